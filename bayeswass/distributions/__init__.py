@@ -1,0 +1,1 @@
+"""Distributions on the line, their distances, tables of runs and input spaces."""

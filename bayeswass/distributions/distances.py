@@ -1,0 +1,181 @@
+"""Exact Wasserstein distances, by merging the knots of two quantile functions."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._runtime import blocks, compiled_strictly, parallel
+from .distribution import Distribution, as_distribution, segments
+
+_MOST_ENTRIES = 10**9
+
+
+class Packed(NamedTuple):
+    """Distributions laid out for compiled code."""
+
+    pieces: np.ndarray  # (pieces, 4): top probability, bottom probability, low value, slope.
+    starts: np.ndarray  # The first piece of each distribution, and the end.
+
+
+def pack(mus: Sequence[Distribution]) -> Packed:
+    bottom, low, high, mass, starts = segments(mus)
+    top = np.roll(bottom, -1)
+    top[starts[1:] - 1] = 1.0
+    return Packed(np.column_stack([top, bottom, low, (high - low) / mass]), starts)
+
+
+def wasserstein(mu: Distribution, nu: Distribution, p: float = 2) -> float:
+    """The distance W_p: the L_p norm of the difference between the two quantile functions."""
+    pair = [as_distribution(mu, "mu")], [as_distribution(nu, "nu")]
+    return float(wasserstein_matrix(*pair, p=p)[0, 0])
+
+
+def wasserstein_matrix(
+    mus: Iterable[Distribution], nus: Iterable[Distribution] | None = None, p: float = 2
+) -> np.ndarray:
+    """W_p between every ``mu`` and every ``nu``, or among ``mus``: shape (len(mus), len(nus))."""
+    p = _checks.order(p, "p")
+    a = pack(as_distributions(mus, "mus"))
+    b = a if nus is None else pack(as_distributions(nus, "nus"))
+    return between(a, b, p)
+
+
+def as_distributions(values: Any, name: str) -> list[Distribution]:
+    if not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list of distributions, not a {type(values).__name__}.")
+    return [as_distribution(value, f"{name}[{i}]") for i, value in enumerate(values)]
+
+
+def between(a: Packed, b: Packed, p: float = 2.0) -> np.ndarray:
+    rows, columns = len(a.starts) - 1, len(b.starts) - 1
+    if rows * columns > _MOST_ENTRIES:
+        raise ValueError(
+            f"A {rows:,} by {columns:,} matrix is over the limit of {_MOST_ENTRIES:,} entries; "
+            "compute it in blocks."
+        )
+    out = np.zeros((rows, columns))
+    work = len(a.pieces) * columns + len(b.pieces) * rows
+    parallel(
+        lambda part: _fill(out, *a, *b, p, a is b, part.start, part.stop),
+        blocks(rows, rows // 32 + 1)[::-1],
+        worth=work > 1e6,
+    )
+    return out
+
+
+def mixed_wasserstein(
+    x: ArrayLike, mu: Distribution, y: ArrayLike, nu: Distribution, p: float = 2, q: float = 2
+) -> float:
+    """The distance W_{q,p} between the runs (x, mu) and (y, nu), from the paper's Theorem 1.
+
+    Its q-th power is the integral over t of ``(|x - y|_p^p + |mu.ppf(t) - nu.ppf(t)|^p)^(q/p)``.
+    """
+    p, q = _checks.order(p, "p"), _checks.order(q, "q")
+    x, y = (_checks.vector(v, name) if np.size(v) else np.empty(0) for v, name in zip((x, y), "xy"))
+    if len(x) != len(y):
+        raise ValueError(f"x has {len(x)} numbers and y has {len(y)}; they must match.")
+    return mixed(x - y, [(as_distribution(mu, "mu"), as_distribution(nu, "nu"))], p, q)
+
+
+def mixed(
+    gaps: np.ndarray, pairs: Sequence[tuple[Distribution, Distribution]], p: float, q: float
+) -> float:
+    """Theorem 1 for any number of pairs of distributions, all read at the same quantile level."""
+    from scipy.integrate import quad
+
+    if p == q or not pairs:
+        return float(_norm(np.append(gaps, [wasserstein(*pair, p) for pair in pairs]), p))
+    packs = [(pack([mu]).pieces, pack([nu]).pieces) for mu, nu in pairs]
+    cuts = np.unique(np.concatenate([[0.0], *(side[:, 0] for pair in packs for side in pair)]))
+    first, last = _differences(packs, cuts)
+    pair, piece = np.nonzero(np.sign(first) * np.sign(last) < 0)
+    share = first[pair, piece] / (first - last)[pair, piece]
+    cuts = np.union1d(cuts, cuts[piece] + share * np.diff(cuts)[piece])
+    first, last = _differences(packs, cuts)
+    fixed = np.full((1, first.shape[1]), _norm(np.append(gaps, 0), p))
+    first, last = np.vstack([first, fixed]), np.vstack([last, fixed])
+    scale = max(_norm(first, p).max(), _norm(last, p).max())
+    if scale == 0:
+        return 0.0
+
+    def cost(t: float) -> float:
+        return np.diff(cuts) @ (_norm(first + t * (last - first), p) / scale) ** q
+
+    return float(scale * quad(cost, 0, 1, epsabs=0, epsrel=1e-11, full_output=True)[0] ** (1 / q))
+
+
+def _differences(packs: list[tuple[np.ndarray, np.ndarray]], cuts: np.ndarray) -> np.ndarray:
+    """Each pair's difference at both ends of every piece: shape (2, pairs, pieces)."""
+    ends, result = np.array([cuts[:-1], cuts[1:]]), []
+    for pair in packs:
+        a, b = (side[np.searchsorted(side[:, 0], cuts[1:]).clip(max=len(side) - 1)] for side in pair)
+        result.append(a[:, 2] - b[:, 2] + a[:, 3] * (ends - a[:, 1]) - b[:, 3] * (ends - b[:, 1]))
+    return np.stack(result, axis=1)
+
+
+def _norm(values: np.ndarray, p: float) -> np.ndarray:
+    """The p-norm along the first axis, without overflow."""
+    scale = np.abs(values).max(axis=0, initial=1e-300)
+    return scale * np.linalg.norm(values / scale, ord=p, axis=0)
+
+
+@compiled_strictly
+def _fill(
+    out: np.ndarray,
+    a: np.ndarray,
+    a_starts: np.ndarray,
+    b: np.ndarray,
+    b_starts: np.ndarray,
+    p: float,
+    symmetric: bool,
+    start: int,
+    stop: int,
+) -> None:
+    for i in range(start, stop):
+        for j in range(i if symmetric else out.shape[1]):
+            out[i, j] = distance(a, a_starts[i], b, b_starts[j], p)
+            if symmetric:
+                out[j, i] = out[i, j]
+
+
+@compiled_strictly
+def distance(a: np.ndarray, first_a: int, b: np.ndarray, first_b: int, p: float) -> float:
+    """W_p between the distributions whose pieces start at these rows of ``a`` and ``b``."""
+    i, j = np.uint64(first_a), np.uint64(first_b)  # Unsigned indices need no wrap-around check.
+    bottom, total, scale = 0.0, 0.0, 1e-300
+    while bottom < 1.0:
+        top_a, top_b = a[i, 0], b[j, 0]
+        top = min(top_a, top_b)
+        mass = top - bottom
+        d0 = (a[i, 2] - b[j, 2]) + (a[i, 3] * (bottom - a[i, 1]) - b[j, 3] * (bottom - b[j, 1]))
+        d1 = d0 + (a[i, 3] - b[j, 3]) * mass
+        if p == 2.0:
+            total += mass * (d0 * d0 + d0 * d1 + d1 * d1)
+        elif (large := max(abs(d0), abs(d1))) > 0.0:
+            if large > scale:  # The sum is kept relative to the largest gap, so it cannot overflow.
+                total, scale = total * _power(scale / large, p), large
+            ratio = math.copysign(min(abs(d0), abs(d1)) / large, d0 * d1)
+            total += mass * _power(large / scale, p) * _ramp(ratio, p)
+        i += np.uint64(top_a == top)
+        j += np.uint64(top_b == top)
+        bottom = top
+    return math.sqrt(total / 3) if p == 2.0 else scale * _power(total / (p + 1), 1 / p)
+
+
+@compiled_strictly
+def _power(x: float, p: float) -> float:
+    return x if p == 1.0 else x**p
+
+
+@compiled_strictly
+def _ramp(ratio: float, p: float) -> float:
+    """(p + 1) times the mean of |z|^p as z runs evenly from ``ratio`` to 1."""
+    if ratio <= 0.0:
+        return (1 - ratio * _power(-ratio, p)) / (1 - ratio)
+    if p == 1.0 or ratio == 1.0:
+        return p + ratio
+    return -math.expm1((p + 1) * math.log(ratio)) / (1 - ratio)

@@ -1,0 +1,252 @@
+"""The one type that stands for every distribution input."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from . import polyline
+
+
+class Distribution:
+    """An immutable distribution on the line, held as a piecewise-linear quantile function.
+
+    That form is exact for histograms, samples, tables and points. Make one with `from_histogram`,
+    `from_samples`, `from_cdf`, `from_quantiles`, `from_scipy` or `point`.
+    """
+
+    __slots__ = ("_p", "_q")
+    _p: np.ndarray
+    _q: np.ndarray
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError(f"Make a Distribution with {CONSTRUCTORS}.")
+
+    @classmethod
+    def from_histogram(cls, edges: ArrayLike, counts: ArrayLike) -> Distribution:
+        """Spread each count evenly over its bin. Counts are masses on any scale, not densities."""
+        edges = _checks.vector(edges, "edges")
+        if len(edges) < 2 or (np.diff(edges) < 0).any():
+            raise ValueError("edges must be two or more values in increasing order.")
+        cumulative = np.cumsum(polyline.masses(counts, "counts", len(edges) - 1))
+        return from_polyline(np.append(0, cumulative / cumulative[-1]), edges)
+
+    @classmethod
+    def from_samples(cls, values: ArrayLike, weights: ArrayLike | None = None) -> Distribution:
+        """Put an atom at each value. The order and the scale of the weights do not matter."""
+        values = _checks.vector(values, "values")
+        mass = None if weights is None else polyline.masses(weights, "weights", len(values))
+        atoms, which = np.unique(values, return_inverse=True)
+        return from_polyline(*polyline.from_pieces(atoms, atoms, np.bincount(which, mass)))
+
+    @classmethod
+    def from_cdf(
+        cls, values: ArrayLike, probabilities: ArrayLike, *, tails: str = "error"
+    ) -> Distribution:
+        """Join points of a CDF, given as fractions or percentages, by straight lines.
+
+        Parameters
+        ----------
+        tails : {"error", "clip", "extend"}
+            For a table that does not run from 0 to 1. "error" rescales one that is within 0.005
+            of both, as rounding leaves it, and refuses any other. "clip" puts the missing mass
+            on the end values. "extend" continues the first and last rising segments.
+        """
+        return from_polyline(*polyline.from_table(probabilities, values, tails))
+
+    @classmethod
+    def from_quantiles(
+        cls, probabilities: ArrayLike, values: ArrayLike, *, tails: str = "error"
+    ) -> Distribution:
+        """Join quantiles by straight lines; tied ones make an atom. See `from_cdf` for tails."""
+        return cls.from_cdf(values, probabilities, tails=tails)
+
+    @classmethod
+    def from_scipy(cls, dist: Any) -> Distribution:
+        """Approximate a frozen SciPy distribution of finite variance.
+
+        Infinite tails are cut at a probability of 1.3e-12. Between the cuts the W2 error is
+        below 0.001 standard deviations, and zero for a discrete law of up to 20,000 values.
+        """
+        return from_polyline(*polyline.from_scipy(dist))
+
+    @classmethod
+    def point(cls, value: float) -> Distribution:
+        """All the mass at one value."""
+        if np.ndim(value):
+            raise ValueError("A point takes one number; use from_samples for several.")
+        return cls.from_samples([value])
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """The probability of a value of at most ``x``."""
+        return _along(np.asarray(x, dtype=float), self._q, self._p, "right")
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The smallest value at which the CDF reaches ``q``."""
+        q = np.asarray(q, dtype=float)
+        if not ((q >= 0) & (q <= 1)).all():
+            raise ValueError("ppf takes probabilities between 0 and 1.")
+        return _along(q, self._p, self._q, "left")
+
+    def mean(self) -> float:
+        offset = self._q - self._q[0]
+        return float(self._q[0] + np.diff(self._p) @ (offset[:-1] + offset[1:]) / 2)
+
+    def var(self) -> float:
+        a, b = self._q[:-1] - self.mean(), self._q[1:] - self.mean()
+        return float(np.diff(self._p) @ (a * a + a * b + b * b) / 3)
+
+    def std(self) -> float:
+        return float(np.sqrt(self.var()))
+
+    def support(self) -> tuple[float, float]:
+        """The smallest interval that holds all the mass."""
+        return float(self._q[0]), float(self._q[-1])
+
+    def rvs(self, size: Any = None, random_state: _checks.Seed = None) -> Any:
+        """Random values; ``random_state`` is a seed or a generator."""
+        return np.interp(np.random.default_rng(random_state).random(size), self._p, self._q)
+
+    def expect(self, func: Callable[[Any], Any] | None = None) -> float:
+        """The expectation of a smooth ``func``, by Gauss-Legendre quadrature on every piece."""
+        if func is None:
+            return self.mean()
+        nodes, weights, _ = quadrature([self], order=8, pieces=64)
+        return float(weights @ evaluate(func, nodes))
+
+    def transform(self, h: Callable[[Any], Any]) -> Distribution:
+        """The distribution of ``h(X)``, which need not be monotone.
+
+        It is exact for atoms and for a linear ``h``, and otherwise within 0.001 sd in W2.
+        """
+        mean = self.expect(h)
+        sd = np.sqrt(self.expect(lambda x: (evaluate(h, x) - mean) ** 2))
+        _, low, high, mass, _ = segments([self])
+        low, high, mass = polyline.refine(lambda x: evaluate(h, x), low, high, mass, sd)
+        low, high = np.sort([evaluate(h, low), evaluate(h, high)], axis=0)
+        return from_polyline(*polyline.from_pieces(low, high, mass))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Distribution cannot be changed; make a new one.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_polyline, (self._p, self._q)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Distribution):
+            return NotImplemented
+        return np.array_equal(self._p, other._p) and np.array_equal(self._q, other._q)
+
+    def __hash__(self) -> int:
+        return hash((self._p.tobytes(), self._q.tobytes()))
+
+    def __repr__(self) -> str:
+        return f"Distribution(mean={self.mean():.4g}, sd={self.std():.3g})"
+
+
+CONSTRUCTORS = (
+    "Distribution.from_samples, .from_histogram, .from_cdf, .from_quantiles, .from_scipy or .point"
+)
+
+
+def from_polyline(p: np.ndarray, q: np.ndarray) -> Distribution:
+    """Wrap a valid polyline, without the vertices that carry no information."""
+    rises = p[1:] > p[:-1]
+    keep = np.append(rises, False)
+    keep[1:] |= rises
+    p, q = p[keep] + 0.0, q[keep] + 0.0  # Adding zero turns -0.0 into 0.0, for the hash.
+    keep = np.append(True, (p[1:] > p[:-1]) | (q[1:] > q[:-1]))
+    self = object.__new__(Distribution)
+    for name, array in (("_p", p[keep]), ("_q", q[keep])):
+        array.flags.writeable = False
+        object.__setattr__(self, name, array)
+    return self
+
+
+def vertices(mu: Distribution) -> polyline.Polyline:
+    return mu._p, mu._q
+
+
+def as_distribution(value: Any, name: str) -> Distribution:
+    """A Distribution as it is and a SciPy distribution converted; nothing else is guessed at."""
+    if isinstance(value, Distribution):
+        return value
+    if not polyline.is_scipy(value):
+        raise TypeError(
+            f"{name} is a {type(value).__name__}, not a distribution. Bare numbers could be "
+            f"samples or bin heights: say which with {CONSTRUCTORS}."
+        )
+    try:
+        return Distribution.from_scipy(value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name}: {error}") from None
+
+
+class Segments(NamedTuple):
+    """The uniform pieces of many distributions; the i-th owns ``starts[i]:starts[i + 1]``."""
+
+    bottom: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    mass: np.ndarray
+    starts: np.ndarray
+
+
+def segments(mus: Sequence[Distribution]) -> Segments:
+    p = np.concatenate([np.empty(0), *(mu._p for mu in mus)])
+    q = np.concatenate([np.empty(0), *(mu._q for mu in mus)])
+    mass = np.diff(p)
+    at = np.flatnonzero(mass > 1e-100)
+    starts = np.searchsorted(at, np.cumsum([0, *(len(mu._p) for mu in mus)]))
+    return Segments(p[at], q[at], q[at + 1], mass[at], starts)
+
+
+def quadrature(
+    mus: Sequence[Distribution], order: int, pieces: int = 1
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes, weights and each distribution's first node.
+
+    No panel is wider than ``1 / pieces`` of its distribution's support.
+    """
+    _, low, high, mass, starts = segments(mus)
+    span = (high[starts[1:] - 1] - low[starts[:-1]]).repeat(np.diff(starts))
+    parts = np.ceil(pieces * (high - low) / np.where(span > 0, span, 1)).clip(1).astype(int)
+    first = np.append(0, np.cumsum(parts))
+    piece = np.arange(len(parts)).repeat(parts)
+    t, w = _gauss_legendre(order)
+    offsets = (np.arange(first[-1]) - first[piece])[:, None] + t
+    nodes = low[piece, None] + offsets * ((high - low) / parts)[piece, None]
+    return nodes.ravel(), np.outer((mass / parts)[piece], w).ravel(), first[starts[:-1]] * order
+
+
+@cache
+def _gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
+    t, w = np.polynomial.legendre.leggauss(order)
+    return (t + 1) / 2, w / 2
+
+
+def evaluate(func: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
+    """A user's function of one number on an array, whether or not it is vectorised."""
+    with np.errstate(all="ignore"):
+        try:
+            result = np.broadcast_to(np.asarray(func(x), dtype=float), x.shape)
+        except (TypeError, ValueError):
+            result = np.array([func(value) for value in x], dtype=float)
+    if not np.isfinite(result).all():
+        bad = x[~np.isfinite(result)][0]
+        raise ValueError(f"The function is not finite at {bad:g}, inside the support.")
+    return result
+
+
+def _along(at: np.ndarray, x: np.ndarray, y: np.ndarray, side: Any) -> Any:
+    """Interpolate a polyline, taking the limit from ``side`` where it is vertical."""
+    i = np.searchsorted(x, at, side=side)
+    before, after = np.maximum(i - 1, 0), np.minimum(i, len(x) - 1)
+    width = x[after] - x[before]
+    share = (np.clip(at, x[0], x[-1]) - x[before]) / np.where(width > 0, width, 1)
+    return np.where(share == 1, y[after], y[before] + share * (y[after] - y[before]))[()]

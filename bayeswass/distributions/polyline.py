@@ -1,0 +1,164 @@
+"""Quantile functions as polylines: how each kind of input becomes one.
+
+A polyline is a pair of non-decreasing arrays, probabilities from 0 to 1 and values. A repeated
+probability is a gap in the support, and a repeated value is an atom.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from .. import _checks
+
+Polyline = tuple[np.ndarray, np.ndarray]
+
+ROUNDING = 0.005  # A cumulative table may miss 0 and 1 by this much.
+_TAIL = 7.0  # SciPy distributions are followed to this normal score, a probability of 1.3e-12.
+_ACCURACY = 1e-4  # Curves are split until W2 to the polyline is about this many sd.
+_MOST_ATOMS = 20_000
+
+
+def masses(weights: Any, name: str, length: int) -> np.ndarray:
+    """Checked weights, scaled so that their sum cannot overflow."""
+    weights = _checks.vector(weights, name)
+    if len(weights) != length:
+        raise ValueError(f"Expected {length} {name}, but got {len(weights)}.")
+    if (weights < 0).any():
+        where = _checks.listing(np.flatnonzero(weights < 0))
+        raise ValueError(f"{name} cannot be negative, as they are at position {where}.")
+    if not weights.any():
+        raise ValueError(f"{name} are all zero: at least one must be positive.")
+    return np.ldexp(weights, -np.frexp(weights.max())[1])
+
+
+def from_pieces(low: np.ndarray, high: np.ndarray, mass: np.ndarray) -> Polyline:
+    """The mixture of uniform distributions on [low, high]; a piece of no width is an atom."""
+    rank = np.lexsort((high, low))
+    low, high, mass = low[rank], high[rank], mass[rank]
+    if (low[1:] >= high[:-1]).all():
+        cumulative = np.concatenate([[0], np.cumsum(mass)])
+        return cumulative.repeat(2)[1:-1] / cumulative[-1], np.column_stack([low, high]).ravel()
+    values = np.unique([low, high])
+    steps = np.zeros((len(values), 2))  # The mass just below each value, and at it.
+    for i, j, weight in zip(np.searchsorted(values, low), np.searchsorted(values, high), mass):
+        if i == j:
+            steps[i, 1] += weight
+        else:
+            steps[i + 1 : j + 1, 0] += weight * np.diff(values[i : j + 1]) / (values[j] - values[i])
+    cumulative = np.cumsum(steps)
+    return cumulative / cumulative[-1], values.repeat(2)
+
+
+def from_table(probabilities: Any, values: Any, tails: str) -> Polyline:
+    """Points of a CDF in any order, as fractions or percentages."""
+    _checks.choice(tails, "tails", ("error", "clip", "extend"))
+    p, q = _checks.vector(probabilities, "probabilities"), _checks.vector(values, "values")
+    if len(p) != len(q):
+        raise ValueError(f"There are {len(q)} values but {len(p)} probabilities; give one of each.")
+    rank = np.lexsort((p, q))
+    given, q = p[rank], q[rank]
+    p = given / 100 if given.max() > 1.5 else given
+    if p.min() < -1e-9 or p.max() > 1 + ROUNDING:
+        raise ValueError(
+            f"Probabilities must run from 0 to 1, or to 100, not from {given.min():g} to "
+            f"{given.max():g}. For counts, use Distribution.from_histogram."
+        )
+    if (falls := np.flatnonzero(np.diff(p) < -1e-9)).size:
+        i = falls[0]
+        raise ValueError(
+            f"A CDF cannot fall, but it goes from {given[i]:g} at {q[i]:g} to {given[i + 1]:g} at "
+            f"{q[i + 1]:g}. Correct that entry, or subtract an exceedance curve from 1."
+        )
+    p = np.maximum.accumulate(np.maximum(p, 0))
+    if tails == "error":
+        if p[0] > ROUNDING or p[-1] < 1 - ROUNDING:
+            raise ValueError(
+                f"The table covers only probabilities {p[0]:.4g} to {p[-1]:.4g}, which leaves out "
+                "the tails. Add the values at 0 and 1, or pass tails='clip' (the missing mass "
+                "sits at the end values) or tails='extend' (the end segments are continued)."
+            )
+        return (p - p[0]) / (p[-1] - p[0]), q
+    p, first, last = np.minimum(p, 1), q[0], q[-1]
+    if tails == "extend":
+        if not (rising := np.flatnonzero(np.diff(p) > 0)).size:
+            raise ValueError("tails='extend' needs two different probabilities.")
+        slope = np.diff(q)[rising] / np.diff(p)[rising]
+        first, last = first - p[0] * slope[0], last + (1 - p[-1]) * slope[-1]
+    return np.concatenate([[0], p, [1]]), np.concatenate([[first], q, [last]])
+
+
+def is_scipy(dist: Any) -> bool:
+    return hasattr(dist, "support") and (hasattr(dist, "ppf") or hasattr(dist, "icdf"))
+
+
+def from_scipy(dist: Any) -> Polyline:
+    """A frozen distribution, or one of SciPy's newer random variables."""
+    if not is_scipy(dist) or getattr(dist, "numargs", 0):
+        raise TypeError(f"Expected a frozen SciPy distribution, like stats.gamma(2), not {dist!r}.")
+    ppf = dist.ppf if hasattr(dist, "ppf") else dist.icdf
+    variance = dist.var() if hasattr(dist, "var") else dist.variance()
+    if np.ndim(variance):
+        raise ValueError("The SciPy distribution has array parameters; give one at a time.")
+    if not np.isfinite(variance):
+        raise ValueError(
+            "The SciPy distribution has an infinite or undefined variance, so it has no W2 "
+            "distance. Check its parameters, or truncate it."
+        )
+    p = ndtr(np.linspace(-_TAIL, _TAIL, 513))
+    ends = np.array(dist.support(), dtype=float)
+    ends = np.where(np.isfinite(ends), ends, ppf(p[[0, -1]]))
+    if (atoms := _atoms(dist, ends)) is not None:
+        return from_pieces(atoms, atoms, np.diff(dist.cdf(np.append(_between(atoms), np.inf))))
+    p = np.concatenate([[0], p, [1]])
+
+    def quantile(u: np.ndarray) -> np.ndarray:
+        return np.clip(ppf(u), *ends)
+
+    low, high, mass = refine(quantile, p[:-1], p[1:], np.diff(p), np.sqrt(variance))
+    p = np.append(low, 1.0)
+    q = np.maximum.accumulate(quantile(p))
+    if not np.isfinite(q).all():
+        raise ValueError("SciPy gave non-finite quantiles; use Distribution.from_samples instead.")
+    a, b = q[:-1] - dist.mean(), q[1:] - dist.mean()
+    if (lost := 1 - mass @ (a * a + a * b + b * b) / 3 / variance) > 0.002:
+        _checks.warn(f"Cutting this heavy tail lost {lost:.1%} of the variance; try a log scale.")
+    return p, q
+
+
+def _atoms(dist: Any, ends: np.ndarray) -> np.ndarray | None:
+    """Where a discrete distribution has its mass; None if it is continuous, or nearly so."""
+    family = getattr(dist, "dist", dist)
+    if hasattr(family, "xk"):
+        return family.xk - family.xk[0] + ends[0]
+    discrete = any("discrete" in kind.__name__.lower() for kind in type(family).__mro__)
+    if discrete and ends[1] - ends[0] < _MOST_ATOMS:
+        return ends[0] + np.arange(round(ends[1] - ends[0]) + 1)
+    return None
+
+
+def _between(atoms: np.ndarray) -> np.ndarray:
+    return np.append(-np.inf, (atoms[:-1] + atoms[1:]) / 2)
+
+
+def refine(
+    curve: Callable[[np.ndarray], np.ndarray],
+    low: np.ndarray,
+    high: np.ndarray,
+    mass: np.ndarray,
+    sd: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Halve the pieces on which ``curve`` is far from straight, for their mass."""
+    probes = np.array([[0.0], [0.21], [0.5], [0.83], [1.0]])
+    for _ in range(40):
+        height = curve((low + probes * (high - low)).ravel()).reshape(len(probes), -1)
+        error = mass * ((height - height[0] - probes * (height[-1] - height[0])) ** 2).mean(axis=0)
+        allowed = (_ACCURACY * sd) ** 2 + (1e-15 * np.abs(height).max()) ** 2
+        split = (error > allowed / len(error)) & (mass > 1e-14)
+        if error.sum() <= allowed or not split.any() or len(low) > _MOST_ATOMS:
+            break
+        at, middle = np.flatnonzero(split), ((low + high) / 2)[split]
+        low, high = np.insert(low, at + 1, middle), np.insert(high, at, middle)
+        mass = (mass / (1 + split)).repeat(1 + split)
+    return low, high, mass
