@@ -112,7 +112,9 @@ def _differences(packs: list[tuple[np.ndarray, np.ndarray]], cuts: np.ndarray) -
     """Each pair's difference at both ends of every piece: shape (2, pairs, pieces)."""
     ends, result = np.array([cuts[:-1], cuts[1:]]), []
     for pair in packs:
-        a, b = (side[np.searchsorted(side[:, 0], cuts[1:]).clip(max=len(side) - 1)] for side in pair)
+        a, b = (
+            side[np.searchsorted(side[:, 0], cuts[1:]).clip(max=len(side) - 1)] for side in pair
+        )
         result.append(a[:, 2] - b[:, 2] + a[:, 3] * (ends - a[:, 1]) - b[:, 3] * (ends - b[:, 1]))
     return np.stack(result, axis=1)
 
@@ -153,9 +155,10 @@ def distance(a: np.ndarray, first_a: int, b: np.ndarray, first_b: int, p: float)
         mass = top - bottom
         d0 = (a[i, 2] - b[j, 2]) + (a[i, 3] * (bottom - a[i, 1]) - b[j, 3] * (bottom - b[j, 1]))
         d1 = d0 + (a[i, 3] - b[j, 3]) * mass
+        large = max(abs(d0), abs(d1))
         if p == 2.0:
             total += mass * (d0 * d0 + d0 * d1 + d1 * d1)
-        elif (large := max(abs(d0), abs(d1))) > 0.0:
+        elif large > 0.0:
             if large > scale:  # The sum is kept relative to the largest gap, so it cannot overflow.
                 total, scale = total * _power(scale / large, p), large
             ratio = math.copysign(min(abs(d0), abs(d1)) / large, d0 * d1)
@@ -163,7 +166,9 @@ def distance(a: np.ndarray, first_a: int, b: np.ndarray, first_b: int, p: float)
         i += np.uint64(top_a == top)
         j += np.uint64(top_b == top)
         bottom = top
-    return math.sqrt(total / 3) if p == 2.0 else scale * _power(total / (p + 1), 1 / p)
+    if p == 2.0:
+        return math.sqrt(total / 3)
+    return scale * _power(total / (p + 1), 1 / p)
 
 
 @compiled_strictly

@@ -37,7 +37,9 @@ class _Range:
 
 def from_unit(part: _Range, unit: np.ndarray) -> np.ndarray:
     """Map [0, 1] onto a range, hitting both ends exactly."""
-    return np.where(unit >= 1, part.high, np.clip(part.low + unit * part.width, part.low, part.high))
+    return np.where(
+        unit >= 1, part.high, np.clip(part.low + unit * part.width, part.low, part.high)
+    )
 
 
 @dataclass(frozen=True)

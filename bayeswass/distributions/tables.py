@@ -149,5 +149,7 @@ def standard_errors(noise: Any, index: pd.Index) -> np.ndarray:
     """A known ``noise=`` argument, as one standard deviation for each row."""
     se = aligned([noise] * len(index) if np.ndim(noise) == 0 else noise, index, "noise")
     if (se < 0).any():
-        raise ValueError(f"noise is a standard error, but is negative in row {listing(index[se < 0])}.")
+        raise ValueError(
+            f"noise is a standard error, but is negative in row {listing(index[se < 0])}."
+        )
     return se
