@@ -1,0 +1,171 @@
+"""Columns of distributions, from the tables that users already have."""
+
+import re
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from ..distributions.distribution import Distribution, evaluate
+from ..distributions.tables import as_frame, finite
+
+Scale = Callable[[Any], Any] | None
+
+# A hyphen that follows a letter or a digit joins two words; it is not a sign.
+_NUMBER = re.compile(r"(?:(?<![^\W_])-)?(?:\d+\.?\d*|(?<![^\W_])\.\d+)(?:[eE][+-]?\d+)?")
+
+
+def from_bins(
+    table: pd.DataFrame, edges: ArrayLike | None = None, *, scale: Scale = None
+) -> pd.Series:
+    """A histogram for each row of a table with a column for each bin.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Counts, or masses on any scale, with the bins in increasing order.
+    edges : array_like, optional
+        One more than there are columns. By default they are read from headers such as ``0-10``.
+    scale : callable, optional
+        An increasing function, such as ``np.log``, applied to the edges.
+
+    Returns
+    -------
+    Series
+        Distributions, on the table's index.
+    """
+    if edges is None:
+        low, high = _in_headers(table, 2, "edges").T
+        if (low[1:] != high[:-1]).any():
+            raise ValueError("The bins in the headers do not follow on each other; pass edges=.")
+        edges = np.append(low, high[-1])
+    grid = _scaled(_grid(table, edges, "edges", extra=1), scale)
+    return _each_row(table, lambda row: Distribution.from_histogram(grid, row))
+
+
+def from_cdf(
+    table: pd.DataFrame,
+    values: ArrayLike | None = None,
+    *,
+    scale: Scale = None,
+    tails: str = "error",
+) -> pd.Series:
+    """A distribution for each row of a table of cumulative curves, in fractions or percent.
+
+    Parameters
+    ----------
+    table : DataFrame
+        A column for each value at which the curves are known.
+    values : array_like, optional
+        By default, the one number in each header, such as ``2.5 mm sieve``.
+    scale : callable, optional
+        An increasing function, such as ``np.log``, applied to the values before they are joined.
+    tails : {"error", "clip", "extend"}
+        As in `Distribution.from_cdf`.
+    """
+    grid = _scaled(_grid(table, values, "values"), scale)
+    return _each_row(table, lambda row: Distribution.from_cdf(grid, row, tails=tails))
+
+
+def from_quantiles(
+    table: pd.DataFrame,
+    probabilities: ArrayLike | None = None,
+    *,
+    scale: Scale = None,
+    tails: str = "error",
+) -> pd.Series:
+    """A distribution for each row of a table with a column for each quantile.
+
+    The probabilities are by default the one number in each header, such as ``q0.1`` or ``D10``.
+    ``scale`` and ``tails`` are as in `from_cdf`.
+    """
+    grid = _grid(table, probabilities, "probabilities")
+    return _each_row(
+        table, lambda row: Distribution.from_quantiles(grid, _scaled(row, scale), tails=tails)
+    )
+
+
+def from_samples(
+    table: pd.DataFrame,
+    by: Hashable,
+    values: Hashable,
+    weights: Hashable | None = None,
+    *,
+    scale: Scale = None,
+) -> pd.Series:
+    """A distribution for each run of a long table, which has a row for each observation.
+
+    Parameters
+    ----------
+    by, values, weights : column names
+        The run that a row belongs to, the observed value, and optionally its weight.
+    scale : callable, optional
+        A function, such as ``np.log``, applied to the values.
+
+    Returns
+    -------
+    Series
+        Distributions named ``values`` and indexed by run, ready for ``runs.join(..., on=by)``.
+    """
+    table = as_frame(table)
+    numeric = [values] if weights is None else [values, weights]
+    if missing := [name for name in (by, *numeric) if name not in table.columns]:
+        has = _checks.listing(table.columns)
+        raise ValueError(f"The table lacks column {_checks.listing(missing)}; it has {has}.")
+    which, runs = pd.factorize(table[by])
+    if (which < 0).any():
+        rows = _checks.listing(table.index[which < 0])
+        raise ValueError(f"Column {by!r} is empty in row {rows}. Fill in or drop those rows.")
+    groups = np.split(_numbers(table[numeric])[np.argsort(which)], np.cumsum(np.bincount(which)))
+    return _each(
+        pd.Index(runs, name=by),
+        groups,
+        lambda rows: Distribution.from_samples(_scaled(rows[:, 0], scale), *rows.T[1:]),
+    ).rename(values)
+
+
+def _in_headers(table: pd.DataFrame, count: int, argument: str) -> np.ndarray:
+    headers = as_frame(table).columns
+    if headers.empty:
+        raise ValueError("The table has no columns; check how they were selected.")
+    found = [_NUMBER.findall(str(name).replace("\N{MINUS SIGN}", "-")) for name in headers]
+    if unclear := [name for name, numbers in zip(headers, found) if len(numbers) != count]:
+        raise ValueError(
+            f"Expected {('one number', 'two numbers')[count - 1]} in the header of column "
+            f"{_checks.listing(unclear)}. Select only the distribution's columns, or pass "
+            f"{argument}=."
+        )
+    return np.array(found, dtype=float)
+
+
+def _grid(table: pd.DataFrame, given: Any, name: str, extra: int = 0) -> np.ndarray:
+    grid = _in_headers(table, 1, name).ravel() if given is None else _checks.vector(given, name)
+    if len(grid) != (columns := as_frame(table).shape[1]) + extra:
+        raise ValueError(f"{columns} columns need {columns + extra} {name}, not {len(grid)}.")
+    return grid
+
+
+def _scaled(values: np.ndarray, scale: Scale) -> np.ndarray:
+    return values if scale is None else evaluate(scale, values)
+
+
+def _numbers(table: pd.DataFrame) -> np.ndarray:
+    return np.column_stack([finite(cells, f"Column {name!r}") for name, cells in table.items()])
+
+
+def _each_row(table: pd.DataFrame, make: Callable[[np.ndarray], Distribution]) -> pd.Series:
+    table = as_frame(table)
+    return _each(table.index, _numbers(table), make)
+
+
+def _each(index: pd.Index, data: Any, make: Callable[[np.ndarray], Distribution]) -> pd.Series:
+    made = []
+    for label, row in zip(index, data):
+        try:
+            made.append(make(row))
+        except ValueError as error:
+            raise ValueError(f"{index.name or 'Row'} {label!r}: {error}") from None
+    return pd.Series(made, index=index, dtype=object)
