@@ -84,14 +84,14 @@ class Distribution:
 
     def cdf(self, x: ArrayLike) -> Any:
         """The probability of a value of at most ``x``."""
-        return _along(np.asarray(x, dtype=float), self._q, self._p, "right")
+        return along(np.asarray(x, dtype=float), self._q, self._p, "right")
 
     def ppf(self, q: ArrayLike) -> Any:
         """The smallest value at which the CDF reaches ``q``."""
         q = np.asarray(q, dtype=float)
         if not ((q >= 0) & (q <= 1)).all():
             raise ValueError("ppf takes probabilities between 0 and 1.")
-        return _along(q, self._p, self._q, "left")
+        return along(q, self._p, self._q, "left")
 
     def mean(self) -> float:
         offset = self._q - self._q[0]
@@ -161,6 +161,8 @@ def from_polyline(p: np.ndarray, q: np.ndarray) -> Distribution:
     keep[1:] |= rises
     p, q = p[keep] + 0.0, q[keep] + 0.0  # Adding zero turns -0.0 into 0.0, for the hash.
     keep = np.append(True, (p[1:] > p[:-1]) | (q[1:] > q[:-1]))
+    p, q = p[keep], q[keep]
+    keep = np.concatenate([[True], q[2:] > q[:-2], [True]])  # An atom needs only its two ends.
     self = object.__new__(Distribution)
     for name, array in (("_p", p[keep]), ("_q", q[keep])):
         array.flags.writeable = False
@@ -243,10 +245,11 @@ def evaluate(func: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
     return result
 
 
-def _along(at: np.ndarray, x: np.ndarray, y: np.ndarray, side: Any) -> Any:
+def along(at: np.ndarray, x: np.ndarray, y: np.ndarray, side: Any) -> Any:
     """Interpolate a polyline, taking the limit from ``side`` where it is vertical."""
     i = np.searchsorted(x, at, side=side)
     before, after = np.maximum(i - 1, 0), np.minimum(i, len(x) - 1)
     width = x[after] - x[before]
     share = (np.clip(at, x[0], x[-1]) - x[before]) / np.where(width > 0, width, 1)
-    return np.where(share == 1, y[after], y[before] + share * (y[after] - y[before]))[()]
+    between = np.minimum(y[before] + share * (y[after] - y[before]), y[after])
+    return np.where(share == 1, y[after], between)[()]

@@ -14,6 +14,7 @@ from .. import _checks
 
 Polyline = tuple[np.ndarray, np.ndarray]
 
+TAILS = ("error", "clip", "extend")
 ROUNDING = 0.005  # A cumulative table may miss 0 and 1 by this much.
 _TAIL = 7.0  # SciPy distributions are followed to this normal score, a probability of 1.3e-12.
 _ACCURACY = 1e-4  # Curves are split until W2 to the polyline is about this many sd.
@@ -53,7 +54,7 @@ def from_pieces(low: np.ndarray, high: np.ndarray, mass: np.ndarray) -> Polyline
 
 def from_table(probabilities: Any, values: Any, tails: str) -> Polyline:
     """Points of a CDF in any order, as fractions or percentages."""
-    _checks.choice(tails, "tails", ("error", "clip", "extend"))
+    _checks.choice(tails, "tails", TAILS)
     p, q = _checks.vector(probabilities, "probabilities"), _checks.vector(values, "values")
     if len(p) != len(q):
         raise ValueError(f"There are {len(q)} values but {len(p)} probabilities; give one of each.")

@@ -87,18 +87,18 @@ def as_runs(X: Any, like: Runs | None = None, without: Sequence[Hashable] = ()) 
         raise ValueError(f"The table lacks column {listing(missing)}; it has {listing(X.columns)}.")
     numbers, distributions = {}, {}
     for name in columns:
-        if _holds_objects(X[name]) if like is None else name in like.distributions:
-            distributions[name] = _distributions(X[name], name)
+        if holds_objects(X[name]) if like is None else name in like.distributions:
+            distributions[name] = distribution_column(X[name], name)
         else:
             numbers[name] = finite(X[name], f"Column {name!r}")
     return Runs(columns, X.index, numbers, distributions)
 
 
-def _holds_objects(column: pd.Series) -> bool:
+def holds_objects(column: pd.Series) -> bool:
     return column.dtype == object and not all(pd.api.types.is_scalar(cell) for cell in column)
 
 
-def _distributions(column: pd.Series, name: Hashable) -> list[Distribution]:
+def distribution_column(column: pd.Series, name: Hashable) -> list[Distribution]:
     cells, converted = list(column), {}
     for row, cell in zip(column.index, cells):
         if id(cell) not in converted:

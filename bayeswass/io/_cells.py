@@ -1,0 +1,172 @@
+"""What a cell means: numbers as people write them, and text that must stay text."""
+
+import re
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Value = str | int | float
+
+_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "<na>", "null", "none"}
+TRUTH = {"true": True, "false": False}
+TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
+_FORMULA = tuple("=+-@\t\r")
+_PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*|\d+"
+    number = rf"(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+"
+    return re.compile(rf"[+-]?(?:(?:{number})(?:e[+-]?\d{{1,3}})?|inf(?:inity)?)", re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+class Cell(NamedTuple):
+    value: Value
+    row: int  # Zero for a number inside a header.
+    header: str
+
+    def __str__(self) -> str:
+        place = (
+            f"Row {self.row}, column {self.header!r}," if self.row else f"Header {self.header!r}"
+        )
+        return f"{place} holds {self.value!r}"
+
+
+class Style(NamedTuple):
+    """What is known of how a file writes its numbers."""
+
+    mark: str | None  # The decimal mark, if known.
+    stated: bool = False  # Whether the user gave it.
+
+
+@lru_cache(maxsize=2**16, typed=True)
+def readings(value: Value) -> dict[str, int | float]:
+    """The number in a cell under each decimal mark that it allows; empty for text."""
+    if not isinstance(value, str):
+        return dict.fromkeys(".,", value)
+    text = (value if value.isascii() else value.translate(_PLAIN)).lower()
+    text, percent = text.removesuffix("%").rstrip(), text.endswith("%")
+    found: dict[str, int | float] = {}
+    for mark, pattern in _PATTERNS.items():
+        if match := pattern.fullmatch(text):
+            plain = text.replace(match["group"] or " ", "").replace(",", ".")
+            if percent:
+                found[mark] = float(Decimal(plain).scaleb(-2))
+            else:
+                found[mark] = int(plain) if plain.lstrip("+-").isdigit() else float(plain)
+    return found
+
+
+def is_missing(value: Value) -> bool:
+    return isinstance(value, str) and value.lower() in _MISSING
+
+
+def is_formula(text: str) -> bool:
+    return text.startswith(_FORMULA) or text.lstrip().startswith(_FORMULA)
+
+
+def _needs_escape(text: str) -> bool:
+    bare = text.lstrip("'")
+    word = bare.strip().lower()
+    special = word in _MISSING or word in TRUTH or word in TOTALS or bool(readings(word))
+    return bool(bare) and (special or is_formula(bare) or bare != bare.strip())
+
+
+def escape(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet or `read_runs` would take for more."""
+    return "'" + text if _needs_escape(text) else text
+
+
+def unescape(text: str) -> str:
+    return text[1:] if text.startswith("'") and _needs_escape(text) else text
+
+
+def marks(values: Iterable[Value]) -> set[str]:
+    """The decimal marks that some value cannot be read without."""
+    return {mark for value in values if len(found := readings(value)) == 1 for mark in found}
+
+
+def column(cells: Sequence[Cell], style: Style) -> Any:
+    """A column as numbers, unless most of it is text."""
+    filled = [cell.value for cell in cells if not is_missing(cell.value)]
+    if 2 * sum(bool(readings(value)) for value in filled) >= len(filled) and not _codes(filled):
+        return np.array(numbers(cells, style))
+    texts = [str(cell.value) for cell in cells]
+    if all(text.lower() in TRUTH for text in texts):
+        return np.array([TRUTH[text.lower()] for text in texts])
+    return [unescape(text) if text else np.nan for text in texts]
+
+
+def _codes(values: Sequence[Value]) -> bool:
+    """Whether these are labels made of digits, such as 007, which a number would not keep."""
+    texts = [str(value) for value in values]
+    return all(text.isdigit() for text in texts) and any(
+        (len(text) > 1 and text[0] == "0") or len(text) > 18 for text in texts
+    )
+
+
+def numbers(cells: Sequence[Cell], style: Style, *, groups: bool = True) -> list[int | float]:
+    """Cells that belong together, as numbers; NaN where one is missing.
+
+    With ``groups=False`` a lone separator, as in 1,234, is never taken for one of thousands.
+    """
+    values = [unescape(c.value) if isinstance(c.value, str) else c.value for c in cells]
+    found = [readings(value) for value in values]
+    for cell, value, reading in zip(cells, values, found):
+        if not reading and not is_missing(value):
+            raise ValueError(
+                f"{cell}, where a number belongs. Correct or empty the cell. If the column is "
+                "meant as text, put an apostrophe before each number in it."
+            )
+    _check_percent([cell for cell, reading in zip(cells, found) if any(reading.values())])
+    sure = {
+        mark: cell for cell, reading in zip(cells, found) if len(reading) == 1 for mark in reading
+    }
+    if len(sure) > 1:
+        raise ValueError(
+            f"Decimal points and commas are mixed. {sure['.']}. {sure[',']}. Use one of them."
+        )
+    mark = next(iter(sure), style.mark)
+    for cell, reading in zip(cells, found):
+        if len(reading) == 2 and reading["."] != reading[","]:
+            if mark is None:
+                raise _ambiguous(cell, reading)
+            if mark not in str(cell.value):
+                if not (groups and (style == Style(mark, True) or _grouped(values, mark))):
+                    raise _ambiguous(cell, reading, option=groups)
+                break
+    return [reading[mark or "."] if reading else np.nan for reading in found]
+
+
+def _grouped(values: Sequence[Value], mark: str) -> bool:
+    """Whether a column shows that 1,234 in it is a thousand, and not a slip for 1.234."""
+    other = "," if mark == "." else "."
+    texts = [str(value) for value in values]
+    if any(other in text and len(readings(text)) == 1 for text in texts):
+        return True
+    whole = not any(mark in text for text in texts)
+    return whole and (mark == "." or any(text.lstrip("-").isdigit() for text in texts))
+
+
+def _ambiguous(cell: Cell, reading: dict[str, int | float], option: bool = True) -> ValueError:
+    small, large = sorted(reading.values(), key=abs)
+    return ValueError(
+        f"{cell}, which is ambiguous: a decimal mark makes it {small}, a thousands separator "
+        f"{large}. Write it with four decimals or without the separator"
+        + (", or give read_runs decimal='.' or decimal=','." if option else ".")
+    )
+
+
+def _check_percent(nonzero: Sequence[Cell]) -> None:
+    kinds = {isinstance(c.value, str) and c.value.endswith("%"): c for c in nonzero}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"Only some numbers have a percent sign. {kinds[True]}. {kinds[False]}. "
+            "Give it to all of them, or to none."
+        )

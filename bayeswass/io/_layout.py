@@ -1,0 +1,115 @@
+"""Finding the table among a file's rows, and saying what each of its columns is."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from itertools import zip_longest
+
+from .._checks import listing
+from . import _forms
+from ._cells import TOTALS, Cell, Value, readings, unescape
+
+_PADDING = " \t\r\n\u00a0\u202f\u2009\u200b\u3000"
+_TITLE_ROWS = 100
+
+Row = tuple[int, list[Value]]
+
+
+def columns(rows: Sequence[Sequence[Value]]) -> list[list[Cell]]:
+    """The columns under the header, without blank rows. Only the first may lack a name."""
+    numbered = [(i, [_trim(value) for value in row]) for i, row in enumerate(rows, 1)]
+    filled = [(i, row) for i, row in numbered if _filled(row)]
+    if not filled:
+        raise ValueError("It is empty.")
+    (line, header), *body = filled[_header_position(filled[:_TITLE_ROWS]) :]
+    if numeric := [value for value in header if readings(value)]:
+        raise ValueError(
+            f"Row {line} should be the header, but has the number {listing(numeric)} for a name. "
+            "Give every column a name."
+        )
+    if not body:
+        raise ValueError(f"There are no runs under the header in row {line}.")
+    _check_rows(header, body)
+    found: list[list[Cell]] = []
+    for j, (name, *values) in enumerate(zip_longest(header, *(r for _, r in body), fillvalue="")):
+        cells = [Cell(value, i, unescape(str(name))) for value, (i, _) in zip(values, body)]
+        stray = next((cell for cell in cells if cell.value != ""), None)
+        if stray and not name and (found or len(set(values) - {""}) < len(values)):
+            raise ValueError(
+                f"Row {stray.row} holds {stray.value!r} in column {j + 1}, which has no header "
+                f"in row {line}. Name the column, or look for a stray separator or decimal comma."
+            )
+        if name or stray:
+            found.append(cells)
+    check_unique([cells[0].header for cells in found])
+    return found
+
+
+def _trim(value: Value) -> Value:
+    return value.strip(_PADDING) if isinstance(value, str) else value
+
+
+def _filled(row: Sequence[Value]) -> list[Value]:
+    return [value for value in row if value != ""]
+
+
+def _header_position(rows: Sequence[Row]) -> int:
+    """The fullest row above the first one that looks like a run."""
+    cells = [_filled(row) for _, row in rows]
+    usual = Counter(map(len, cells[len(cells) // 2 :])).most_common(1)[0][0]
+    runs = (i for i, row in enumerate(cells) if 2 * len(row) > usual and any(map(readings, row)))
+    first = next(runs, len(rows) - 1)
+    room = len(rows[first][1])
+    return max(range(first), key=lambda i: (len(cells[i]) <= room, len(cells[i])), default=0)
+
+
+def _check_rows(header: list[Value], body: Sequence[Row]) -> None:
+    """Refuse rows in which a lost separator may have moved the cells, and a row of totals."""
+    named = max(j for j, name in enumerate(header, 1) if name != "")
+    longest = min(named, max(len(row) for _, row in body))
+    for line, row in body:
+        if len(row) < longest:
+            raise ValueError(
+                f"Row {line} has {len(row)} cells, but the header has {named}. Keep the "
+                "separators around empty cells, and remove any notes between or under the runs."
+            )
+    line, last = body[-1]
+    if str(_filled(last)[0]).lower().rstrip(":") in TOTALS:
+        raise ValueError(
+            f"Row {line}, {_filled(last)[0]!r}, is a summary and not a run; remove it."
+        )
+
+
+def check_unique(names: Sequence[Hashable]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"More than one column is named {listing(repeated)}; rename them.")
+
+
+def folded(name: Hashable) -> str:
+    """A name without its letter case, repeated spaces or way of composing accents."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def group(headers: Sequence[str]) -> dict[str, list[tuple[int, _forms.Header | None]]]:
+    """Each variable's name, and the positions and parsed headers of its columns."""
+    groups: dict[tuple[bool, str], list[tuple[int, _forms.Header | None]]] = {}
+    for j, text in enumerate(headers):
+        header = _forms.parse(text)
+        key = (True, folded(header.name)) if header else (False, text)
+        groups.setdefault(key, []).append((j, header))
+    names = [head.name if head else headers[j] for (j, head), *_ in groups.values()]
+    check_unique(names)
+    return dict(zip(names, groups.values()))
+
+
+def matched(names: Sequence[str], expected: Sequence[Hashable]) -> list[Hashable]:
+    """The names, spelled as expected where they differ only in the way that `folded` removes."""
+    spelling: dict[str, Hashable] = {}
+    for wanted in expected:
+        alike = [name for name in names if folded(name) == folded(wanted)]
+        alike = [wanted] if wanted in names else [name for name in alike if name not in expected]
+        if len(alike) > 1 or (alike and spelling.setdefault(str(alike[0]), wanted) != wanted):
+            raise ValueError(
+                f"It is unclear whether column {listing(alike)} is {wanted!r}; spell it exactly."
+            )
+    return [spelling.get(name, name) for name in names]

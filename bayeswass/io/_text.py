@@ -1,0 +1,106 @@
+"""Rows from a text file, whatever its encoding and separator."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+from .. import _checks
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950)]
+# Runs of non-ASCII characters that Western European text has: a letter or two in a word, or a sign.
+_LETTERS = "[À-ÖØ-öø-ÿœŒ]{1,2}"
+_WESTERN = re.compile(
+    rf"(?<=[a-zA-Z]){_LETTERS}|{_LETTERS}(?=[a-zA-Z])|\bà\b|[²³£¥](?![a-zA-Z])"
+    "|[\u00a0°µ€±\u00d7§·‰«»…\u2013\u2014\u2018\u2019“”„]"
+)
+
+
+def decode(data: bytes, encoding: str | None, names: Sequence[str]) -> str:
+    """The file's text. ``names`` that it should contain can tell its code page."""
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    encoding = next(marked, encoding)
+    if encoding is None and b"\0" in data[:200]:
+        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise ValueError(f"It is not valid {encoding} text; save it as CSV UTF-8.") from None
+        text = _from_code_page(data, names, data.count(b"\n", 0, error.start) + 1)
+    if "\0" in text:
+        raise ValueError("It is neither text nor an .xlsx workbook; save it as CSV UTF-8.")
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _from_code_page(data: bytes, names: Sequence[str], line: int) -> str:
+    if telling := [name.casefold() for name in names if not name.isascii()]:
+        for page in _CODE_PAGES:
+            text = data.decode(page, errors="replace")
+            if "\ufffd" not in text and all(name in text.casefold() for name in telling):
+                return text
+    text = data.decode("cp1252", errors="replace")
+    if not _WESTERN.sub("", text).isascii() or re.search("[a-z][À-ÖØ-Þ]|[ÂÃ][\xa0-\xbf]", text):
+        from charset_normalizer import from_bytes
+
+        guess = from_bytes(data, cp_isolation=_CODE_PAGES[1:]).best()
+        raise ValueError(
+            f"Line {line} is not UTF-8, and the file does not say which encoding it has. Save it "
+            "as CSV UTF-8, or give read_runs its code page, such as "
+            f"encoding={guess.encoding if guess else 'cp1250'!r}."
+        )
+    central = data.decode("cp1250", errors="replace")
+    if doubtful := {a for a, b in zip(text, central) if a != b and a.isalpha()}:
+        _checks.warn(
+            f"The file is not UTF-8 and was read as Western European, with the letters "
+            f"{_checks.listing(sorted(doubtful))}. If they are wrong, save it as CSV UTF-8 or "
+            "give read_runs its encoding."
+        )
+    return text
+
+
+def split(text: str) -> tuple[list[list[str]], str]:
+    """The rows, and the separator."""
+    if stated := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):
+        separator, text = stated[1], text[stated.end() :]
+    else:
+        separator = _separator(text)
+    rows: list[list[str]] = []
+    try:
+        rows.extend(_reader(text, separator))
+        # An unclosed quote swallows the rest of the file, the added line included.
+        closed = list(_reader(text + "\n.", separator))[-1] == ["."] if '"' in text else True
+    except csv.Error as error:
+        raise ValueError(
+            f"Row {len(rows) + 1} is not valid CSV ({error}); check its quotes."
+        ) from None
+    if not closed:
+        raise ValueError(f"Row {len(rows)} opens a quotation mark that is never closed.")
+    return rows, separator
+
+
+def _reader(text: str, separator: str) -> Iterator[list[str]]:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+
+
+def _separator(text: str) -> str:
+    """A comma may also be a decimal mark, so it wins only by splitting more rows, evenly."""
+    splits = {}
+    for separator in "\t;|,":
+        try:
+            widths = Counter(len(row) for row in islice(_reader(text, separator), 200) if row[1:])
+        except csv.Error:
+            widths = Counter()
+        splits[separator] = max(widths.values(), default=0) if separator == "," else widths.total()
+    best = max(splits, key=splits.__getitem__)
+    return best if splits[best] > 1 else ","

@@ -1,0 +1,107 @@
+"""Rows to and from an .xlsx workbook."""
+
+import io
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+from .._checks import listing
+from ._cells import Value, escape, readings, unescape
+
+_MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_576, 16_384, 32_767
+
+
+def read(data: bytes, sheet: str | None) -> list[list[Value]]:
+    """The named sheet, or the only visible one that holds a table of numbers."""
+    sheets, formulas = _load(data, results=True), _load(data, results=False)
+    if sheet is None:
+        visible = [name for name, (shown, _) in sheets.items() if shown]
+        tables = [name for name in visible if _has_table(sheets[name][1])] or visible[:1]
+        if len(tables) != 1:
+            raise ValueError(
+                f"Sheets {listing(tables)} all hold numbers. Keep the runs in a workbook of their "
+                "own, or give read_runs the sheet= to read."
+            )
+        sheet = tables[0]
+    elif sheet not in sheets:
+        raise ValueError(f"There is no sheet {sheet!r}; the workbook has {listing(sheets)}.")
+    rows = sheets[sheet][1]
+    for row, written in zip(rows, formulas[sheet][1]):
+        for cell, source in zip(row, written):
+            if source.data_type == "f" and cell.value is None and cell.data_type != "str":
+                raise ValueError(
+                    f"Cell {source.coordinate} has a formula that was never calculated. Open the "
+                    "workbook in a spreadsheet and save it."
+                )
+    width = max(map(len, rows), default=0)
+    return [[*map(_value, row), *[""] * (width - len(row))] for row in rows]
+
+
+def _load(data: bytes, results: bool) -> dict[str, tuple[bool, list[Any]]]:
+    """Whether each sheet is visible, and its cells."""
+    sheets = {}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # Some programs record a wrong size.
+                sheets[sheet.title] = sheet.sheet_state == "visible", list(sheet.rows)
+    except Exception as error:  # A damaged archive fails in many ways.
+        raise ValueError(
+            f"It is cut short, damaged or not an .xlsx workbook ({error}). Save it again as "
+            ".xlsx or CSV."
+        ) from None
+    return sheets
+
+
+def _has_table(rows: Sequence[Any]) -> bool:
+    return any(readings(_value(cell)) for row in rows[1:] for cell in row)
+
+
+def _value(cell: Any) -> Value:
+    if cell.value is None:
+        return ""
+    if cell.data_type == "n":
+        return cell.value
+    return escape(str(cell.value)) if cell.style_array.quotePrefix else str(cell.value)
+
+
+def write(rows: Sequence[Sequence[Value]], path: Path) -> None:
+    """Write rows whose text is escaped; a cell's own quote prefix stands in for the apostrophe."""
+    if len(rows) > _MOST_ROWS or len(rows[0]) > _MOST_COLUMNS:
+        raise ValueError(
+            f"{len(rows):,} rows by {len(rows[0]):,} columns do not fit on a sheet; write a .csv."
+        )
+    book = openpyxl.Workbook()
+    sheet = book.active
+    sheet.title, sheet.freeze_panes = "runs", "A2"
+    for i, row in enumerate(rows, 1):
+        for j, value in enumerate(row, 1):
+            if isinstance(value, str) and (
+                len(value) > _LONGEST_TEXT or ILLEGAL_CHARACTERS_RE.search(value)
+            ):
+                raise ValueError(
+                    f"Row {i}, column {rows[0][j - 1]!r}, has a control character or more text "
+                    "than a cell can hold. Remove it, or write a .csv."
+                )
+            if value != "":
+                _put(sheet.cell(i, j), value)
+    book.save(path)
+
+
+def _put(cell: Any, value: Value) -> None:
+    if isinstance(value, bool):
+        cell.value = value
+    elif isinstance(value, str):
+        cell.value = unescape(value)
+        cell.data_type = "s"
+        if cell.value != value:
+            cell.quotePrefix = True
+    else:
+        cell.value = repr(value)  # openpyxl would keep 16 digits of the 17 that a float needs.
+        cell.data_type = "n" if math.isfinite(value) else "s"

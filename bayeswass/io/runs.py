@@ -1,0 +1,221 @@
+"""Tables of runs as CSV files and .xlsx workbooks."""
+
+import csv
+import os
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
+
+from .. import _checks
+from ..distributions.distribution import Distribution
+from ..distributions.polyline import TAILS
+from ..distributions.tables import as_frame, distribution_column, holds_objects
+from . import _cells, _forms, _layout, _text
+from ._atomic import replacing
+from ._cells import Cell, Style, Value
+
+
+def read_runs(
+    path: str | os.PathLike[str],
+    columns: Iterable[Hashable] | None = None,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    tails: str = "error",
+) -> pd.DataFrame:
+    """Read a table of runs from a CSV file or an .xlsx workbook.
+
+    Columns headed ``name cdf(1.25)``, ``name q(0.5)`` or ``name bin(1 to 1.1)`` become one column
+    of distributions. Any other holds numbers, with NaN for an empty cell, or text.
+
+    Parameters
+    ----------
+    columns : list of str, optional
+        Names to expect. A header that differs from one only in letter case takes its spelling.
+        Other columns are read too, and a name that the file lacks is not an error.
+    sheet : str, optional
+        Needed only if several sheets hold numbers.
+    encoding : str, optional
+        Needed only for a code page other than the Western European one, such as ``"cp1251"``.
+    decimal : {".", ","}, optional
+        Needed only if nothing in the file shows what a number such as ``1,234`` means.
+    tails : {"error", "clip", "extend"}
+        As in `Distribution.from_cdf`.
+
+    Raises
+    ------
+    ValueError
+        If the file is malformed or ambiguous. Rows are counted as a spreadsheet shows them.
+    """
+    _checks.choice(tails, "tails", TAILS)
+    if decimal is not None:
+        _checks.choice(decimal, "decimal", (".", ","))
+    expected = [columns] if isinstance(columns, str) else [] if columns is None else list(columns)
+    data = Path(path).expanduser().read_bytes()
+    try:
+        rows, usual = _rows(data, sheet, encoding, expected)
+        cells = _layout.columns(rows)
+        seen = _cells.marks(cell.value for column in cells for cell in column) or usual
+        style = Style(decimal, True) if decimal else Style(seen.pop() if len(seen) == 1 else None)
+        return _table(cells, expected, style, tails)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {os.fspath(path)}. {error}") from None
+
+
+def _rows(
+    data: bytes, sheet: str | None, encoding: str | None, expected: list[Hashable]
+) -> tuple[Sequence[Sequence[Value]], set[str]]:
+    """The rows, and the decimal marks to assume if no cell shows one."""
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("It is an old .xls workbook or has a password; save it as plain .xlsx.")
+    if data.startswith(b"PK\x03\x04"):
+        from . import _workbook
+
+        return _workbook.read(data, sheet), {"."}
+    rows, separator = _text.split(_text.decode(data, encoding, [*map(str, expected)]))
+    return rows, {"."} if separator == "," else {".", ","}
+
+
+def _table(
+    cells: list[list[Cell]], expected: list[Hashable], style: Style, tails: str
+) -> pd.DataFrame:
+    index = None if cells[0][0].header else _cells.column(cells.pop(0), style)
+    groups = _layout.group([column[0].header for column in cells])
+    data = {}
+    for name, group in zip(_layout.matched([*groups], expected), groups.values()):
+        own = [cells[j] for j, _ in group]
+        if headers := [header for _, header in group if header]:
+            data[name] = _distributions(headers, own, style, tails)
+        else:
+            data[name] = _cells.column(own[0], style)
+    if not any(isinstance(column, np.ndarray) for column in data.values()):
+        raise ValueError(
+            f"No column holds numbers (found {_checks.listing(data)}). Separate the cells with "
+            "commas, semicolons or tabs, and keep units in the header."
+        )
+    return pd.DataFrame(data, index=index)
+
+
+def _distributions(
+    headers: list[_forms.Header], columns: list[list[Cell]], style: Style, tails: str
+) -> np.ndarray:
+    name, kind, _ = headers[0]
+    grid = _grid(headers, [column[0].header for column in columns], style)
+    cells = [cell for row in zip(*columns) for cell in row]
+    values = np.array(_cells.numbers(cells, style), dtype=float)
+    if not np.isfinite(values).all():
+        cell = cells[np.argmin(np.isfinite(values))]
+        raise ValueError(f"{cell}, but a distribution needs a number in every cell. Fill it in.")
+    made = []
+    for cell, row in zip(columns[0], values.reshape(-1, len(columns))):
+        try:
+            made.append(_forms.decode(kind, grid, row, tails))
+        except ValueError as error:
+            raise ValueError(f"Row {cell.row}, distribution {name!r}: {error}") from None
+    return np.array(made, dtype=object)
+
+
+def _grid(headers: list[_forms.Header], texts: list[str], style: Style) -> np.ndarray:
+    """The numbers in a distribution's headers: a row for each column."""
+    name, kind, _ = headers[0]
+    if len(headers) == 1:
+        raise ValueError(
+            f"{texts[0]!r} is the only column of distribution {name!r}, which needs two or more. "
+            "Check its spelling, or rename it if it is an ordinary column."
+        )
+    if any(header.kind != kind for header in headers):
+        raise ValueError(f"Distribution {name!r} mixes cdf, q and bin columns; keep one kind.")
+    cells = [Cell(n, 0, text) for header, text in zip(headers, texts) for n in header.numbers]
+    grid = np.array(_cells.numbers(cells, style, groups=False), dtype=float).reshape(len(texts), -1)
+    if not np.isfinite(grid).all():
+        raise ValueError(f"Distribution {name!r} has an infinite number in a header; close it off.")
+    if kind == "bin" and _forms.overlap(grid):
+        raise ValueError(f"The bins of {name!r} overlap or run backwards; correct their headers.")
+    return grid
+
+
+def write_runs(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table of runs to a ``.csv`` or ``.xlsx`` file that `read_runs` reads back.
+
+    Numbers keep their full precision and text stays text in a spreadsheet. The index is written,
+    as an ordinary column, only if it has a name. An earlier file is replaced only on success.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".xlsx"):
+        raise ValueError(f"A run file's name must end in .csv or .xlsx, unlike {os.fspath(path)}.")
+    rows = _as_rows(table)
+    with replacing(path) as temporary:
+        if suffix == ".xlsx":
+            from . import _workbook
+
+            _workbook.write(rows, temporary)
+        else:
+            # Excel takes a file without a byte-order mark for one in the local code page.
+            plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
+            with temporary.open(
+                "w", encoding="utf-8" if plain else "utf-8-sig", newline=""
+            ) as file:
+                _write_rows(rows, file)
+
+
+def write_csv(table: pd.DataFrame, stream: TextIO) -> None:
+    """Write what `write_runs` puts in a CSV file to an open stream, such as standard output."""
+    _write_rows(_as_rows(table), stream)
+
+
+def _write_rows(rows: list[Sequence[Value]], stream: TextIO) -> None:
+    # A spreadsheet may split at any of these, and then take what follows for a formula.
+    plain = csv.writer(stream, lineterminator="\n")
+    quoted = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    for row in rows:
+        text = "".join(cell for cell in row if isinstance(cell, str))
+        (quoted if any(mark in text for mark in ";\t|\r") else plain).writerow(row)
+
+
+def _as_rows(table: pd.DataFrame) -> list[Sequence[Value]]:
+    table = as_frame(table)
+    if any(name is not None for name in table.index.names):
+        table = as_frame(table.reset_index(allow_duplicates=True))
+    if table.empty:
+        raise ValueError("The table is empty; there are no runs to write.")
+    headers: list[str] = []
+    columns: list[list[Value]] = []
+    for name, column in table.items():
+        if holds_objects(column):
+            mus: list[Distribution] = distribution_column(column, name)
+            own, values = _forms.encode(str(name).strip(), mus)
+            headers += own
+            columns += values.T.tolist()
+        else:
+            headers.append(str(name).strip())
+            columns.append([_as_cell(value) for value in column])
+    _check_names(table, headers)
+    return [[_cells.escape(header) for header in headers], *zip(*columns)]
+
+
+def _check_names(table: pd.DataFrame, headers: list[str]) -> None:
+    """Refuse names that would read back as something else."""
+    groups = _layout.group(headers)
+    for name in table.columns:
+        group = groups.get(str(name).strip())
+        if not str(name).strip() or not group or (len(group) > 1) != holds_objects(table[name]):
+            raise ValueError(
+                f"Column {name!r} would not read back: its name is blank, looks like part of a "
+                "distribution, or differs from another's only in letter case. Rename it."
+            )
+    _layout.check_unique([str(name).strip() for name in table.columns])
+
+
+def _as_cell(value: Any) -> Value:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    return _cells.escape(str(value))
