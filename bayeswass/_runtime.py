@@ -46,9 +46,9 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
-def blas_threads(threads: int) -> Iterator[None]:
-    """Limit BLAS. The setting is process-wide, so only the outermost caller changes it."""
-    if not _blas_lock.acquire(blocking=False):
+def blas_threads(threads: int | None) -> Iterator[None]:
+    """Limit BLAS, unless None. The setting is process-wide, so only the outermost caller acts."""
+    if threads is None or not _blas_lock.acquire(blocking=False):
         yield
         return
     try:

@@ -1,0 +1,102 @@
+"""The trend's coefficients as ``centre + root @ z``, with each z flat or standard normal.
+
+This one change of variables centres and scales the regressors, states the prior, and removes what
+is redundant. A basis that sums to one repeats the intercept, so its gamma is made to sum to zero.
+Under flat priors, a direction that the runs cannot tell from earlier ones is set to zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .priors import COEFFICIENTS, FLAT, Prior
+from .trend import Regressors
+
+_DEPENDENT = 1e-7  # A standardised column with less than this left is taken to be redundant.
+_CONSTANT = 1e-13
+
+
+class Coefficients(NamedTuple):
+    centre: np.ndarray  # (coefficients,), zero for those that NUTS has to sample.
+    root: np.ndarray  # (coefficients, k)
+    precision: np.ndarray  # (k,)
+    of_beta: int  # How many of the z belong to beta; the rest are gamma's.
+
+
+def spread(values: np.ndarray, centred: bool) -> float:
+    """The size of the variation, about the mean or about zero; never zero itself."""
+    size = float(np.sqrt(np.mean(values**2)))
+    return float(values.std()) if centred and values.std() > _CONSTANT * size else size or 1.0
+
+
+def intercept(g: np.ndarray) -> int | None:
+    """The first regressor that is a non-zero constant."""
+    constant = np.flatnonzero((np.ptp(g, axis=1) == 0) & (g[:, 0] != 0))
+    return int(constant[0]) if constant.size else None
+
+
+def coefficients(
+    regressors: Regressors, u: np.ndarray, y: np.ndarray, priors: dict[str, Prior]
+) -> Coefficients:
+    """For the transposed design matrix ``u``; a prior that is not given is flat."""
+    s = len(regressors.beta)
+    one = intercept(u[:s])
+    beta, gamma = (priors.get(name, FLAT) for name in COEFFICIENTS)
+    centred = one is not None and beta.family in ("flat", "scaled")
+    unit = spread(y, one is not None)
+
+    def scaled(rows: np.ndarray, directions: np.ndarray, prior: Prior) -> np.ndarray:
+        """Directions that move the trend by about ``unit``, times the prior's scale."""
+        columns = directions.T @ rows
+        size = (columns.std(axis=1) if centred else np.abs(columns).max(axis=1)).max(initial=0)
+        if size <= _CONSTANT * np.abs(rows).max():
+            size = np.abs(rows).max() or 1.0
+        order = np.arange(1.0, directions.shape[1] + 1) ** prior.arguments.get("decay", 0)
+        return directions * (unit * prior.arguments.get("scale", 1) / size / order)
+
+    centre_beta, root_beta = _stated(beta, s) or (
+        np.zeros(s),
+        np.diag([scaled(row[None], np.ones((1, 1)), beta).item() for row in u[:s]]),
+    )
+    parts = [np.zeros((0, 0))]
+    for name, rows in regressors.slices.items():
+        repeats = one is not None and np.ptp(u[rows].sum(axis=0)) < 1e-9 * np.abs(u[rows]).max()
+        parts.append(scaled(u[rows], regressors.bases[name].waves[:, int(repeats) :], gamma))
+    own = _stated(gamma, len(u) - s)
+    centre_gamma, root_gamma = own or (np.zeros(len(u) - s), block_diag(*parts))
+
+    centre, root = np.append(centre_beta, centre_gamma), block_diag(root_beta, root_gamma)
+    of_beta = root_beta.shape[1]
+    if one is not None and centred:
+        free = [j for j in range(of_beta if own else root.shape[1]) if j != one]
+        root[one, free] = -u.mean(axis=1) @ root[:, free] / u[one, 0]
+        centre[one] = y.mean() / u[one, 0]
+    flat = np.repeat([beta.family, gamma.family], [of_beta, root.shape[1] - of_beta]) == "flat"
+    keep = ~flat
+    keep[flat] = _independent(root[:, flat].T @ u / unit)
+    return Coefficients(centre, root[:, keep], 1.0 - flat[keep], int(keep[:of_beta].sum()))
+
+
+def _stated(prior: Prior, size: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The centre and root of a prior that the user stated."""
+    if prior.family in ("flat", "scaled"):
+        return None
+    if prior.family == "other":
+        return np.zeros(size), np.zeros((size, 0))
+    centre = np.zeros(size) + prior.arguments["mu"]
+    if prior.family == "Normal":
+        return centre, np.eye(size) * prior.arguments["sigma"]
+    return centre, np.linalg.cholesky(prior.arguments["cov"])
+
+
+def _independent(rows: np.ndarray) -> np.ndarray:
+    """Which rows, of about unit size, add a direction to those before them."""
+    basis, keep = np.zeros((0, rows.shape[1])), np.zeros(len(rows), dtype=bool)
+    for j, row in enumerate(rows):
+        for _ in range(2):
+            row = row - (basis @ row) @ basis
+        keep[j] = np.sqrt(np.mean(row**2)) > _DEPENDENT
+        if keep[j]:
+            basis = np.vstack([basis, row / np.linalg.norm(row)])
+    return keep

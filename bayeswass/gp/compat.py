@@ -1,0 +1,53 @@
+"""What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1.
+
+Import this module before either: ArviZ 0 announces its successor on import, which is not ours to
+pass on.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+    import arviz as az
+
+_OLD = az.__version__.startswith("0.")
+
+
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    return az.InferenceData(**groups) if _OLD else xr.DataTree.from_dict(groups)
+
+
+def group(idata: Any, name: str) -> xr.Dataset:
+    return idata[name] if _OLD else idata[name].to_dataset()
+
+
+def groups(idata: Any) -> dict[str, xr.Dataset]:
+    return {name: group(idata, name) for name in (idata.groups() if _OLD else idata.children)}
+
+
+def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Bulk ESS and R-hat, from draws of shape (chains, draws, parameters)."""
+    data = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
+    halves = data  # ArviZ has no R-hat for one chain.
+    if len(draws) == 1:
+        even = draws[:, : draws.shape[1] // 2 * 2]
+        halves = xr.Dataset({"x": (data["x"].dims, even.reshape(2, -1, draws.shape[2]))})
+    with np.errstate(all="ignore"):
+        return az.ess(data, method="bulk")["x"].values, az.rhat(halves)["x"].values
+
+
+def leave_one_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed importance weights (draws, runs), and each run's Pareto k."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if _OLD:
+            log_weights, k = az.psislw(-log_likelihood.T)
+        else:
+            from arviz_stats.base import array_stats
+
+            log_weights, k = array_stats.psislw(log_likelihood.T.copy(), axis=-1)
+    return np.exp(log_weights).T, k

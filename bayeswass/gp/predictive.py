@@ -1,0 +1,121 @@
+"""Predictive distributions at m runs: Student's t for a plug-in fit, a mixture for a posterior."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaln, logsumexp, ndtri, stdtrit
+
+from .._runtime import blocks, compiled, parallel
+
+COLUMNS = ["mean", "sd", "lower", "upper"]
+_TINY = 1e-300
+
+
+class Student(NamedTuple):
+    mean: np.ndarray
+    scale2: np.ndarray
+    df: int
+
+    def table(self, level: float) -> np.ndarray:
+        """Shape (m, 4), in the order of `COLUMNS`."""
+        scale = np.sqrt(self.scale2)
+        half = -stdtrit(self.df, (1 - level) / 2) * scale
+        sd = scale * (math.sqrt(self.df / (self.df - 2)) if self.df > 2 else np.inf)
+        return np.column_stack([self.mean, sd, self.mean - half, self.mean + half])
+
+    def logpdf(self, y: np.ndarray) -> np.ndarray:
+        width = self.df * _resolvable(self.scale2, y)
+        tail = (self.df + 1) / 2 * np.log1p((y - self.mean) ** 2 / width)
+        return -betaln(0.5, self.df / 2) - np.log(width) / 2 - tail
+
+
+class Mixture(NamedTuple):
+    """Normal components of shape (draws, m), with weights that broadcast to it."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    weights: np.ndarray
+
+    def table(self, level: float) -> np.ndarray:
+        """The interval runs between the mixture's own quantiles."""
+        tail, out = (1 - level) / 2, np.empty((self.means.shape[1], 4))
+        weights = np.broadcast_to(self.weights, self.means.shape)
+
+        def fill(part: slice) -> None:
+            arrays = self.means, self.variances, weights
+            means, variances, shares = (np.array(a[:, part].T, order="C") for a in arrays)
+            _describe(means, variances, shares, tail, float(ndtri(tail)), out[part])
+
+        parallel(fill, blocks(len(out), 64), worth=self.means.size > 1e5)
+        return out
+
+    def logpdf(self, y: np.ndarray) -> np.ndarray:
+        return logsumexp(normal_logpdf(y, self.means, self.variances), b=self.weights, axis=0)
+
+
+def equal_mixture(means: np.ndarray, variances: np.ndarray) -> Mixture:
+    return Mixture(means, variances, np.full((1, 1), 1 / len(means)))
+
+
+def normal_logpdf(y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    variance = _resolvable(variance, y)
+    return -((y - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+
+
+def _resolvable(variance: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """No variance below the rounding error of y, so that a density is always finite."""
+    return np.maximum(variance, (1e-15 * np.abs(y).max()) ** 2 + 1e-200)
+
+
+@compiled
+def _describe(
+    means: np.ndarray,
+    variances: np.ndarray,
+    weights: np.ndarray,
+    tail: float,
+    z: float,
+    out: np.ndarray,
+) -> None:
+    for j in range(len(out)):
+        mu, sd, w = means[j], variances[j], weights[j]
+        origin, offset, variance = mu[0], 0.0, 0.0
+        for s in range(len(mu)):
+            mu[s] -= origin
+            offset += w[s] * mu[s]
+        for s in range(len(mu)):
+            mu[s] -= offset
+            variance += w[s] * (sd[s] + mu[s] * mu[s])
+            sd[s] = math.sqrt(sd[s] + _TINY)
+        out[j, 0], out[j, 1] = origin + offset, math.sqrt(variance)
+        for column, sign in ((2, 1.0), (3, -1.0)):
+            out[j, column] = out[j, 0] + sign * _quantile(mu, sd, w, sign, tail, z, z * out[j, 1])
+
+
+@compiled
+def _quantile(
+    mu: np.ndarray, sd: np.ndarray, w: np.ndarray, sign: float, tail: float, z: float, x: float
+) -> float:
+    """The lower quantile of ``sign`` times the mixture: Halley's method from x, in a bracket."""
+    low, high = np.inf, -np.inf
+    for s in range(len(mu)):
+        low, high = min(low, sign * mu[s] + z * sd[s]), max(high, sign * mu[s] + z * sd[s])
+    resolution, x = 1e-12 * (high - low), min(max(x, low), high)
+    for _ in range(100):
+        excess, density, bend = -tail, 0.0, 0.0
+        for s in range(len(mu)):
+            score = (x - sign * mu[s]) / sd[s]
+            excess += w[s] * math.erfc(-score * math.sqrt(0.5)) / 2
+            if abs(score) < 30:
+                height = w[s] * math.exp(-score * score / 2) / sd[s] / math.sqrt(2 * math.pi)
+                density += height
+                bend -= height * score / sd[s]
+        low, high = (low, x) if excess > 0 else (x, high)
+        x -= excess / (density - excess * bend / density / 2)
+        if not low <= x <= high:
+            x = (low + high) / 2
+        elif abs(excess) < 1e-3 * tail:  # The step just taken cubes this error.
+            break
+        if high - low <= resolution:
+            break
+    return x

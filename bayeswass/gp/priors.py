@@ -1,0 +1,96 @@
+"""Priors as plain data, so that the common ones need no PyMC to evaluate or to save."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import listing
+
+DIMENSIONS = {"theta": ["input"], "beta": ["regressor"], "gamma": ["knot"], "sigma2": [], "noise": []}
+NAMES = tuple(DIMENSIONS)
+COEFFICIENTS = ("beta", "gamma")
+
+# The log density of a positive value, as the a, b, c, m, w of `likelihood.log_density`.
+_POSITIVE: dict[str, Any] = {
+    "LogNormal": lambda mu, sigma: (-1, 0, 0, mu, 1 / sigma),
+    "Gamma": lambda alpha, beta: (alpha - 1, beta, 1, 0, 0),
+    "InverseGamma": lambda alpha, beta: (-alpha - 1, beta, -1, 0, 0),
+    "HalfNormal": lambda sigma: (0, 0.5 / sigma**2, 2, 0, 0),
+}
+
+
+class Prior(NamedTuple):
+    """A PyMC family and its arguments, or one of three other kinds.
+
+    "flat" is improper. "scaled" is the default for coefficients: see `coefficients`. "other" is
+    any further PyMC distribution, which ``dist`` holds.
+    """
+
+    family: str
+    arguments: dict[str, Any]
+    dist: Any = None
+
+    def table(self, size: int, jacobian: bool) -> np.ndarray:
+        """Rows for `likelihood.log_density`; zeros for "other", which PyMC evaluates."""
+        rows = np.zeros((5, size))
+        if self.family in _POSITIVE:
+            arguments = {name: np.asarray(value) for name, value in self.arguments.items()}
+            for row, value in zip(rows, _POSITIVE[self.family](**arguments)):
+                row[:] = value
+        rows[0] += jacobian and self.family != "other"
+        return rows.T
+
+
+FLAT = Prior("flat", {})
+
+
+def defaults(reach: np.ndarray, spread: float) -> dict[str, Prior]:
+    """From each input's mean squared distance, and the spread of the response."""
+    return {
+        "theta": Prior("LogNormal", {"mu": -np.log(reach) - 2, "sigma": 2.0}),
+        "beta": Prior("scaled", {"scale": 5.0}),
+        "gamma": Prior("scaled", {"scale": 5.0, "decay": 2.0}),
+        "sigma2": Prior("LogNormal", {"mu": 2 * np.log(spread), "sigma": 4.0}),
+        "noise": Prior("HalfNormal", {"sigma": spread}),
+    }
+
+
+def resolve(given: Any, fallback: dict[str, Prior], sizes: dict[str, int]) -> dict[str, Prior]:
+    """A prior for each parameter that the model has, or all the mistakes at once."""
+    if given is None or (isinstance(given, str) and given == "flat"):
+        given = dict.fromkeys(NAMES, given) if given else {}
+    if not isinstance(given, Mapping):
+        raise TypeError(f"priors must be 'flat' or a dict with keys among {listing(NAMES)}.")
+    priors, mistakes = {name: fallback[name] for name in NAMES if sizes[name]}, []
+    for name, value in given.items():
+        try:
+            if name not in NAMES:
+                raise ValueError(f"there is no such parameter; use {listing(NAMES)}")
+            if sizes[name]:
+                priors[name] = _read(value, name, sizes[name])
+            elif name == "noise" and not isinstance(value, str):
+                raise ValueError("it needs noise='estimate'")
+        except ValueError as error:
+            mistakes.append(f"The prior for {name!r}: {error}.")
+    if mistakes:
+        raise ValueError("\n".join(mistakes))
+    return priors
+
+
+def _read(value: Any, name: str, size: int) -> Prior:
+    if isinstance(value, Prior):
+        return value
+    if isinstance(value, str) and value == "flat":
+        return FLAT
+    if getattr(value, "owner", None) is None:
+        raise ValueError(f"expected 'flat' or one like pm.LogNormal.dist(0, 1), not {value!r}")
+    from .pymc_priors import describe
+
+    family, arguments = describe(value, size)
+    known = ("Normal", "MvNormal") if name in COEFFICIENTS else _POSITIVE
+    if family == "flat" or (family == "HalfFlat" and name not in COEFFICIENTS):
+        return FLAT
+    return Prior(family, arguments) if family in known else Prior("other", {}, value)

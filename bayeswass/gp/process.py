@@ -1,0 +1,142 @@
+"""The Gaussian process given the runs, at one or many values of its hyperparameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from .._runtime import blocks, parallel
+from ..distributions.tables import Runs
+from . import kriging
+from .coefficients import Coefficients
+from .kernels import correlation
+from .problem import Problem, squared_distances
+from .target import Hyperparameters, less
+
+_CACHED_ENTRIES = 4e6
+
+
+class State(NamedTuple):
+    """See `kriging`."""
+
+    f: np.ndarray
+    b: np.ndarray
+    q2: float
+
+
+class New(NamedTuple):
+    """m new runs, in the terms that do not depend on the hyperparameters."""
+
+    squared: np.ndarray  # (inputs, n, m)
+    u: np.ndarray  # (coefficients, m)
+    w: np.ndarray  # (k, m)
+
+
+class Process:
+    """One Gaussian process for each of S draws, with the Gaussian coefficients integrated out."""
+
+    def __init__(self, problem: Problem, coefs: Coefficients, hyper: Hyperparameters) -> None:
+        self.problem, self.coefs, self.hyper = problem, coefs, hyper
+        self.data, self.n = problem.data(coefs), len(problem.y)
+        self.centres = coefs.centre + hyper.sampled
+        self._sampled = bool(hyper.sampled.any())
+        self._states: dict[int, State] = {}
+
+    def __len__(self) -> int:
+        return len(self.hyper.sigma2)
+
+    def thinned(self, most: int) -> Process:
+        if len(self) <= most:
+            return self
+        rows = np.arange(most) * len(self) // most
+        return Process(self.problem, self.coefs, Hyperparameters(*(a[rows] for a in self.hyper)))
+
+    def state(self, s: int) -> State:
+        if s in self._states:
+            return self._states[s]
+        theta, sigma2, noise, sampled = self.hyper
+        data = less(self.data, sampled[s] @ self.problem.u) if self._sampled else self.data
+        state = State(*kriging.condition(data, theta[s], sigma2[s], noise[s]))
+        if not state.q2 > 0:
+            raise ValueError(
+                f"The correlation matrix cannot be factorised at theta = {theta[s]}. Try "
+                'noise="estimate", or a Matérn kernel.'
+            )
+        if len(self) == 1 or len(self) * self.n**2 < _CACHED_ENTRIES:
+            self._states[s] = state
+        return state
+
+    def each(self, job: Callable[[int], None], columns: int) -> None:
+        """Do a job for every draw, on threads if it solves for enough columns."""
+        parallel(
+            lambda part: [job(s) for s in range(part.start, part.stop)],
+            blocks(len(self), len(self) // 64 + 1),
+            worth=self.n * (self.n + columns) > 8000,
+        )
+
+    def new(self, runs: Runs) -> New:
+        u = self.problem.regressors(runs)
+        return New(squared_distances(self.problem.runs, runs), u, self.coefs.root.T @ u)
+
+    def project(self, s: int, state: State, new: New) -> np.ndarray:
+        return kriging.project(self.data, state.f, self.hyper.theta[s], new.squared, new.w)
+
+    def moments(self, new: New) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances of the response surface, each of shape (S, m)."""
+        means, shares = np.zeros((2, len(self), new.u.shape[1]))
+
+        def fill(s: int) -> None:
+            state = self.state(s)
+            kriging.explain(self.project(s, state, new), state.b, self.n, means[s], shares[s])
+
+        self.each(fill, new.u.shape[1])
+        means += self.centres @ new.u
+        variances = np.subtract(1 + self.data.jitter, shares, out=shares).clip(0, out=shares)
+        variances *= self.hyper.sigma2[:, None]
+        return means, variances
+
+    def joint(self, s: int, new: New, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One draw's mean and covariance, given the squared distances ``among`` the new runs."""
+        state = self.state(s)
+        v = self.project(s, state, new)
+        top, bottom = v[: self.n], v[self.n :]
+        covariance = self.prior_correlation(s, among) - top.T @ top + bottom.T @ bottom
+        return self.centres[s] @ new.u + state.b @ v, self.hyper.sigma2[s] * covariance
+
+    def prior_correlation(self, s: int, squared: np.ndarray) -> np.ndarray:
+        return correlation(self.hyper.theta[s], squared, self.data.shape, 1 + self.data.jitter)
+
+    def left_out(self, z: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances (S, n) of each observed y given the others.
+
+        The same factorisations turn ``z``, if given, into draws as in `kriging.coefficients`.
+        """
+        alpha, precision = np.zeros((2, len(self), self.n))
+
+        def fill(s: int) -> None:
+            f, b, _ = self.state(s)
+            kriging.leave_out(f, b, alpha[s], precision[s])
+            if z is not None:
+                kriging.coefficients(f, b, z[s])
+
+        self.each(fill, self.n)
+        # A run that alone fixes a flat coefficient cannot be predicted from the others.
+        precision = np.maximum(precision, 1e-12 * np.median(precision, axis=1, keepdims=True))
+        return self.problem.y - alpha / precision, self.hyper.sigma2[:, None] / precision
+
+    def coefficients(self, z: np.ndarray) -> np.ndarray:
+        """Beta and gamma side by side, for each draw."""
+        return self.centres + z @ self.coefs.root.T
+
+    def noise_variance(self) -> np.ndarray:
+        """That of a new observation, for each draw; known errors enter by their mean square."""
+        return self.hyper.noise**2 + self.data.se2.mean()
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """A matrix (rank, m) whose cross-product is a covariance, which may be singular."""
+    factor, pivots, rank, _ = dpstrf(covariance)
+    return np.triu(factor[:rank])[:, np.argsort(pivots)]
