@@ -1,0 +1,191 @@
+"""Algorithm 1 of Li, Cui and Xiong: improve a design of histograms one run at a time.
+
+Distances are exact here, and so is their gradient with respect to the bin masses, which comes from
+the transport map.
+"""
+
+import math
+
+import numpy as np
+
+from .._runtime import compiled
+from ..distributions.distances import distance, pack
+from .ascent import slope
+from .goal import MARGIN, Goal
+
+_SWEEPS = 5  # At each exponent.
+_TRIES = 4  # Gradient steps on one run before the next has its turn.
+_GAUSS = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
+
+
+def descend(masses: np.ndarray, goal: Goal, exponents: np.ndarray) -> float:
+    """Improve the rows of ``masses`` in place, at each exponent in turn; return the goal's loss."""
+    (n, bins), fixed = masses.shape, pack(goal.fixed)
+    pieces = np.vstack([np.empty((n * bins, 4)), fixed.pieces])
+    runs = np.arange(n) * bins
+    targets = np.append(runs[:0] if goal.covers else runs, fixed.starts[:-1] + n * bins)
+    cap, rates = goal.tau / bins, np.full(n, 1 / abs(exponents[0]))
+    for row, first in zip(masses, runs):
+        project(row, cap)
+        _lay_out(row, pieces, first)
+    distances = _gaps(pieces, runs, targets, goal.p)
+    best, least = masses.copy(), goal.loss(distances)
+    for exponent in exponents:
+        starts, others = goal.neighbours(distances, exponent)
+        origin, near = pieces[: n * bins].copy(), targets[others]
+        for _ in range(_SWEEPS):
+            if _sweep(masses, pieces, origin, starts, near, rates, cap, goal.p, exponent) < 1e-6:
+                break
+        distances = _gaps(pieces, runs, targets, goal.p)
+        if (loss := goal.loss(distances)) < least:
+            best, least = masses.copy(), loss
+        rates = np.maximum(rates, 0.01 / abs(exponent))
+    masses[:] = best
+    return least
+
+
+@compiled
+def _gaps(pieces: np.ndarray, runs: np.ndarray, targets: np.ndarray, p: float) -> np.ndarray:
+    out = np.empty((len(runs), len(targets)))
+    for i in range(len(runs)):
+        for j in range(len(targets)):
+            if targets[j] < runs[i]:
+                out[i, j] = out[j, i] = distance(pieces, runs[i], pieces, targets[j], p)
+            elif targets[j] > runs[-1]:
+                out[i, j] = distance(pieces, runs[i], pieces, targets[j], p)
+            elif targets[j] == runs[i]:
+                out[i, j] = np.inf
+    return out
+
+
+@compiled
+def _sweep(
+    masses: np.ndarray,
+    pieces: np.ndarray,
+    origin: np.ndarray,
+    starts: np.ndarray,
+    others: np.ndarray,
+    rates: np.ndarray,
+    cap: float,
+    p: float,
+    exponent: float,
+) -> float:
+    """Give each run a turn, and return the largest relative gain."""
+    n, bins = masses.shape
+    gain, gradient, trial = 0.0, np.empty(bins), np.empty(bins)
+    for i in range(n):
+        near, own = others[starts[i] : starts[i + 1]], i * bins
+        if not len(near):
+            continue
+        distances = np.empty(len(near))
+        before = _loss(pieces, own, near, p, exponent, distances)
+        loss, moved = before, True
+        # Further from where it began, a run could meet one that is not among its neighbours.
+        leash = MARGIN / 2 * distances.min() if exponent < 0 else np.inf
+        for _ in range(_TRIES):
+            if moved:
+                gradient[:], level = 0.0, math.exp(loss if exponent > 0 else -loss)
+                for j in range(len(near)):
+                    share = math.pow(distances[j] / level, exponent)
+                    if share > 1e-5:
+                        add_gradient(gradient, masses[i], pieces, near[j], p, distances[j], share)
+            for b in range(bins):
+                trial[b] = masses[i, b] - math.copysign(rates[i], exponent) * gradient[b] / bins
+            project(trial, cap)
+            _lay_out(trial, pieces, own)
+            after = np.inf
+            if distance(pieces, own, origin, own, p) <= leash:
+                after = _loss(pieces, own, near, p, exponent, distances)
+            moved = after < loss
+            rates[i] = min(rates[i] * (1.6 if moved else 0.4), 100.0)
+            if moved:
+                loss = after
+                for b in range(bins):
+                    masses[i, b] = trial[b]
+        _lay_out(masses[i], pieces, own)
+        gain = max(gain, before - loss)
+    return gain
+
+
+@compiled
+def _loss(
+    pieces: np.ndarray, own: int, near: np.ndarray, p: float, exponent: float, out: np.ndarray
+) -> float:
+    """The log of the sum of ``distance ** exponent``, over ``abs(exponent)``."""
+    top, total = -np.inf, 0.0
+    for j in range(len(near)):
+        out[j] = max(distance(pieces, own, pieces, near[j], p), 1e-15)
+        top = max(top, exponent * math.log(out[j]))
+    for j in range(len(near)):
+        total += math.exp(exponent * math.log(out[j]) - top)
+    return (top + math.log(total)) / abs(exponent)
+
+
+@compiled
+def add_gradient(
+    out: np.ndarray,
+    masses: np.ndarray,
+    pieces: np.ndarray,
+    first: int,
+    p: float,
+    gap: float,
+    weight: float,
+) -> None:
+    """Add ``weight`` times the gradient of log W_p to the distribution at ``pieces[first]``.
+
+    W_p is ``gap``. Up to a constant, the derivative for a bin is the bin's mean of the Kantorovich
+    potential, whose own derivative at x is the slope of the cost at x - T(x), for the map T.
+    """
+    bins, j, bottom, potential = len(masses), first, 0.0, 0.0
+    for b in range(bins):
+        start, mean, rise = 0.0, 0.0, 0.0  # Positions are fractions of the bin.
+        while start < 1.0:
+            while pieces[j, 0] <= bottom + start * masses[b] + 1e-13 and pieces[j, 0] < 1.0:
+                j += 1
+            inside = pieces[j, 0] < min(bottom + masses[b], 1.0)
+            stop = (pieces[j, 0] - bottom) / masses[b] if inside else 1.0
+            for node in _GAUSS:
+                t = start + node * (stop - start)
+                u = min(bottom + t * masses[b], 1.0)
+                target = pieces[j, 2] + pieces[j, 3] * (u - pieces[j, 1])
+                ratio = ((b + t) / bins - target) / gap
+                if p > 2.0:  # Across an empty bin the ratio can be large enough to overflow.
+                    ratio = math.copysign(min(abs(ratio), 1 + 30 / p), ratio)
+                part = slope(ratio, p) * (stop - start) / 2
+                rise, mean = rise + part, mean + part * (1 - t)
+            start = stop
+        out[b] += weight * (potential + mean) / (bins * gap)
+        potential, bottom = potential + rise, bottom + masses[b]
+
+
+@compiled
+def project(masses: np.ndarray, cap: float) -> None:
+    """Move to the nearest row in [0, cap] that adds up to one: a common shift, then a clip."""
+    low, high, shift = np.inf, -np.inf, 0.0
+    for mass in masses:
+        low, high = min(low, mass - cap), max(high, mass)
+    for _ in range(100):  # Newton's method on the shift, inside a shrinking bracket.
+        excess, free = -1.0, 0
+        for mass in masses:
+            excess += min(max(mass - shift, 0.0), cap)
+            free += 0.0 < mass - shift < cap
+        if abs(excess) < 1e-14:
+            break
+        low, high = (max(low, shift), high) if excess > 0 else (low, min(high, shift))
+        shift += excess / max(free, 1)
+        if not (free and low < shift < high):
+            shift = (low + high) / 2
+    for b in range(len(masses)):
+        masses[b] = min(masses[b] - shift, cap) if masses[b] - shift > 1e-14 else 0.0
+
+
+@compiled
+def _lay_out(masses: np.ndarray, pieces: np.ndarray, row: int) -> None:
+    """Write a histogram on [0, 1] into ``pieces`` from ``row`` on, as `pack` would."""
+    bins, bottom = len(masses), 0.0
+    for b in range(bins):
+        if masses[b] > 1e-14:
+            pieces[row, 0], pieces[row, 1] = min(bottom + masses[b], 1.0), bottom
+            pieces[row, 2], pieces[row, 3] = b / bins, 1 / (bins * masses[b])
+            bottom, row = pieces[row, 0], row + 1
+    pieces[row - 1, 0] = 1.0

@@ -1,0 +1,116 @@
+"""The mixed distance of Theorem 1 between many runs, laid out so that an exchange is cheap."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime import compiled
+from ..distributions.distances import wasserstein_matrix
+from ..distributions.distribution import vertices
+from .units import Scaled
+
+HIGHEST_ORDER = 100.0  # Beyond it, powers of the distances in a large design underflow.
+
+
+class Metric(NamedTuple):
+    """Runs are the columns of ``x`` and ``which``; nothing else changes in an exchange."""
+
+    x: np.ndarray  # (numeric inputs, runs)
+    which: np.ndarray  # (distribution inputs, runs): positions in the next two arrays.
+    tables: np.ndarray  # If p = q, W_p^p for each input.
+    quantiles: np.ndarray  # Otherwise (inputs, distributions, levels), for quadrature
+    weights: np.ndarray  # with these weights.
+    p: float  # Zero stands for the product of squared gaps, which maximum projection uses.
+    q: float
+
+
+def metric(runs: Scaled, p: float, q: float, nodes: int = 48, rows: int | None = None) -> Metric:
+    """With ``rows``, distances can be had only from that many leading runs."""
+    p, q = min(p, HIGHEST_ORDER), min(q if runs.mus else p, HIGHEST_ORDER)
+    which = np.tile(np.arange(runs.n), (len(runs.mus), 1))
+    tables, quantiles, weights = np.empty((0, 0, 0)), np.empty((0, 0, 0)), np.empty(0)
+    if p != q:
+        levels, weights = _quadrature(runs, nodes)
+        quantiles = np.array([[mu.ppf(levels) for mu in column] for column in runs.mus])
+    elif runs.mus:
+        pairs = [(column, None) if rows is None else (column[:rows], column) for column in runs.mus]
+        tables = np.array([wasserstein_matrix(*pair, p) ** p for pair in pairs])
+    return Metric(np.array(runs.x, order="C"), which, tables, quantiles, weights, p, q)
+
+
+def _quadrature(runs: Scaled, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule between all the knots, if they are few enough; otherwise the midpoint rule."""
+    knots = [vertices(mu)[0] for column in runs.mus for mu in column]
+    cuts = np.unique(np.concatenate([np.linspace(0, 1, 129), *knots]).round(12))
+    if 2 * len(cuts) > nodes:
+        return (np.arange(nodes) + 0.5) / nodes, np.full(nodes, 1 / nodes)
+    widths = np.diff(cuts)[:, None]
+    levels = cuts[:-1, None] + widths * (0.5 + np.array([-0.5, 0.5]) / math.sqrt(3))
+    return levels.ravel(), widths.repeat(2) / 2
+
+
+def powers(runs: Metric, rows: int | None = None) -> np.ndarray:
+    """The q-th power of the distance from each of the first ``rows`` runs to every run."""
+    n = runs.which.shape[1]
+    out = np.empty((n if rows is None else rows, n))
+    for i, row in enumerate(out):
+        fill_row(row, i, *runs)
+    return out
+
+
+@compiled
+def fill_row(
+    out: np.ndarray,
+    i: int,
+    x: np.ndarray,
+    which: np.ndarray,
+    tables: np.ndarray,
+    quantiles: np.ndarray,
+    weights: np.ndarray,
+    p: float,
+    q: float,
+) -> None:
+    n = len(out)
+    out[:] = 1.0 if p == 0.0 else 0.0
+    for c in range(len(x)):
+        if p == 0.0:  # The factor is e^3, which keeps a product over many inputs near one.
+            for j in range(n):
+                out[j] *= 20.0 * (x[c, j] - x[c, i]) ** 2
+        else:
+            _add_powers(out, x[c], x[c, i], p)
+    for k in range(len(tables)):
+        row = tables[k, which[k, i]]
+        for j in range(n):
+            out[j] += row[np.uint64(which[k, j])]
+    if len(weights):
+        cost, gap, total = np.empty(len(weights)), np.empty(len(weights)), np.empty(len(weights))
+        for j in range(n):
+            cost[:], total[:] = out[j], 0.0
+            for k in range(len(quantiles)):
+                a, b = quantiles[k, which[k, i]], quantiles[k, which[k, j]]
+                for t in range(len(gap)):
+                    gap[t] = a[t] - b[t]
+                _add_powers(cost, gap, 0.0, p)
+            _add_powers(total, cost, 0.0, q / p)
+            mean = 0.0
+            for t in range(len(total)):
+                mean += weights[t] * total[t]
+            out[j] = mean
+
+
+@compiled
+def _add_powers(out: np.ndarray, values: np.ndarray, centre: float, p: float) -> None:
+    """Add ``|values - centre|^p``, in loops that vectorise for the usual powers."""
+    if p == 2.0:
+        for j in range(len(out)):
+            out[j] += (values[j] - centre) ** 2
+    elif p == 1.0:
+        for j in range(len(out)):
+            out[j] += abs(values[j] - centre)
+    elif p == 0.5:
+        for j in range(len(out)):
+            out[j] += math.sqrt(abs(values[j] - centre))
+    else:
+        for j in range(len(out)):
+            out[j] += abs(values[j] - centre) ** p
