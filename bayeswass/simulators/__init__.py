@@ -1,5 +1,6 @@
 """Simulators to try the library on."""
 
 from .functions import function_i, function_ii, function_iii
+from .metro import MetroLine
 
-__all__ = ["function_i", "function_ii", "function_iii"]
+__all__ = ["MetroLine", "function_i", "function_ii", "function_iii"]

@@ -1,0 +1,154 @@
+"""The compiled steps of the metro simulation: walking, queueing and boarding at one station."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime import compiled_strictly
+from ..distributions.distribution import Distribution, segments
+
+_CELLS = 1024
+
+
+class Walks(NamedTuple):
+    """Quantile functions, as straight pieces, with an index that makes a draw take constant time.
+
+    ``first[d, c]`` is the piece of distribution ``d`` that holds the probability ``c / _CELLS``.
+    """
+
+    bottom: np.ndarray
+    top: np.ndarray
+    low: np.ndarray
+    slope: np.ndarray
+    first: np.ndarray
+
+
+def walks(mus: Sequence[Distribution]) -> Walks:
+    bottom, low, high, mass, starts = segments(mus)
+    top = np.append(bottom[1:], 1)
+    top[starts[1:] - 1] = 1
+    cells = np.arange(_CELLS) / _CELLS
+    first = [a + np.searchsorted(top[a:b], cells, "right") for a, b in pairwise(starts)]
+    return Walks(bottom, top, low, (high - low) / mass, np.array(first, np.uint32))
+
+
+@compiled_strictly
+def walk(table: Walks, which: np.ndarray, start: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """``start`` plus the ``uniform`` quantile of distribution ``which``; overwrites ``uniform``."""
+    bottom, top, low, slope, first = table
+    for i in range(len(start)):
+        u = uniform[i]
+        piece = first[which[i], np.uint32(u * _CELLS)]
+        while top[piece] <= u:
+            piece += np.uint32(1)
+        uniform[i] = start[i] + (low[piece] + slope[piece] * (u - bottom[piece]))
+    return uniform
+
+
+@compiled_strictly
+def board(
+    platform: np.ndarray,
+    departures: np.ndarray,
+    room: np.ndarray,
+    x: float,
+    overload: bool,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each passenger's train (-1 for none) and the number of trains that left without them.
+
+    ``platform`` holds the times at which passengers reach the platform, and ``room`` each train's
+    free places once those for this station have left it.
+    """
+    n, trains = len(platform), len(departures)
+    queue, due, ends = _queue(platform, departures)
+    train, missed = np.full(n, -1, np.int32), np.empty(n, np.int32)
+    stay = np.empty(n, np.uint32)
+    head = 0
+    for k in range(trains):
+        waiting = queue[head : ends[k]]
+        if len(waiting) * (1 + x / 2) > room[k]:  # Otherwise all board, in whatever order.
+            fresh = ends[k - 1] if k else 0
+            _sort(queue[fresh : ends[k]], platform)
+        boarded = stayed = 0
+        for ahead in range(len(waiting)):
+            if room[k] <= ahead * (1 - x / 2) or (boarded >= room[k] and not overload):
+                break  # The probability is zero for this passenger and for all behind.
+            i = waiting[ahead]
+            if room[k] > ahead * (1 + x / 2) or rng.random() * x < room[k] / ahead - 1 + x / 2:
+                train[i], missed[i] = k, k - due[i]
+                boarded += 1
+            else:
+                stay[stayed] = i
+                stayed += 1
+        for j in range(stayed):  # Those left behind keep their order, at the front of the queue.
+            waiting[boarded + j] = stay[j]
+        head += boarded
+    for i in queue[head:]:
+        missed[i] = trains - due[i]
+    return train, missed
+
+
+@compiled_strictly
+def ride(
+    train: np.ndarray, destination: np.ndarray, arrivals: np.ndarray, bound_for: np.ndarray
+) -> np.ndarray:
+    """When passengers alight. Counts them into ``bound_for``, of shape (trains, stations)."""
+    alight = np.full(len(train), np.nan)
+    for i in range(len(train)):
+        if train[i] >= 0:
+            alight[i] = arrivals[train[i], destination[i]]
+            bound_for[train[i], destination[i]] += 1
+    return alight
+
+
+@compiled_strictly
+def _queue(
+    platform: np.ndarray, departures: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Group passengers by the first train they could take: the order, that train, groups' ends."""
+    trains = len(departures)
+    due, ends = np.empty(len(platform), np.uint32), np.zeros(trains + 2, np.int64)
+    k = 0
+    for i in range(len(platform)):  # The times are nearly in order, so k seldom moves far.
+        while k < trains and departures[k] < platform[i]:
+            k += 1
+        while k > 0 and departures[k - 1] >= platform[i]:
+            k -= 1
+        due[i] = k
+        ends[k + 1] += 1
+    for k in range(trains):
+        ends[k + 1] += ends[k]
+    queue = np.empty(len(platform), np.uint32)
+    for i in range(len(platform)):
+        queue[ends[due[i]]] = i
+        ends[due[i]] += 1
+    return queue, due, ends
+
+
+@compiled_strictly
+def _sort(group: np.ndarray, times: np.ndarray) -> None:
+    """Order passengers by time, in place, keeping ties as they are: a bucket sort."""
+    n = len(group)
+    low, high = np.inf, -np.inf
+    for i in group:
+        low, high = min(low, times[i]), max(high, times[i])
+    if not low < high:
+        return
+    bucket, starts = np.empty(n, np.uint32), np.zeros(2 * n + 2, np.uint32)
+    for j in range(n):
+        bucket[j] = int((times[group[j]] - low) / (high - low) * (2 * n))
+        starts[bucket[j] + 1] += 1
+    for b in range(2 * n):
+        starts[b + 1] += starts[b]
+    rough = np.empty(n, np.uint32)
+    for j in range(n):
+        rough[starts[bucket[j]]] = group[j]
+        starts[bucket[j]] += 1
+    for j in range(n):
+        at = j
+        while at > 0 and times[group[at - 1]] > times[rough[j]]:
+            group[at] = group[at - 1]
+            at -= 1
+        group[at] = rough[j]

@@ -1,0 +1,246 @@
+"""The metro line of Li, Cui and Xiong's section 6, simulated passenger by passenger."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import listing
+from ..distributions.distribution import Distribution, as_distribution
+from ..distributions.spaces import DistributionSpace, Interval, Space
+from ..distributions.tables import finite
+from . import boarding, synthetic
+
+
+class MetroLine:
+    """A day on a line that runs one way. Calling it gives the response, as a simulator does.
+
+    When a train leaves, a passenger on the platform boards with probability
+    ``clip((rho - 1 + x/2) / x, 0, 1)``. Here ``rho = (L - N0) / N``, with L the capacity, N0 the
+    load once passengers have alighted, and N the number waiting who reached the platform earlier.
+    With ``x = 0`` a passenger boards if ``rho > 1``, and with nobody ahead if there is any room.
+
+    Times are in minutes, and stations and trains are numbered from 0. Every default is synthetic:
+    the paper's demand and timetable are unpublished.
+
+    Parameters
+    ----------
+    demand : DataFrame, optional
+        A row for each passenger: ``origin``, ``destination`` and the time ``tap_in``.
+        By default, 72,000 passengers on six stations.
+    departures, arrivals : array of shape (trains, stations), optional
+        The timetable. With ``departures`` alone, trains arrive when they depart.
+    capacity : int
+        The places on a train.
+    x, access : number and distribution, or dicts of them by station, optional
+        The boarding parameter and the walk to the platform at the stations after the first.
+        Those of the first station are the simulator's inputs.
+    egress : distribution, or a dict of them by station, optional
+        The walk from the train to the exit.
+    overload : bool
+        The probability alone can put more passengers on a train than it has places. By default
+        a full train admits nobody; True follows the formula to the letter.
+
+    Attributes
+    ----------
+    space : Space
+        The inputs of the paper's application: ``x`` in [0, 1], and ``access`` on [1, 2] minutes
+        with ``tau = 3``.
+    """
+
+    space = Space({"x": Interval(0, 1), "access": DistributionSpace(1, 2, tau=3)})
+
+    def __init__(
+        self,
+        *,
+        demand: pd.DataFrame | None = None,
+        departures: ArrayLike | None = None,
+        arrivals: ArrayLike | None = None,
+        capacity: int = synthetic.CAPACITY,
+        x: float | Mapping[int, float] = synthetic.X,
+        access: Distribution | Mapping[int, Distribution] = synthetic.ACCESS,
+        egress: Distribution | Mapping[int, Distribution] = synthetic.EGRESS,
+        overload: bool = False,
+    ) -> None:
+        self._arrivals, self._departures = _timetable(arrivals, departures)
+        stations = self._departures.shape[1]
+        self._demand = _demand(synthetic.demand() if demand is None else demand, stations)
+        self._capacity, self._overload = _checks.count(capacity, "capacity"), bool(overload)
+        later, exits = range(1, stations - 1), range(1, stations)
+        self._x = _by_station(x, "x", later, synthetic.X, _parameter)
+        self._access = _by_station(access, "access", later, synthetic.ACCESS, _duration)
+        leaving = _by_station(egress, "egress", exits, synthetic.EGRESS, _duration)
+        self._egress = boarding.walks([Distribution.point(0), *leaving])  # Nobody alights at 0.
+
+        origin, destination, tap_in = (self._demand[name].to_numpy() for name in self._demand)
+        by_time = np.argsort(tap_in, kind="stable")
+        groups = [by_time[origin[by_time] == station] for station in range(stations - 1)]
+        self._groups = [(rows, destination[rows], tap_in[rows]) for rows in groups]
+
+    @property
+    def demand(self) -> pd.DataFrame:
+        """A copy of the table of passengers."""
+        return self._demand.copy()
+
+    @property
+    def arrivals(self) -> np.ndarray:
+        """A copy of the arrival times: shape (trains, stations)."""
+        return self._arrivals.copy()
+
+    @property
+    def departures(self) -> np.ndarray:
+        """A copy of the departure times: shape (trains, stations)."""
+        return self._departures.copy()
+
+    @property
+    def capacity(self) -> int:
+        return self._capacity
+
+    def __call__(self, x: float, access: Distribution, *, rng: _checks.Seed = None) -> float:
+        """The mean time from tap-in to tap-out of the passengers who enter at the first station.
+
+        Later stations cannot affect them and are skipped; `simulate` gives the same mean.
+        """
+        _, _, tap_in = self._groups[0]
+        if not len(tap_in):
+            raise ValueError("Nobody enters at the first station: demand needs rows of origin 0.")
+        _, train, _, tap_out = next(self._stations(x, access, rng))
+        if stranded := np.count_nonzero(train < 0):
+            raise ValueError(
+                f"The last train leaves {stranded} of the first station's passengers behind, so "
+                "there is no mean travel time. Add later trains or capacity; simulate() shows who."
+            )
+        return float(np.mean(tap_out - tap_in))
+
+    def simulate(self, x: float, access: Distribution, *, rng: _checks.Seed = None) -> pd.DataFrame:
+        """Every passenger's journey, given ``x`` and ``access`` at the first station.
+
+        Returns
+        -------
+        DataFrame
+            The demand, with the time of reaching the ``platform``, the ``train`` taken, the number
+            of trains ``missed`` while waiting, and the time ``tap_out``. Those whom the last train
+            leaves behind have train -1 and a NaN tap-out.
+        """
+        kinds = {"platform": float, "train": np.int32, "missed": np.int32, "tap_out": float}
+        columns = {name: np.empty(len(self._demand), kind) for name, kind in kinds.items()}
+        for (rows, _, _), results in zip(self._groups, self._stations(x, access, rng)):
+            for column, result in zip(columns.values(), results):
+                column[rows] = result
+        journeys = pd.DataFrame(columns, self._demand.index, copy=False)
+        return pd.concat([self._demand, journeys], axis=1)
+
+    def _stations(self, x: Any, access: Any, seed: Any) -> Iterator[tuple[np.ndarray, ...]]:
+        """Go down the line, yielding the journeys that begin at each station."""
+        xs = [_parameter(x, "x"), *self._x]
+        walks = _walks(_duration(access, "access"), *self._access)
+        rng = np.random.default_rng(seed)
+        trains, stations = self._departures.shape
+        bound_for = np.zeros((trains, stations), np.int64)
+        for station, (_, destination, tap_in) in enumerate(self._groups):
+            n = len(tap_in)
+            platform = boarding.walk(walks, np.full(n, station, np.int32), tap_in, rng.random(n))
+            egress = rng.random(n)  # Drawn first, so that x does not shift the stream for it.
+            room = self._capacity - bound_for[:, station + 1 :].sum(axis=1)
+            departures = self._departures[:, station].copy()
+            train, missed = boarding.board(
+                platform, departures, room, xs[station], self._overload, rng
+            )
+            alight = boarding.ride(train, destination, self._arrivals, bound_for)
+            tap_out = boarding.walk(self._egress, destination, alight, egress)
+            yield platform, train, missed, tap_out
+
+    def __repr__(self) -> str:
+        trains, stations = self._departures.shape
+        return (
+            f"MetroLine({len(self._demand):,} passengers, {stations} stations, "
+            f"{trains} trains of {self._capacity} places)"
+        )
+
+
+@lru_cache(maxsize=8)
+def _walks(*mus: Distribution) -> boarding.Walks:
+    """Replicates of a run share their tables."""
+    return boarding.walks(mus)
+
+
+def _parameter(value: Any, name: str) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def _duration(value: Any, name: str) -> Distribution:
+    mu = as_distribution(value, name)
+    if (low := mu.support()[0]) < 0:
+        raise ValueError(f"{name} is a walking time, but reaches {low:.3g}. Truncate it at zero.")
+    return mu
+
+
+def _by_station(
+    value: Any, name: str, stations: range, default: Any, check: Callable[[Any, str], Any]
+) -> list[Any]:
+    if not isinstance(value, Mapping):
+        return [check(value, name)] * len(stations)
+    if wrong := [key for key in value if key not in stations]:
+        raise ValueError(
+            f"{name} cannot be set for station {listing(wrong)}, only for {list(stations)}."
+        )
+    return [check(value.get(s, default), f"{name} at station {s}") for s in stations]
+
+
+def _timetable(arrivals: Any, departures: Any) -> tuple[np.ndarray, np.ndarray]:
+    if departures is None:
+        if arrivals is not None:
+            raise ValueError("A timetable needs departures as well as arrivals.")
+        return synthetic.timetable()
+    departures = _times(departures, "departures")
+    arrivals = departures if arrivals is None else _times(arrivals, "arrivals")
+    if arrivals.shape != departures.shape:
+        raise ValueError(f"arrivals has shape {arrivals.shape}, but departures {departures.shape}.")
+    left_previous = np.pad(departures[:, :-1], ((0, 0), (1, 0)), constant_values=-np.inf)
+    for wrong, fault in (
+        (~np.isfinite([arrivals, departures]).all(axis=0), "has no finite time; fill it in"),
+        (departures < arrivals, "departs before it arrives"),
+        (arrivals < left_previous, "arrives before it has left the previous station"),
+        (
+            departures < np.maximum.accumulate(departures),
+            "departs before an earlier row's train; sort the trains, which may not overtake",
+        ),
+    ):
+        if wrong.any():
+            train, station = np.argwhere(wrong)[0]
+            raise ValueError(f"In the timetable, train {train} at station {station} {fault}.")
+    return arrivals, departures
+
+
+def _times(values: Any, name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf" or array.ndim != 2 or array.shape[1] < 2 or not len(array):
+        raise ValueError(
+            f"{name} must be numbers of minutes, with a row for each train and a column for each "
+            f"of two or more stations, but has shape {array.shape} and type {array.dtype}."
+        )
+    return np.array(array, dtype=float, order="C")
+
+
+def _demand(table: Any, stations: int) -> pd.DataFrame:
+    names = ["origin", "destination", "tap_in"]
+    if not isinstance(table, pd.DataFrame) or any(list(table).count(n) != 1 for n in names):
+        raise ValueError(f"demand must be a DataFrame with one each of the columns {names}.")
+    origin, destination, tap_in = (finite(table[n], f"Column {n!r} of demand") for n in names)
+    known = np.isin([origin, destination], range(stations)).all(axis=0)
+    if (wrong := ~known | (origin >= destination)).any():
+        raise ValueError(
+            f"In demand, row {listing(table.index[wrong])} is no trip on this line: stations are "
+            f"numbered 0 to {stations - 1}, and the destination must come after the origin."
+        )
+    columns = origin.astype(np.int32), destination.astype(np.int32), tap_in
+    return pd.DataFrame(dict(zip(names, columns)), table.index)
