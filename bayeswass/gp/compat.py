@@ -1,7 +1,7 @@
 """What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1.
 
-Import this module before either: ArviZ 0 announces its successor on import, which is not ours to
-pass on.
+ArviZ 0 announces its successor on import. That is not ours to pass on, so the package imports
+PyMC through `pymc`, below, and nutpie only after this module.
 """
 
 import warnings
@@ -15,6 +15,12 @@ with warnings.catch_warnings():
     import arviz as az
 
 _OLD = az.__version__.startswith("0.")
+
+
+def pymc() -> Any:
+    import pymc
+
+    return pymc
 
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:

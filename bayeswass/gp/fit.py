@@ -30,6 +30,7 @@ class Fit(ABC):
 
     def __init__(self, model: WassersteinGP, process: Process, method: str) -> None:
         self.model, self.method, self._process = model, method, process
+        self.jitter = process.problem.jitter
 
     def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """The predictive ``mean``, ``sd`` and equal-tailed interval ``lower`` to ``upper``.
@@ -52,7 +53,7 @@ class Fit(ABC):
             raise ValueError(f"Joint draws take from 1 to {MOST_RUNS:,} runs, not {len(runs):,}.")
         process, out = self._process, np.empty((n, len(runs)))
         new, among = process.new(runs), squared_distances(runs, runs)
-        self._warn_if_far(runs, self._far(new))
+        self._warn_if_far(runs, self._far(new.squared))
         which, scale = self._pick(n, rng)
         with blas_threads(1 if len(runs) + process.n < 500 else None):
             for s in np.unique(which):
@@ -109,6 +110,10 @@ class Fit(ABC):
         """A few draws of the process, and the factor on their covariance that makes it ours."""
 
     @abstractmethod
+    def _gamma_draws(self) -> np.ndarray:
+        """Shape (draws, coefficients)."""
+
+    @abstractmethod
     def _headline(self) -> str: ...
 
     def _runs(self, X: Any) -> Runs:
@@ -120,14 +125,14 @@ class Fit(ABC):
         size = _CHUNK_ENTRIES // max(len(process), process.n * len(runs.columns))
         for rows in blocks(len(runs), int(np.clip(size, 64, 2048))):
             new = process.new(runs.take(rows))
-            far[:, rows] = self._far(new)
+            far[:, rows] = self._far(new.squared)
             yield rows, self._predictive(new, observed)
         self._warn_if_far(runs, far)
 
-    def _far(self, new: New) -> np.ndarray:
+    def _far(self, squared: np.ndarray) -> np.ndarray:
         problem = self._process.problem
         limit = _FAR**2 * problem.diameter + 1e-26 * problem.reach
-        return new.squared.min(axis=1) > limit[:, None]
+        return squared.min(axis=1) > limit[:, None]
 
     def _warn_if_far(self, runs: Runs, far: np.ndarray) -> None:
         if far.any():

@@ -109,7 +109,12 @@ def condition(
 
 @compiled
 def project(
-    data: Data, f: np.ndarray, theta: np.ndarray, squared: np.ndarray, w: np.ndarray
+    data: Data,
+    f: np.ndarray,
+    theta: np.ndarray,
+    squared: np.ndarray,
+    w: np.ndarray,
+    slope: np.ndarray,
 ) -> np.ndarray:
     """v for m new runs, from squared distances (inputs, n, m) and regressors (k, m).
 
@@ -119,7 +124,7 @@ def project(
     v = np.empty((len(f), m))
     flat = v.reshape(-1)
     weigh(theta, squared.reshape((d, n * m)), flat[: n * m])
-    correlate(flat[: n * m], data.shape, 1 + data.jitter, np.empty(0))
+    correlate(flat[: n * m], data.shape, 1 + data.jitter, slope)
     assign(flat[n * m :], 1.0, w.reshape(-1))
     lapack.solve(f, v, np.bool_(False), np.bool_(False))
     return v

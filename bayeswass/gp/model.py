@@ -73,11 +73,16 @@ class WassersteinGP:
 
         A given ``theta`` is held fixed: one number, one for each column, or a dict or Series.
         """
-        return self._plug_in("mle", starts, progressbar, self._theta(theta))
+        fit = self._plug_in("mle", starts, progressbar, self._theta(theta))
+        if theta is None:
+            warn_if_noisy(fit._process)
+        return fit
 
     def fit_map(self, *, starts: int | None = None, progressbar: bool = True) -> PluginFit:
         """Plug in the theta at the mode of `build_model`, as ``pm.find_MAP`` defines it."""
-        return self._plug_in("map", starts, progressbar, None)
+        fit = self._plug_in("map", starts, progressbar, None)
+        warn_if_noisy(fit._process)
+        return fit
 
     def sample(
         self,
@@ -118,10 +123,9 @@ class WassersteinGP:
                 "sample()."
             )
         hyper = target.hyperparameters(mode.vector[None])
-        fit = PluginFit(self, hyper if theta is None else hyper._replace(theta=theta[None]), method)
-        if theta is None:
-            warn_if_noisy(fit._process)
-        return fit
+        return PluginFit(
+            self, hyper if theta is None else hyper._replace(theta=theta[None]), method
+        )
 
     def _theta(self, theta: Any) -> np.ndarray | None:
         columns = self._problem.runs.columns
@@ -153,7 +157,9 @@ class WassersteinGP:
     def __repr__(self) -> str:
         problem = self._problem
         runs, regressors = problem.runs, problem.regressors
-        inputs = [f"{c} (distribution)" if c in runs.distributions else str(c) for c in runs.columns]
+        inputs = [
+            f"{c} (distribution)" if c in runs.distributions else str(c) for c in runs.columns
+        ]
         g = "custom" if callable(regressors.trend.g) else regressors.trend.g
         knots = "".join(f", {basis.size} knots" for basis in list(regressors.bases.values())[:1])
         noise = "estimated" if problem.estimated else "no" if problem.noise is None else "known"

@@ -112,7 +112,9 @@ def run(
 
 def dataset(variables: dict[str, tuple[Any, np.ndarray]], coords: dict[str, Any]) -> xr.Dataset:
     """Draws by name, each with its dimensions after chain and draw."""
-    data = xr.Dataset({name: (("chain", "draw", *dims), x) for name, (dims, x) in variables.items()})
+    data = xr.Dataset(
+        {name: (("chain", "draw", *dims), x) for name, (dims, x) in variables.items()}
+    )
     every = {"chain": range(data.sizes["chain"]), "draw": range(data.sizes["draw"]), **coords}
     return data.assign_coords({dim: every[str(dim)] for dim in data.dims})
 
@@ -121,7 +123,8 @@ def summarise(posterior: xr.Dataset, level: float) -> pd.DataFrame:
     """A row for each scalar: moments, an equal-tailed interval, bulk ESS and R-hat."""
     labels, columns = [], []
     for name, array in posterior.items():
-        inner = [f"{name}[{label}]" for dim in array.dims[2:] for label in array[dim].values]
+        entries = [label for dim in array.dims[2:] for label in array[dim].values]
+        inner = [f"{name}[{k:.3g}]" if isinstance(k, float) else f"{name}[{k}]" for k in entries]
         labels += inner or [str(name)]
         columns.append(array.values.reshape(*array.shape[:2], -1))
     draws, tail = np.concatenate(columns, axis=2), (1 - _checks.level(level)) / 2

@@ -43,7 +43,7 @@ class PluginFit(Fit):
         hyper = hyper._replace(sampled=np.zeros_like(hyper.sampled))
         super().__init__(model, Process(problem, problem.flat, hyper), method)
         n, (f, b, self._q2) = len(problem.y), self._process.state(0)
-        self.df, self.jitter = problem.df, problem.jitter
+        self.df = problem.df
         self._unit = float(hyper.sigma2[0])  # The process works at this value of sigma2.
         self.sigma2 = self._unit if problem.se.any() else self._q2 / n
         self.noise = None
@@ -97,6 +97,14 @@ class PluginFit(Fit):
 
     def _reduced(self, most: int = 32) -> tuple[Process, float]:
         return self._process, float(self._inflation(self._q2, self.df)) * self.df / (self.df - 2)
+
+    def _gamma_draws(self) -> np.ndarray:
+        rng, (f, b, _) = np.random.default_rng(0), self._process.state(0)
+        z = rng.standard_normal((4000, len(self._process.coefs.precision)))
+        z *= np.sqrt(self._unit) * self._pick(len(z), rng)[1][:, None]
+        for row in z:
+            kriging.coefficients(f, b, row)
+        return self._process.coefficients(z)[:, len(self.beta) :]
 
     def _headline(self) -> str:
         return f"Plug-in fit ({self.method}), log-likelihood {self.log_likelihood:.6g}"

@@ -54,7 +54,7 @@ class PosteriorFit(Fit):
         scales = stacked("sigma2").ravel(), stacked("noise").ravel()
         hyper = Hyperparameters(stacked("theta"), *scales, sampled)
         super().__init__(model, Process(problem, problem.prior, hyper), "nuts")
-        self.idata, self.jitter = idata, problem.jitter
+        self.idata = idata
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd, equal-tailed interval, bulk ESS and R-hat."""
@@ -97,6 +97,18 @@ class PosteriorFit(Fit):
     def _reduced(self, most: int = 32) -> tuple[Process, float]:
         return self._process.thinned(most), 1.0
 
+    def _gamma_draws(self) -> np.ndarray:
+        return compat.group(self.idata, "posterior")["gamma"].values.reshape(len(self._process), -1)
+
+    def _warn_if_unconverged(self) -> None:
+        """The coefficients that were integrated out mix at least as well as what is checked."""
+        statistics, draws = (
+            compat.group(self.idata, "sample_stats"),
+            np.column_stack(self._process.hyper),
+        )
+        draws = draws[:, draws.any(axis=0)].reshape(*statistics["diverging"].shape, -1)
+        nuts.warn_if_unconverged(draws, statistics, "a Matérn kernel, or narrower priors")
+
     def _headline(self) -> str:
         diverging = compat.group(self.idata, "sample_stats")["diverging"]
         return (
@@ -107,8 +119,8 @@ class PosteriorFit(Fit):
 
 def draw_hyperparameters(
     problem: Problem, settings: nuts.Settings, rng: np.random.Generator
-) -> tuple[Hyperparameters, np.ndarray, xr.Dataset]:
-    """The draws, the same in the sampler's coordinates, and its statistics."""
+) -> tuple[Hyperparameters, xr.Dataset]:
+    """The draws, chain after chain, and the sampler's statistics."""
     target = Target(problem, "nuts")
     with blas_threads(1 if len(problem.y) <= 100 else None):
         mode = maximise(target, 3, show=settings.progressbar).vector
@@ -116,7 +128,7 @@ def draw_hyperparameters(
             target.reference = float(target.hyperparameters(mode[None]).sigma2[0])
         root = nuts.laplace(target, mode, widest=3.0)
     vectors, statistics = nuts.run(target, mode, root, settings, rng)
-    return target.hyperparameters(vectors.reshape(-1, len(mode))), vectors, statistics
+    return target.hyperparameters(vectors.reshape(-1, len(mode))), statistics
 
 
 def sample(model: WassersteinGP, settings: nuts.Settings, seed: _checks.Seed) -> PosteriorFit:
@@ -126,7 +138,7 @@ def sample(model: WassersteinGP, settings: nuts.Settings, seed: _checks.Seed) ->
             "A flat prior on theta gives an improper posterior, which cannot be sampled. Give "
             "theta a proper prior, or leave it out for the default."
         )
-    hyper, vectors, statistics = draw_hyperparameters(problem, settings, rng)
+    hyper, statistics = draw_hyperparameters(problem, settings, rng)
     process = Process(problem, problem.prior, hyper)
     z = rng.standard_normal((len(process), len(problem.prior.precision)))
     z *= np.sqrt(hyper.sigma2)[:, None]
@@ -134,7 +146,7 @@ def sample(model: WassersteinGP, settings: nuts.Settings, seed: _checks.Seed) ->
     beta, gamma = np.hsplit(process.coefficients(z), [problem.sizes["beta"]])
 
     def by_chain(values: np.ndarray) -> np.ndarray:
-        return values.reshape(*vectors.shape[:2], *values.shape[1:])
+        return values.reshape(settings.chains, settings.draws, *values.shape[1:])
 
     values, coords = hyper._asdict() | {"beta": beta, "gamma": gamma}, model._coords()
     posterior = {name: (DIMENSIONS[name], by_chain(values[name])) for name in problem.priors}
@@ -144,6 +156,6 @@ def sample(model: WassersteinGP, settings: nuts.Settings, seed: _checks.Seed) ->
         "log_likelihood": nuts.dataset({"y": (["run"], by_chain(log_likelihood))}, coords),
         "observed_data": xr.Dataset({"y": ("run", problem.y.copy())}, {"run": coords["run"]}),
     }
-    checked = np.dstack([vectors, by_chain(hyper.sigma2)])
-    nuts.warn_if_unconverged(checked, statistics, "a Matérn kernel, or narrower priors")
-    return PosteriorFit(model, compat.inference_data(groups))
+    fit = PosteriorFit(model, compat.inference_data(groups))
+    fit._warn_if_unconverged()
+    return fit

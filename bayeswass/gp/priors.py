@@ -9,7 +9,13 @@ import numpy as np
 
 from .._checks import listing
 
-DIMENSIONS = {"theta": ["input"], "beta": ["regressor"], "gamma": ["knot"], "sigma2": [], "noise": []}
+DIMENSIONS = {
+    "theta": ["input"],
+    "beta": ["regressor"],
+    "gamma": ["knot"],
+    "sigma2": [],
+    "noise": [],
+}
 NAMES = tuple(DIMENSIONS)
 COEFFICIENTS = ("beta", "gamma")
 

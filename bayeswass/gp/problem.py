@@ -23,6 +23,10 @@ _LEAST_DF = 3  # With fewer degrees of freedom the predictive t has no variance.
 _JITTER_PER_RUN = 1e-13
 
 
+class TooFewRuns(ValueError):
+    """The trend leaves too few degrees of freedom."""
+
+
 class Problem:
     """Everything that a fit depends on, apart from its hyperparameters.
 
@@ -110,7 +114,7 @@ class Problem:
         if self.df < _LEAST_DF:
             rank = len(self.flat.precision)
             terms = rank if self.df else max(len(self.u) - len(self.regressors.bases), rank)
-            raise ValueError(
+            raise TooFewRuns(
                 f"Too few runs: a trend of {terms} terms needs at least {terms + _LEAST_DF} "
                 f"distinct runs, and there are {len(self.y)}. Add runs, or use fewer knots or "
                 "trend='constant'."

@@ -17,6 +17,7 @@ from .problem import Problem, squared_distances
 from .target import Hyperparameters, less
 
 _CACHED_ENTRIES = 4e6
+_NONE = np.empty(0)
 
 
 class State(NamedTuple):
@@ -42,6 +43,7 @@ class Process:
         self.problem, self.coefs, self.hyper = problem, coefs, hyper
         self.data, self.n = problem.data(coefs), len(problem.y)
         self.centres = coefs.centre + hyper.sampled
+        self.signs = np.repeat([1.0, -1.0], [self.n, len(coefs.precision)])
         self._sampled = bool(hyper.sampled.any())
         self._states: dict[int, State] = {}
 
@@ -82,7 +84,7 @@ class Process:
         return New(squared_distances(self.problem.runs, runs), u, self.coefs.root.T @ u)
 
     def project(self, s: int, state: State, new: New) -> np.ndarray:
-        return kriging.project(self.data, state.f, self.hyper.theta[s], new.squared, new.w)
+        return kriging.project(self.data, state.f, self.hyper.theta[s], new.squared, new.w, _NONE)
 
     def moments(self, new: New) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the response surface, each of shape (S, m)."""
@@ -102,9 +104,12 @@ class Process:
         """One draw's mean and covariance, given the squared distances ``among`` the new runs."""
         state = self.state(s)
         v = self.project(s, state, new)
-        top, bottom = v[: self.n], v[self.n :]
-        covariance = self.prior_correlation(s, among) - top.T @ top + bottom.T @ bottom
-        return self.centres[s] @ new.u + state.b @ v, self.hyper.sigma2[s] * covariance
+        return self.centres[s] @ new.u + state.b @ v, self.covariance(s, v, v, among)
+
+    def covariance(self, s: int, a: np.ndarray, b: np.ndarray, between: np.ndarray) -> np.ndarray:
+        """Between two sets of new runs, from their projections and their squared distances."""
+        explained = (self.signs[:, None] * a).T @ b
+        return self.hyper.sigma2[s] * (self.prior_correlation(s, between) - explained)
 
     def prior_correlation(self, s: int, squared: np.ndarray) -> np.ndarray:
         return correlation(self.hyper.theta[s], squared, self.data.shape, 1 + self.data.jitter)
