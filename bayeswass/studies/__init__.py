@@ -1,0 +1,1 @@
+"""Putting fits to use: comparison, calibration, sensitivity and the next runs."""

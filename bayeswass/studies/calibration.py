@@ -1,0 +1,252 @@
+"""Learning a simulator's unknown inputs from field observations."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .. import _checks
+from .._runtime import blas_threads, blocks
+from ..distributions.tables import Runs, aligned, as_runs
+from ..gp import compat, nuts
+from ..gp.fit import Fit
+from ..gp.predictive import COLUMNS, equal_mixture
+from ..gp.problem import squared_distances
+from .comparison import checked
+from .field import Values
+from .inversion import Extra, Inversion
+from .unknowns import PROBABILITIES, Shape
+
+_MOST_OBSERVATIONS = 2000
+_PRIOR_DRAWS = 4000
+_PREDICTIVE_DRAWS = 400
+_UNINFORMED = 0.85  # The posterior's sd, over the prior's.
+_EDGE = 0.02  # The share of the prior that counts as each of its ends.
+
+
+def calibrate(
+    fit: Fit,
+    X: pd.DataFrame | None,
+    y: Any,
+    unknown: Mapping[Any, Any],
+    noise: Any = "estimate",
+    seed: _checks.Seed = None,
+    *,
+    discrepancy: bool | float = False,
+    surrogate_error: bool = True,
+    draws: int = 1000,
+    chains: int = 4,
+    tune: int = 400,
+    target_accept: float = 0.9,
+    progressbar: bool = True,
+) -> Calibration:
+    """Sample the posterior of a fit's unknown inputs. The fit itself learns nothing from the field.
+
+    Parameters
+    ----------
+    X, y
+        The known inputs of each observation (None if there are none), and the observations.
+    unknown : dict
+        For a numeric input an `Interval` or a PyMC distribution; for a distribution input a
+        `DistributionSpace`. Each unknown has the same value in every observation.
+    noise : "estimate", number, array or None
+        The standard deviation of the observations.
+    discrepancy : bool or float
+        Add Kennedy and O'Hagan's Gaussian process for what the simulator gets wrong. A number is
+        the scale of the half-normal prior on its sd; True takes a quarter of the training runs' sd.
+    surrogate_error : bool
+        False treats the surrogate's mean as the simulator, to show what that would cost.
+    """
+    settings = nuts.Settings(draws, chains, tune, target_accept, progressbar).checked()
+    training, rng = checked(fit)._process.problem.runs, np.random.default_rng(seed)
+    if not isinstance(unknown, Mapping) or not unknown:
+        raise ValueError("unknown must be a dict such as {'x': Interval(0, 1)}.")
+    if strangers := [name for name in unknown if name not in training.columns]:
+        raise ValueError(
+            f"The fit has no input {_checks.listing(strangers)}; it has "
+            f"{_checks.listing(training.columns)}."
+        )
+    if not isinstance(discrepancy, Real) or not 0 <= float(discrepancy) < np.inf:
+        raise ValueError(f"discrepancy must be True, False or a scale, not {discrepancy!r}.")
+    if X is None:
+        X = pd.DataFrame(index=pd.Series(y).index)
+    known = as_runs(X, like=training, without=list(unknown))
+    if not 0 < len(known) <= _MOST_OBSERVATIONS:
+        raise ValueError(f"Give from 1 to {_MOST_OBSERVATIONS:,} observations, not {len(known):,}.")
+    observed = aligned(y, known.index, "y")
+    inversion = Inversion(fit, known, observed, unknown, noise, discrepancy, bool(surrogate_error))
+
+    with blas_threads(1):
+        modes = np.array([mode.vector for mode in inversion.modes(rng)])
+        root = nuts.laplace(inversion, modes[0], widest=1.0)
+    rivals = np.linalg.solve(root, (modes - modes[0]).T).T
+
+    def start(own: np.random.Generator) -> np.ndarray:
+        return own.choice(rivals) + own.uniform(-0.5, 0.5, len(root))
+
+    vectors, statistics = nuts.run(inversion, modes[0], root, settings, rng, start)
+    result = Calibration(fit, inversion, vectors, statistics, rng)
+    remedy = "or, if separate values fit the data, a narrower prior"
+    nuts.warn_if_unconverged(result._input_draws(), statistics, remedy)
+    result._warn([inversion.values(mode) for mode in modes])
+    return result
+
+
+class Calibration:
+    """What `calibrate` returns.
+
+    Attributes
+    ----------
+    idata
+        ArviZ's container, whose ``posterior`` and ``prior`` hold each unknown under its own name.
+        A distribution is held as its quantiles, along the dimension ``probability``.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        inversion: Inversion,
+        vectors: np.ndarray,
+        statistics: xr.Dataset,
+        rng: np.random.Generator,
+    ) -> None:
+        self._fit, self._inversion, self._chains = fit, inversion, len(vectors)
+        values = [inversion.values(vector) for vector in vectors.reshape(-1, vectors.shape[2])]
+        self._posterior = {name: np.array([v[name] for v in values]) for name in inversion.parts}
+        self._prior = {name: part.draw(_PRIOR_DRAWS, rng) for name, part in inversion.parts.items()}
+        self.idata = compat.inference_data(
+            {
+                "posterior": self._dataset(self._posterior, self._chains),
+                "prior": self._dataset(self._prior, 1),
+                "sample_stats": statistics,
+                "observed_data": xr.Dataset({"y": ("observation", inversion.y.copy())}),
+            }
+        )
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each unknown's mean, sd, equal-tailed interval, bulk ESS and R-hat."""
+        return nuts.summarise(compat.group(self.idata, "posterior"), level)
+
+    def cdf(
+        self, name: Hashable, values: Any = None, level: float = 0.95, *, prior: bool = False
+    ) -> pd.DataFrame:
+        """The ``mean`` of an unknown distribution's CDF at some values, and a credible band.
+
+        The band from ``lower`` to ``upper`` is simultaneous: it holds a share ``level`` of the
+        whole curves. ``prior=True`` gives the same before the data.
+        """
+        shape, level = self._inversion.parts.get(name), _checks.level(level)
+        if not isinstance(shape, Shape):
+            raise ValueError(f"{name!r} is not one of this calibration's unknown distributions.")
+        grid = np.linspace(shape.space.low, shape.space.high, 101)
+        at = grid if values is None else _checks.vector(values, "values")
+        quantiles = (self._prior if prior else self._posterior)[name]
+        curves = np.array([np.interp(np.append(at, grid), q, PROBABILITIES) for q in quantiles])
+        ranked = np.sort(curves, axis=0)
+        depth = np.full(len(curves), len(curves))  # How many curves are always further out.
+        for own, column in zip(curves.T[len(at) :], ranked.T[len(at) :]):
+            below = np.searchsorted(column, own, "right") - 1
+            above = len(column) - 1 - np.searchsorted(column, own, "left")
+            depth = np.minimum(depth, np.minimum(below, above))
+        cut = min(int(np.quantile(depth, 1 - level)), len(curves) // 2)
+        band = {"mean": curves.mean(axis=0), "lower": ranked[cut], "upper": ranked[-1 - cut]}
+        return pd.DataFrame(band).iloc[: len(at)].set_axis(pd.Index(at, name=name))
+
+    def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
+        """The real system at these known inputs: the surrogate, plus any discrepancy.
+
+        The columns are those of a fit's ``predict``. ``observed=True`` adds the field's noise.
+        """
+        inversion, level = self._inversion, _checks.level(level)
+        runs = as_runs(X, like=inversion.known)
+        table = np.empty((len(runs), len(COLUMNS)))
+        with blas_threads(1):
+            for rows in blocks(len(runs), 64):
+                table[rows] = equal_mixture(*self._moments(runs.take(rows), observed)).table(level)
+        self._warn_if_far(runs)
+        return pd.DataFrame(table, index=runs.index, columns=COLUMNS)
+
+    def _moments(self, runs: Runs, observed: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The field's residuals are kriged into the discrepancy alone, never into the surrogate."""
+        inversion, m = self._inversion, 0
+        if Extra.discrepancy_sd in inversion.parts:
+            m = len(inversion.y)
+            both = pd.concat([inversion.known.frame(), runs.frame()], ignore_index=True)
+            runs = as_runs(both, like=inversion.known)
+        field, among, results = inversion.field_at(runs), squared_distances(runs, runs), []
+        count = len(self._posterior[inversion.inputs[0]])
+        for s in np.unique(np.arange(_PREDICTIVE_DRAWS) * count // _PREDICTIVE_DRAWS):
+            values = {name: draws[s] for name, draws in self._posterior.items()}
+            mean, covariance, _ = field({name: values[name] for name in inversion.inputs})
+            own, noise = inversion.discrepancy(values, among), inversion.noise_variance(values)
+            total = inversion.surrogate_error * covariance + own
+            total[range(m), range(m)] += noise[:m] + inversion.jitter
+            gain = np.linalg.solve(total[:m, :m], own[:m, m:])
+            change = (gain * (total[:m, :m] @ gain - 2 * total[:m, m:])).sum(axis=0)
+            variance = (total.diagonal()[m:] + change).clip(0) + observed * noise.mean()
+            results.append((mean[m:] + (inversion.y[:m] - mean[:m]) @ gain, variance))
+        means, variances = np.array(results).transpose(1, 0, 2)
+        return means, variances
+
+    def _dataset(self, draws: Values, chains: int) -> xr.Dataset:
+        inversion, variables = self._inversion, {}
+        for name, values in draws.items():
+            label = name.value if isinstance(name, Extra) else str(name).replace("/", " per ")
+            while label in (*variables, "chain", "draw", "probability", "input"):
+                label += "_"
+            values = values.reshape(chains, len(values) // chains, -1).copy()
+            if name in inversion.shapes:
+                variables[label] = (["probability"], values)
+            elif name is not Extra.discrepancy_theta:
+                variables[label] = ([], values[..., 0])
+            elif values.size:
+                variables[label] = (["input"], values)
+        inputs = [str(name) for name in inversion.known.columns]
+        return nuts.dataset(variables, {"probability": PROBABILITIES, "input": inputs})
+
+    def _input_draws(self) -> np.ndarray:
+        draws = np.hstack([self._posterior[name] for name in self._inversion.inputs])
+        return draws.reshape(self._chains, -1, draws.shape[1])
+
+    def _warn(self, modes: list[Values]) -> None:
+        for name in self._inversion.inputs:
+            after, before = self._posterior[name], self._prior[name]
+            low, high = np.quantile(before, [_EDGE, 1 - _EDGE], axis=0)
+            middle = np.median(after, axis=0)
+            if np.mean((middle < low) | (middle > high)) > 0.5:
+                _checks.warn(
+                    f"The data push {name!r} against a bound of its prior. Widen the prior, or "
+                    "allow for the simulator's error with discrepancy=True."
+                )
+            elif (after.std(axis=0) > _UNINFORMED * before.std(axis=0)).all():
+                _checks.warn(
+                    f"The data say almost nothing about {name!r}: its posterior is about as wide "
+                    "as its prior. Observe where it matters more, or add training runs."
+                )
+            elif after.shape[1] == 1 and not all(
+                after.min() <= mode[name][0] <= after.max() for mode in modes
+            ):
+                _checks.warn(
+                    f"Separate values of {name!r} fit the data, and the sample misses some. "
+                    "Calibrate with a narrower prior around each."
+                )
+        self._warn_if_far(self._inversion.known)
+
+    def _warn_if_far(self, known: Runs) -> None:
+        inversion = self._inversion
+        training = inversion.process.problem.runs
+        squared = squared_distances(training, known)
+        for name in inversion.inputs:
+            middle, shape = np.median(self._posterior[name], axis=0), inversion.shapes.get(name)
+            own = shape.squared(middle) if shape else (middle - training.numbers[name]) ** 2
+            squared[inversion.field.rows[name]] = own[:, None]
+        self._fit._warn_if_far(known, self._fit._far(squared))
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return f"Calibration on {len(self._inversion.y)} observations\n{table}"

@@ -1,0 +1,141 @@
+"""The posterior density of a calibration, and its modes."""
+
+from collections.abc import Hashable, Mapping
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from .. import _checks
+from ..distributions.tables import Runs, standard_errors
+from ..gp.fit import Fit
+from ..gp.kernels import KERNELS, correlation
+from ..gp.optimise import Mode, climb
+from ..gp.problem import squared_distances
+from ..gp.quantiles import QuantileInput
+from .field import Field, Values
+from .unknowns import PROBABILITIES, Rates, Scale, Shape, Unknown, as_unknown
+
+_HYPERPARAMETER_DRAWS = 24
+_CANDIDATES, _CLIMBS = 64, 8
+_RIVAL = 3.0  # A mode within this much log density of the best is a rival to it.
+
+
+class Extra(Enum):
+    """The unknowns that are not inputs."""
+
+    noise = "noise"
+    discrepancy_sd = "discrepancy_sd"
+    discrepancy_theta = "discrepancy_theta"
+
+
+class Inversion:
+    """``y ~ Normal(surrogate's mean, its covariance + discrepancy + noise)``, times the priors.
+
+    Its argument is a vector that is roughly standard normal under the priors.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        known: Runs,
+        y: np.ndarray,
+        priors: Mapping[Hashable, Any],
+        noise: Any,
+        discrepancy: bool | float,
+        surrogate_error: bool,
+    ) -> None:
+        self.process, self.inflation = fit._reduced(_HYPERPARAMETER_DRAWS)
+        self.known, self.y, self.surrogate_error = known, y, surrogate_error
+        problem, self.inputs = self.process.problem, list(priors)
+        self.parts: dict[Hashable, Unknown] = {
+            name: as_unknown(name, prior, problem.runs) for name, prior in priors.items()
+        }
+        self.shapes = {
+            name: QuantileInput(problem, name, PROBABILITIES, (part.space.low, part.space.high))
+            for name, part in self.parts.items()
+            if isinstance(part, Shape)
+        }
+        self.field, self.among = self.field_at(known), squared_distances(known, known)
+        self.se2 = np.zeros(len(y))
+        if isinstance(noise, str):
+            _checks.choice(noise, "noise, unless None or a standard deviation,", ["estimate"])
+            self.parts[Extra.noise] = Scale(problem.spread)
+        elif noise is not None:
+            self.se2 = standard_errors(noise, known.index) ** 2
+        self.jitter = 1e-12 * (self.field.prior.trace() + problem.spread**2)
+        if discrepancy:
+            scale = problem.spread / 4 if discrepancy is True else discrepancy
+            self.parts[Extra.discrepancy_sd] = Scale(float(scale))
+            reach = problem.reach[[self.field.rows[name] for name in known.columns]]
+            self.parts[Extra.discrepancy_theta] = Rates(0.5 / reach)
+        ends = np.cumsum([0, *(len(part.start) for part in self.parts.values())])
+        self._slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.parts)}
+        self._start = np.concatenate([part.start for part in self.parts.values()])
+        self._root = block_diag(*(part.root for part in self.parts.values()))
+
+    def field_at(self, known: Runs) -> Field:
+        return Field(self.process, self.inflation, known, self.shapes)
+
+    def values(self, vector: np.ndarray) -> Values:
+        raw = self._start + self._root @ vector
+        return {name: part.values(raw[self._slices[name]]) for name, part in self.parts.items()}
+
+    def discrepancy(self, values: Values, among: np.ndarray) -> np.ndarray:
+        """Its covariance: a Gaussian kernel over the known inputs."""
+        if Extra.discrepancy_sd not in values:
+            return np.zeros(among.shape[1:])
+        shape = correlation(values[Extra.discrepancy_theta], among, KERNELS["gaussian"], 1.0)
+        return values[Extra.discrepancy_sd] ** 2 * shape
+
+    def noise_variance(self, values: Values) -> np.ndarray:
+        return self.se2 + values.get(Extra.noise, 0.0) ** 2
+
+    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            values = self.values(vector)
+            if all(np.isfinite(value).all() for value in values.values()):
+                total, slopes = self._log_likelihood(values)
+                raw, gradient = self._start + self._root @ vector, np.zeros(len(vector))
+                for name, slope in slopes.items():
+                    at = self._slices[name]
+                    prior, gradient[at] = self.parts[name].log_density(raw[at], slope)
+                    total += prior
+                if np.isfinite(total + gradient.sum()):
+                    return total, gradient @ self._root
+        return -np.inf, np.zeros(len(vector))
+
+    def _log_likelihood(self, values: Values) -> tuple[float, Values]:
+        mean, covariance, pull_back = self.field({name: values[name] for name in self.inputs})
+        own, m = self.discrepancy(values, self.among), len(self.y)
+        covariance = self.surrogate_error * covariance + own
+        covariance.flat[:: m + 1] += self.noise_variance(values) + self.jitter
+        factor, failed = dpotrf(covariance)
+        if failed:
+            return -np.inf, {}
+        inverse = dpotrs(factor, np.eye(m))[0]
+        alpha = dpotrs(factor, self.y - mean)[0]
+        by_covariance = (alpha[:, None] * alpha - inverse) / 2
+        slopes = pull_back(alpha, self.surrogate_error * by_covariance)
+        if Extra.noise in values:
+            slopes[Extra.noise] = 2 * values[Extra.noise] * by_covariance.trace()
+        if Extra.discrepancy_sd in values:
+            own *= by_covariance
+            slopes[Extra.discrepancy_sd] = 2 * own.sum() / values[Extra.discrepancy_sd]
+            slopes[Extra.discrepancy_theta] = -np.tensordot(self.among, own)
+        return -alpha @ (self.y - mean) / 2 - np.log(factor.diagonal()).sum(), slopes
+
+    def modes(self, rng: np.random.Generator) -> list[Mode]:
+        """The best mode found, then its rivals, from the most promising draws of the prior."""
+        candidates = rng.standard_normal((_CANDIDATES, len(self._start)))
+        candidates = candidates[np.argsort([-self(vector)[0] for vector in candidates])]
+        bounds = np.tile([-np.inf, np.inf], (len(self._start), 1))
+        starts = [*candidates[: _CLIMBS // 2], *candidates[_CLIMBS::_CLIMBS][: _CLIMBS // 2]]
+        found = sorted(
+            (climb(self, x, bounds, len(self.y)) for x in starts), key=lambda m: -m.value
+        )
+        if not np.isfinite(found[0].value):
+            raise ValueError("The field data have no likelihood anywhere; try noise='estimate'.")
+        return [mode for mode in found if mode.value > found[0].value - _RIVAL]

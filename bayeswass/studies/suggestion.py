@@ -1,0 +1,175 @@
+"""Choosing the next runs."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import erfcx, logsumexp, ndtr
+
+from .. import _checks
+from .._runtime import blas_threads, progress
+from ..distributions.spaces import (
+    BINS,
+    Interval,
+    Space,
+    capped,
+    from_unit,
+    histograms,
+    random_masses,
+)
+from ..distributions.tables import Runs
+from ..gp.fit import Fit
+from ..gp.problem import squared_distances
+from .comparison import checked
+
+Candidates = dict[Hashable, np.ndarray]  # For each input, unit numbers or rows of bin masses.
+
+_POOL = 1024
+_PARENTS, _CHILDREN = 8, 32
+_STEPS = (0.2, 0.1, 0.05, 0.02, 0.005)
+_REFERENCE_RUNS = 256
+_SAME = 1e-6  # Of the mean squared distance: anything nearer to an earlier run repeats it.
+_MOST_RUNS = 1000
+
+
+def suggest(
+    fit: Fit,
+    space: Space,
+    n: int = 1,
+    goal: str = "minimize",
+    seed: _checks.Seed = None,
+    *,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """A table of the next ``n`` runs within a space, none of which has been made before.
+
+    "minimize" and "maximize" use expected improvement, and "explore" the fall in predictive
+    variance over the whole space, each averaged over the posterior. A batch is chosen run by run,
+    as if the earlier ones had returned their predicted means.
+    """
+    _checks.choice(goal, "goal", ("minimize", "maximize", "explore"))
+    if _checks.count(n, "n") > _MOST_RUNS:
+        raise ValueError(f"A batch of {n:,} runs is over the limit of {_MOST_RUNS:,}.")
+    if not isinstance(space, Space):
+        raise TypeError(f"space must be a Space, not a {type(space).__name__}.")
+    rng = np.random.default_rng(seed)
+    value = _Acquisition(checked(fit), goal, fit._runs(space.sample(_REFERENCE_RUNS, rng)))
+    if extra := [name for name in space if name not in value.reference.columns]:
+        raise ValueError(
+            f"The fit has no input {_checks.listing(extra)}; remove it from the space."
+        )
+    batch: list[pd.DataFrame] = []
+    with progress("Choosing runs", n, progressbar) as advance, blas_threads(1):
+        for _ in range(n):
+            candidates = _random(space, _POOL, rng)
+            scores = value(fit._runs(_table(space, candidates)))
+            for step in _STEPS:
+                best = np.argsort(-scores)[:_PARENTS]
+                parents = {name: rows[best] for name, rows in candidates.items()}
+                young = _mutate(space, parents, step, rng)
+                scores = np.append(scores[best], value(fit._runs(_table(space, young))))
+                candidates = {name: np.concatenate([parents[name], young[name]]) for name in space}
+            if scores.max() == -np.inf:
+                raise ValueError("The space holds no run that has not been made already.")
+            batch.append(_table(space, {k: v[[scores.argmax()]] for k, v in candidates.items()}))
+            value.believe(fit._runs(pd.concat(batch)))
+            advance()
+    return pd.concat(batch, ignore_index=True)
+
+
+def _random(space: Space, n: int, rng: np.random.Generator) -> Candidates:
+    return {
+        name: rng.random(n) if isinstance(part, Interval) else random_masses(n, part.tau, rng)
+        for name, part in space.items()
+    }
+
+
+def _mutate(space: Space, parents: Candidates, step: float, rng: np.random.Generator) -> Candidates:
+    """Nudge numbers; tilt histograms by smooth waves, with a little of a random one mixed in."""
+    young = _random(space, _PARENTS * _CHILDREN, rng)
+    orders = np.arange(1, 9)[:, None]
+    waves = np.cos(orders * np.pi * (np.arange(BINS) + 0.5) / BINS) / np.sqrt(orders)
+    for name, part in space.items():
+        rows = parents[name].repeat(_CHILDREN, axis=0)
+        size = step * rng.exponential(size=len(rows))
+        if isinstance(part, Interval):
+            young[name] = (rows + size * rng.standard_normal(len(rows))).clip(0, 1)
+        else:
+            tilt = np.exp(6 * size[:, None] * rng.standard_normal((len(rows), len(waves))) @ waves)
+            young[name] = capped((rows + size[:, None] ** 2 * young[name]) * tilt, part.tau)
+    return young
+
+
+def _table(space: Space, candidates: Candidates) -> pd.DataFrame:
+    columns: dict[Hashable, Any] = {}
+    for name, part in space.items():
+        rows = candidates[name]
+        columns[name] = (
+            from_unit(part, rows) if isinstance(part, Interval) else histograms(part, rows)
+        )
+    return pd.DataFrame(columns)
+
+
+class _Acquisition:
+    """The log of what running each candidate is worth, given the batch so far."""
+
+    def __init__(self, fit: Fit, goal: str, reference: Runs) -> None:
+        self.process, self.inflation = fit._reduced()
+        self.explore, self.sign = goal == "explore", -1 if goal == "maximize" else 1
+        self.reference, self.batch = reference, reference.take(slice(0))
+        self.best = self._lowest(self.process.problem.runs)
+        self.noise = self.process.noise_variance() + self.process.hyper.sigma2 * fit.jitter
+
+    def believe(self, batch: Runs) -> None:
+        self.batch, self.best = batch, np.minimum(self.best, self._lowest(batch))
+
+    def _lowest(self, runs: Runs) -> np.ndarray:
+        return (self.sign * self.process.moments(self.process.new(runs))[0]).min(axis=1)
+
+    def __call__(self, runs: Runs) -> np.ndarray:
+        process, new = self.process, self.process.new(runs)
+        means, variances = process.moments(new)
+        sets = {"runs": runs, "batch": self.batch, "reference": self.reference}
+        pairs = [("batch", "batch"), ("batch", "runs")] if len(self.batch) else []
+        if self.explore:
+            pairs += [("reference", "runs"), ("batch", "reference")][: 1 + bool(pairs)]
+        squared = {(a, b): squared_distances(sets[a], sets[b]) for a, b in pairs}
+        news = {
+            name: new if name == "runs" else process.new(sets[name]) for name in set(sum(pairs, ()))
+        }
+        gains = np.zeros_like(means)
+
+        def update(s: int) -> None:
+            v = {name: process.project(s, process.state(s), part) for name, part in news.items()}
+            c = {(a, b): process.covariance(s, v[a], v[b], d2) for (a, b), d2 in squared.items()}
+            if len(self.batch):
+                own = c["batch", "batch"] + self.noise[s] * np.eye(len(self.batch))
+                gain = np.linalg.solve(own, c["batch", "runs"])
+                variances[s] -= (gain * c["batch", "runs"]).sum(axis=0)
+                if self.explore:
+                    c["reference", "runs"] -= c["batch", "reference"].T @ gain
+            if self.explore:
+                gains[s] = (c["reference", "runs"] ** 2).mean(axis=0)
+
+        if pairs:
+            process.each(update, len(runs))
+        variances = variances.clip(1e-200)
+        if self.explore:
+            scores = np.log((gains / (variances + self.noise[:, None])).mean(axis=0) + 1e-300)
+        else:
+            lead, sd = self.best[:, None] - self.sign * means, np.sqrt(self.inflation * variances)
+            scores = logsumexp(log_improvement(lead, sd), axis=0)
+        earlier = [new.squared, *(d2 for pair, d2 in squared.items() if pair == ("batch", "runs"))]
+        apart = np.tensordot(1 / process.problem.reach, np.concatenate(earlier, axis=1), 1)
+        return np.where(apart.min(axis=0) > _SAME, scores, -np.inf)
+
+
+def log_improvement(lead: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """``log E[max(Z, 0)]`` for Z normal with mean ``lead``, also where it would underflow."""
+    z = (lead / sd).clip(-1e6, 1e100)
+    behind, ahead = np.minimum(z, 0), np.maximum(z, 0)
+    mills = np.sqrt(np.pi / 2) * erfcx(-behind / np.sqrt(2))
+    low = np.log1p(behind * mills) - (behind**2 + np.log(2 * np.pi)) / 2
+    high = np.log(ahead * ndtr(ahead) + np.exp(-(ahead**2) / 2) / np.sqrt(2 * np.pi))
+    return np.log(sd) + np.where(z < 0, low, high)

@@ -1,0 +1,155 @@
+"""The priors of a calibration's unknowns, each as a map from an unconstrained vector.
+
+``start`` and ``root`` roughly centre and scale that vector under the prior. ``values`` maps it to
+the unknown. ``log_density`` gives the log prior, and the gradient of that plus a term with a given
+slope in the values.
+"""
+
+from collections.abc import Hashable
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from ..distributions.spaces import DistributionSpace, Interval
+from ..distributions.tables import Runs
+from ..gp.nuts import laplace
+
+_PIECES = 20
+PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, _PIECES + 1))) / 2
+
+
+class Unknown(Protocol):
+    start: np.ndarray
+    root: np.ndarray
+
+    def values(self, vector: np.ndarray) -> np.ndarray: ...
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray: ...
+
+
+def as_unknown(name: Hashable, prior: Any, training: Runs) -> Unknown:
+    if name in training.distributions:
+        if not isinstance(prior, DistributionSpace) or prior.tau == 1:
+            raise TypeError(
+                f"{name!r} is a distribution: give it a DistributionSpace with tau > 1."
+            )
+        return Shape(prior)
+    if isinstance(prior, Interval):
+        return Uniform(prior)
+    if getattr(prior, "owner", None) is None:
+        raise TypeError(
+            f"{name!r} is a number: give it an Interval, or a prior like pm.Beta.dist(2, 2)."
+        )
+    return FromPyMC(name, prior)
+
+
+class Uniform:
+    start, root = np.zeros(1), np.full((1, 1), 1.7)
+
+    def __init__(self, interval: Interval) -> None:
+        self.interval = interval
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self.interval.low + self.interval.width * expit(vector)
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        unit = expit(vector)
+        gradient = 1 - 2 * unit + slope * self.interval.width * unit * (1 - unit)
+        return 2 * log_expit(vector[0]) - vector[0], gradient
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.interval.sample(n, rng)[:, None]
+
+
+class FromPyMC:
+    def __init__(self, name: Hashable, dist: Any) -> None:
+        from ..gp.pymc_priors import Unconstrained, describe
+
+        try:
+            if describe(dist, 1)[0] in ("flat", "HalfFlat"):
+                raise ValueError("it must be proper")
+        except ValueError as error:
+            raise ValueError(f"The prior for {name!r}: {error}.") from None
+        self.dist, own = dist, Unconstrained({"unknown": (dist, 1)}, jacobian=True)
+        self.start, self.values, self.log_density = own.start, own.values, own.log_density
+        self.root = laplace(lambda x: own.log_density(x, np.zeros(1)), own.start, widest=1e12)
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        from ..gp.pymc_priors import pm
+
+        return pm.draw(self.dist, n, random_seed=rng).reshape(n, 1)
+
+
+class Shape:
+    """A distribution, as its quantiles at `PROBABILITIES`.
+
+    The cap gives each piece a least width. The rest of the interval is shared among the pieces
+    and the two gaps at the ends by a softmax, whose logits vary smoothly along the distribution.
+    """
+
+    def __init__(self, space: DistributionSpace) -> None:
+        self.space, middles = space, (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2
+        at = np.concatenate([[0], middles, [1]])
+        apart = np.abs(at[:, None] - at) / 0.25
+        covariance = 1.5**2 * (1 + np.sqrt(3) * apart) * np.exp(-np.sqrt(3) * apart)
+        covariance += np.diag(np.concatenate([[2.0], np.full(_PIECES, 0.1), [2.0]]))
+        self._mix = np.linalg.cholesky(covariance)
+        tails = np.diff(PROBABILITIES) / np.sqrt(4 * middles * (1 - middles))
+        self._centre = np.log(np.concatenate([[0.03], tails, [0.03]]))
+        self._least = space.low + space.width * PROBABILITIES / space.tau
+        self._spare = space.width * (1 - 1 / space.tau)
+        self.start, self.root = np.zeros(len(at)), np.eye(len(at))
+
+    def _shares(self, vector: np.ndarray) -> np.ndarray:
+        logits = self._centre + self._mix @ vector
+        shares = np.exp(logits - logits.max())
+        return shares / shares.sum()
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self._least + self._spare * self._shares(vector)[:-1].cumsum()
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        shares, by_share = self._shares(vector), np.append(slope[::-1].cumsum()[::-1], 0)
+        by_logit = self._spare * shares * (by_share - shares @ by_share)
+        return -vector @ vector / 2, by_logit @ self._mix - vector
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return np.array([self.values(z) for z in rng.standard_normal((n, len(self.start)))])
+
+
+class Scale:
+    """A half-normal standard deviation."""
+
+    start, root = -np.ones(1), np.eye(1)
+
+    def __init__(self, scale: float) -> None:
+        self.scale = scale
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self.scale * np.exp(vector)
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        square = np.exp(2 * vector)
+        return vector[0] - square[0] / 2, 1 - square + slope * self.values(vector)
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.scale * np.abs(rng.standard_normal((n, 1)))
+
+
+class Rates:
+    """Log-normal values of theta, with these medians and a log sd of one."""
+
+    def __init__(self, medians: np.ndarray) -> None:
+        self.medians, self.start, self.root = medians, np.zeros(len(medians)), np.eye(len(medians))
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self.medians * np.exp(vector)
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        return -vector @ vector / 2, slope * self.values(vector) - vector
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.values(rng.standard_normal((n, len(self.medians))))
