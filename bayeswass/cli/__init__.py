@@ -1,0 +1,140 @@
+"""The ``bayeswass`` command. This module imports nothing heavy, so that ``--help`` is quick."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+
+_SPACE = """\
+The space is a TOML file with a table for each input. An input with tau is a
+distribution, whose density is at most tau times the uniform one:
+
+  [x]
+  low = 0
+  high = 1
+
+  [access]
+  low = 1
+  high = 2
+  tau = 3
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"bayeswass: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="bayeswass",
+        description="Surrogates for simulators that take numbers and probability distributions.",
+    )
+    parser.add_argument("--version", action="version", version=f"bayeswass {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, **options: Any) -> Any:
+        own = commands.add_parser(
+            name, help=purpose, description=purpose, allow_abbrev=False, **options
+        )
+        if name != "predict":
+            own.add_argument("--seed", type=int, help="makes the result repeatable")
+        return own.add_argument
+
+    def run_file(add: Any) -> None:
+        add("runs", metavar="RUNS", help="a .csv or .xlsx file of runs")
+        add("--sheet", help="the workbook's sheet, if several hold numbers")
+        add("--encoding", help="the file's code page, such as cp1251")
+        add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if unclear")
+        add(
+            "--tails",
+            choices=["error", "clip", "extend"],
+            default="error",
+            help="for curves that stop short of 0 or 1",
+        )
+
+    raw = argparse.RawDescriptionHelpFormatter
+    add = command("design", "choose the runs to make", epilog=_SPACE, formatter_class=raw)
+    add("space", metavar="SPACE", help="a TOML file, as below")
+    add("-n", "--runs", type=int, required=True, metavar="N", help="the number of runs")
+    add("--out", metavar="RUNS", help="a .csv or .xlsx file (default: CSV on standard output)")
+    add(
+        "--criterion",
+        choices=["maximin", "minimax", "phi_p"],
+        default="maximin",
+        help="default: maximin",
+    )
+    add("--response", metavar="NAME", help="add an empty column to fill in")
+    add("--force", action="store_true", help="replace an existing file")
+
+    add = command("fit", "fit a surrogate to finished runs")
+    add("--response", required=True, metavar="NAME", help="its column; the others are inputs")
+    add("--out", required=True, metavar="FIT", help="the netCDF file to write")
+    add("--method", choices=["mle", "map", "nuts"], default="nuts", help="default: nuts")
+    kernels = ["gaussian", "matern52", "matern32", "exponential"]
+    add("--kernel", choices=kernels, default="gaussian", help="default: gaussian")
+    add("--trend", choices=["zero", "constant", "linear"], default="linear", help="default: linear")
+    add("--knots", type=int, help="knots of the linear trend (default: as the runs allow)")
+    add(
+        "--noise",
+        default="none",
+        help="none (default), estimate, a standard error, or a column of them",
+    )
+    add("--draws", type=int, default=1000, help="for each of four chains (default: 1000)")
+    add(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column that is no input; may be repeated",
+    )
+    add("--skip-missing", action="store_true", help="leave out runs with no response")
+    run_file(add)
+
+    add = command("predict", "write mean, sd, lower and upper as CSV on standard output")
+    add("fit", metavar="FIT", help="a saved fit")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--observed", action="store_true", help="add the noise of a new observation")
+    run_file(add)
+
+    add = command("report", "write one HTML page of diagnostics, with MLE beside posterior")
+    add("fit", metavar="FIT", help="a saved fit")
+    add("--out", metavar="PAGE", help="default: the fit's name, ending in .html")
+
+    command("demo", "compare MLE and posterior intervals on a built-in example")
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"bayeswass: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        from . import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _say(
+                "warning", commands.reworded(message)
+            )
+            try:
+                getattr(commands, options.command)(options)
+                sys.stdout.flush()
+            except (ValueError, TypeError, MemoryError) as error:
+                _say("error", commands.reworded(error))
+                return 1
+    except BrokenPipeError:  # The reader, such as head, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    return 0

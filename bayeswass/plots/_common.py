@@ -1,0 +1,37 @@
+"""What all plots share."""
+
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .._checks import listing
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def text(name: Any) -> str:
+    """A user's name, which matplotlib must not read as mathematics or hide from a legend."""
+    literal = str(name).replace("$", r"\$")
+    return " " * literal.startswith("_") + literal
+
+
+def pick(name: Hashable | None, options: Collection[Hashable], kind: str) -> Hashable:
+    """The input of this name, or by default the first."""
+    if not len(options):
+        raise ValueError(f"This plot needs a {kind}, and there is none.")
+    if name is not None and name not in options:
+        raise ValueError(f"{name!r} is not a {kind} here; choose from {listing(options)}.")
+    return next(iter(options)) if name is None else name
+
+
+def band(ax: Axes, x: Any, table: pd.DataFrame, label: Any, **style: Any) -> None:
+    (line,) = ax.plot(x, table["mean"], label=text(label), **style)
+    ax.fill_between(x, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, lw=0)

@@ -1,0 +1,119 @@
+"""Plots of fits. ``fits`` is one fit, a list, or a dict by label."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .. import _checks
+from ..gp.fit import Fit
+from ..studies.comparison import checked, named, unseen
+from ._common import axes, band, pick, text
+
+
+def loo(fits: Any, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
+    """Leave-one-out errors, with their intervals, against the response."""
+    fits, ax = named(fits), axes(ax)
+    for i, (label, fit) in enumerate(fits.items()):
+        y, table = fit.model.y.to_numpy(), fit.loo(level)
+        at = y + 0.004 * np.ptp(y) * (i - (len(fits) - 1) / 2)  # Side by side, not on top.
+        (dots,) = ax.plot(at, table["mean"] - y, "o", ms=3, label=text(label))
+        ax.vlines(at, table["lower"] - y, table["upper"] - y, dots.get_color(), lw=1, alpha=0.6)
+    ax.axhline(0, color="black", lw=0.8)
+    ax.set(xlabel="response", ylabel=f"leave-one-out error, {100 * level:g}% interval")
+    ax.legend()
+    return ax
+
+
+def profile(
+    fits: Any,
+    x: Hashable | None = None,
+    at: Mapping[Hashable, Any] | pd.Series | None = None,
+    level: float = 0.95,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Predictions with their bands along one numeric input.
+
+    ``at`` holds other inputs fixed. Any that it omits take their most central training value.
+    """
+    fits = named(fits)
+    runs = next(iter(fits.values()))._process.problem.runs
+    x, fixed = pick(x, runs.numbers, "numeric input"), dict({} if at is None else at)
+    for name in fixed:
+        pick(name, runs.columns, "model input")
+    central: dict[Hashable, Any] = {name: np.median(v) for name, v in runs.numbers.items()}
+    some = runs.take(slice(200))
+    for (name, mus), squared in zip(some.distributions.items(), some.squared_w2(some)):
+        central[name] = mus[squared.sum(axis=1).argmin()]
+    grid = np.linspace(runs.numbers[x].min(), runs.numbers[x].max(), 101)
+    table = {name: [value] * len(grid) for name, value in (central | fixed).items()} | {x: grid}
+    ax = axes(ax)
+    for label, fit in fits.items():
+        band(ax, grid, fit.predict(table, level), label)
+    ax.set(xlabel=text(x), ylabel=f"response, {100 * level:g}% band")
+    ax.legend()
+    return ax
+
+
+def coverage(fits: Any, X: Any = None, y: Any = None, *, ax: Axes | None = None) -> Axes:
+    """How often intervals cover, against their nominal level: on X and y, or by leave-one-out."""
+    fits, levels, ax = named(fits), np.append(np.arange(1, 10) / 10, [0.95, 0.99]), axes(ax)
+    for label, fit in fits.items():
+        hits = []
+        for predictive, truth in unseen(fit, X, y):
+            lower, upper = np.array(
+                [predictive.table(level)[:, 2:].T for level in levels]
+            ).swapaxes(0, 1)
+            hits.append((lower <= truth) & (truth <= upper))
+        ax.plot(levels, np.hstack(hits).mean(axis=1), "o-", ms=3, label=text(label))
+    ax.plot([0, 1], [0, 1], color="black", lw=0.8)
+    ax.set(xlabel="nominal level", ylabel="coverage", xlim=(0, 1.02), ylim=(0, 1.02))
+    ax.legend()
+    return ax
+
+
+def theta(posterior: Fit, mle: Fit | None = None, *, ax: Axes | None = None) -> Axes:
+    """The posterior of each theta, with a plug-in estimate marked: by default the MLE."""
+    if checked(posterior).method != "nuts" or (mle is not None and checked(mle).method == "nuts"):
+        raise TypeError("Give the result of sample(), and then optionally that of fit_mle().")
+    mle = posterior.model.fit_mle() if mle is None else mle
+    logs, marks = np.log10(posterior._process.hyper.theta), np.log10(mle._process.hyper.theta[0])
+    names, ax = posterior._process.problem.runs.columns, axes(ax)
+    rows = np.arange(len(names))
+    for row, draws in zip(rows, logs.T):
+        density, edges = np.histogram(draws, bins=40)
+        height, label = row - 0.7 * density / density.max(), "posterior" if row == 0 else None
+        ax.stairs(height, edges, baseline=row, fill=True, color="C1", alpha=0.6, label=label)
+    ax.plot(marks, rows, "D", color="C0", label=mle.method)
+    ax.set_yticks(rows, [text(name) for name in names])
+    ax.set(xlabel=r"$\log_{10}\theta$", ylim=(len(names) - 0.7, -1.1))
+    ax.legend(loc="upper left", ncols=2)
+    return ax
+
+
+def alpha(
+    fits: Any, name: Hashable | None = None, level: float = 0.95, *, ax: Axes | None = None
+) -> Axes:
+    """The trend's function alpha(h(t)) of a distribution input, with pointwise bands."""
+    fits, tail, ax = named(fits), (1 - _checks.level(level)) / 2, axes(ax)
+    for label, fit in fits.items():
+        problem = fit._process.problem
+        regressors, s = problem.regressors, len(problem.regressors.beta)
+        name = pick(name, regressors.bases, "distribution input with a trend")
+        ends = np.array([mu.support() for mu in problem.runs.distributions[name]])
+        t = ends.min() + np.ptp(ends) * (np.arange(200) + 0.5) / 200
+        rows = regressors.slices[name]
+        curves = fit._gamma_draws()[:, rows.start - s : rows.stop - s] @ regressors.bases[name](t).T
+        lower, upper = np.quantile(curves, [tail, 1 - tail], axis=0)
+        band(
+            ax,
+            t,
+            pd.DataFrame({"mean": curves.mean(axis=0), "lower": lower, "upper": upper}),
+            label,
+        )
+    ax.set(xlabel=text(name), ylabel=rf"$\alpha$, {100 * level:g}% band")
+    ax.legend()
+    return ax
