@@ -12,6 +12,7 @@ from .._runtime import blocks, compiled_strictly, parallel
 from .distribution import Distribution, as_distribution, segments
 
 _MOST_ENTRIES = 10**9
+_Place = tuple[np.uint64, np.uint64, float]  # A piece of each distribution, and a probability.
 
 
 class Packed(NamedTuple):
@@ -138,37 +139,77 @@ def _fill(
     stop: int,
 ) -> None:
     for i in range(start, stop):
-        for j in range(i if symmetric else out.shape[1]):
+        columns = i if symmetric else out.shape[1]
+        paired = columns - columns % 2 if p == 2.0 else 0
+        for j in range(0, paired, 2):
+            out[i, j], out[i, j + 1] = _two_w2(a, a_starts[i], b, b_starts[j], b_starts[j + 1])
+        for j in range(paired, columns):
             out[i, j] = distance(a, a_starts[i], b, b_starts[j], p)
-            if symmetric:
+        if symmetric:
+            for j in range(i):
                 out[j, i] = out[i, j]
 
 
 @compiled_strictly
 def distance(a: np.ndarray, first_a: int, b: np.ndarray, first_b: int, p: float) -> float:
     """W_p between the distributions whose pieces start at these rows of ``a`` and ``b``."""
-    i, j = np.uint64(first_a), np.uint64(first_b)  # Unsigned indices need no wrap-around check.
-    bottom, total, scale = 0.0, 0.0, 1e-300
-    while bottom < 1.0:
-        top_a, top_b = a[i, 0], b[j, 0]
-        top = min(top_a, top_b)
-        mass = top - bottom
-        d0 = (a[i, 2] - b[j, 2]) + (a[i, 3] * (bottom - a[i, 1]) - b[j, 3] * (bottom - b[j, 1]))
-        d1 = d0 + (a[i, 3] - b[j, 3]) * mass
+    place, total, scale = _start(first_a, first_b), 0.0, 1e-300
+    if p == 2.0:
+        return _finish_w2(a, b, place, 0.0)
+    while place[2] < 1.0:
+        place, mass, d0, d1 = _step(a, b, place)
         large = max(abs(d0), abs(d1))
-        if p == 2.0:
-            total += mass * (d0 * d0 + d0 * d1 + d1 * d1)
-        elif large > 0.0:
-            if large > scale:  # The sum is kept relative to the largest gap, so it cannot overflow.
-                total, scale = total * _power(scale / large, p), large
+        if large > scale:  # The sum is kept relative to the largest gap, so it cannot overflow.
+            total, scale = total * _power(scale / large, p), large
+        if large > 0.0:
             ratio = math.copysign(min(abs(d0), abs(d1)) / large, d0 * d1)
             total += mass * _power(large / scale, p) * _ramp(ratio, p)
-        i += np.uint64(top_a == top)
-        j += np.uint64(top_b == top)
-        bottom = top
-    if p == 2.0:
-        return math.sqrt(total / 3)
     return scale * _power(total / (p + 1), 1 / p)
+
+
+@compiled_strictly
+def _two_w2(
+    a: np.ndarray, first_a: int, b: np.ndarray, first_b: int, second_b: int
+) -> tuple[float, float]:
+    """Each step of a merge waits for the last, so two merges in one loop overlap their waits."""
+    one, other = _start(first_a, first_b), _start(first_a, second_b)
+    one_total = other_total = 0.0
+    while one[2] < 1.0 and other[2] < 1.0:
+        one, mass, d0, d1 = _step(a, b, one)
+        one_total += _square(mass, d0, d1)
+        other, mass, d0, d1 = _step(a, b, other)
+        other_total += _square(mass, d0, d1)
+    return _finish_w2(a, b, one, one_total), _finish_w2(a, b, other, other_total)
+
+
+@compiled_strictly
+def _finish_w2(a: np.ndarray, b: np.ndarray, place: _Place, total: float) -> float:
+    while place[2] < 1.0:
+        place, mass, d0, d1 = _step(a, b, place)
+        total += _square(mass, d0, d1)
+    return math.sqrt(total / 3)
+
+
+@compiled_strictly
+def _start(first_a: int, first_b: int) -> _Place:
+    return np.uint64(first_a), np.uint64(first_b), 0.0  # Unsigned needs no wrap-around check.
+
+
+@compiled_strictly
+def _step(a: np.ndarray, b: np.ndarray, place: _Place) -> tuple[_Place, float, float, float]:
+    """Go to the next knot: the new place, the mass passed, and the gap at both of its ends."""
+    i, j, bottom = place
+    top_a, top_b = a[i, 0], b[j, 0]
+    top = min(top_a, top_b)
+    d0 = (a[i, 2] - b[j, 2]) + (a[i, 3] * (bottom - a[i, 1]) - b[j, 3] * (bottom - b[j, 1]))
+    d1 = d0 + (a[i, 3] - b[j, 3]) * (top - bottom)
+    return (i + np.uint64(top_a <= top_b), j + np.uint64(top_b <= top_a), top), top - bottom, d0, d1
+
+
+@compiled_strictly
+def _square(mass: float, d0: float, d1: float) -> float:
+    """Three times the integral of the squared gap."""
+    return mass * (d0 * d0 + d1 * d1 + d0 * d1)
 
 
 @compiled_strictly

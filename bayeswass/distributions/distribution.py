@@ -70,7 +70,7 @@ class Distribution:
     def from_scipy(cls, dist: Any) -> Distribution:
         """Approximate a frozen SciPy distribution of finite variance.
 
-        Infinite tails are cut at a probability of 1.3e-12. Between the cuts the W2 error is
+        Long tails are cut at a probability of 1.3e-12. Between the cuts the W2 error is
         below 0.001 standard deviations, and zero for a discrete law of up to 20,000 values.
         """
         return from_polyline(*polyline.from_scipy(dist))
@@ -178,6 +178,8 @@ def as_distribution(value: Any, name: str) -> Distribution:
     """A Distribution as it is and a SciPy distribution converted; nothing else is guessed at."""
     if isinstance(value, Distribution):
         return value
+    if value is None or (isinstance(value, float) and np.isnan(value)):
+        raise TypeError(f"{name} is empty, where a distribution belongs. Fill it in or drop it.")
     if not polyline.is_scipy(value):
         raise TypeError(
             f"{name} is a {type(value).__name__}, not a distribution. Bare numbers could be "

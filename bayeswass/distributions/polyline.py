@@ -5,6 +5,7 @@ probability is a gap in the support, and a repeated value is an atom.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,11 @@ ROUNDING = 0.005  # A cumulative table may miss 0 and 1 by this much.
 _TAIL = 7.0  # SciPy distributions are followed to this normal score, a probability of 1.3e-12.
 _ACCURACY = 1e-4  # Curves are split until W2 to the polyline is about this many sd.
 _MOST_ATOMS = 20_000
+_LONGEST_LATTICE = 2**21
+_INFINITE = (
+    "The SciPy distribution has an infinite or undefined variance, so it has no W2 distance. "
+    "Check its parameters, or truncate it."
+)
 
 
 def masses(weights: Any, name: str, length: int) -> np.ndarray:
@@ -96,51 +102,77 @@ def is_scipy(dist: Any) -> bool:
 
 def from_scipy(dist: Any) -> Polyline:
     """A frozen distribution, or one of SciPy's newer random variables."""
-    if not is_scipy(dist) or getattr(dist, "numargs", 0):
+    if not is_scipy(dist) or getattr(dist, "numargs", False):
         raise TypeError(f"Expected a frozen SciPy distribution, like stats.gamma(2), not {dist!r}.")
-    ppf = dist.ppf if hasattr(dist, "ppf") else dist.icdf
     variance = dist.var() if hasattr(dist, "var") else dist.variance()
     if np.ndim(variance):
         raise ValueError("The SciPy distribution has array parameters; give one at a time.")
-    if not np.isfinite(variance):
-        raise ValueError(
-            "The SciPy distribution has an infinite or undefined variance, so it has no W2 "
-            "distance. Check its parameters, or truncate it."
+    if not 0 <= variance < np.inf:
+        raise ValueError(_INFINITE)
+    mean, sd = float(dist.mean()), np.sqrt(variance)
+    if (atoms := _atoms(dist, mean, sd)) is None:
+        p, q = _follow(dist.ppf if hasattr(dist, "ppf") else dist.icdf, dist.support(), sd)
+    else:
+        p, q = from_pieces(atoms[0], *atoms)
+        if len(atoms[0]) > _MOST_ATOMS:
+            p, q = _follow(partial(np.interp, xp=p, fp=q), q[[0, -1]], sd)
+    a, b = q[:-1] - mean, q[1:] - mean
+    kept = np.diff(p) @ (a * a + a * b + b * b) / 3 / variance if variance else 1
+    if kept > 2:  # SciPy's formulas can give a finite variance where there is none.
+        raise ValueError(_INFINITE)
+    if kept < 0.998:
+        _checks.warn(
+            f"Cutting this heavy tail lost {1 - kept:.1%} of the variance; try a log scale."
         )
+    return p, q
+
+
+def _follow(ppf: Callable[[np.ndarray], Any], support: Any, sd: float) -> Polyline:
+    """A quantile function on a grid that is fine enough for it."""
     p = ndtr(np.linspace(-_TAIL, _TAIL, 513))
-    ends = np.array(dist.support(), dtype=float)
-    ends = np.where(np.isfinite(ends), ends, ppf(p[[0, -1]]))
-    if (atoms := _atoms(dist, ends)) is not None:
-        return from_pieces(atoms, atoms, np.diff(dist.cdf(np.append(_between(atoms), np.inf))))
+    cuts = ppf(p[[0, -1]])
+    ends = np.where(np.abs(np.subtract(support, cuts)) > 100 * sd, cuts, support)
     p = np.concatenate([[0], p, [1]])
 
     def quantile(u: np.ndarray) -> np.ndarray:
         return np.clip(ppf(u), *ends)
 
-    low, high, mass = refine(quantile, p[:-1], p[1:], np.diff(p), np.sqrt(variance))
-    p = np.append(low, 1.0)
+    p = np.append(refine(quantile, p[:-1], p[1:], np.diff(p), sd)[0], 1.0)
     q = np.maximum.accumulate(quantile(p))
     if not np.isfinite(q).all():
         raise ValueError("SciPy gave non-finite quantiles; use Distribution.from_samples instead.")
-    a, b = q[:-1] - dist.mean(), q[1:] - dist.mean()
-    if (lost := 1 - mass @ (a * a + a * b + b * b) / 3 / variance) > 0.002:
-        _checks.warn(f"Cutting this heavy tail lost {lost:.1%} of the variance; try a log scale.")
+    if np.abs(q - q[0] - p * (q[-1] - q[0])).max() < 1e-12 * sd:
+        return p[[0, -1]], q[[0, -1]]
     return p, q
 
 
-def _atoms(dist: Any, ends: np.ndarray) -> np.ndarray | None:
-    """Where a discrete distribution has its mass; None if it is continuous, or nearly so."""
+def _atoms(dist: Any, mean: float, sd: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """The values and masses of a discrete distribution; None if it is continuous, or nearly so.
+
+    They come from the pmf, because SciPy's search for a discrete quantile is slow and can fail.
+    """
     family = getattr(dist, "dist", dist)
+    if not any("discrete" in kind.__name__.lower() for kind in type(family).__mro__):
+        return None
+    loc, pmf = 0, dist.pmf
+    if family is not dist:  # Take the shift off: rounding would move values off the lattice.
+        shapes, options = dist.args[: family.numargs], dict(dist.kwds)
+        loc = options.pop("loc", sum(dist.args[family.numargs :]))
+        pmf = family(*shapes, **options).pmf
     if hasattr(family, "xk"):
-        return family.xk - family.xk[0] + ends[0]
-    discrete = any("discrete" in kind.__name__.lower() for kind in type(family).__mro__)
-    if discrete and ends[1] - ends[0] < _MOST_ATOMS:
-        return ends[0] + np.arange(round(ends[1] - ends[0]) + 1)
-    return None
-
-
-def _between(atoms: np.ndarray) -> np.ndarray:
-    return np.append(-np.inf, (atoms[:-1] + atoms[1:]) / 2)
+        return family.xk + float(loc), family.pk
+    if 32 * sd > _LONGEST_LATTICE:
+        return None
+    reach = int(16 * sd) + 64
+    while True:
+        offsets = np.arange(-reach, reach + 1.0)
+        mass = pmf(round(mean - loc) + offsets)
+        outer = max(mass[np.abs(offsets) > reach / 2].sum(), 1 - 1e-6 - mass.sum())
+        if outer < ndtr(-_TAIL) or 4 * reach > _LONGEST_LATTICE:
+            break
+        reach *= 2
+    inside = np.minimum(np.cumsum(mass), np.cumsum(mass[::-1])[::-1]) > ndtr(-_TAIL)
+    return round(mean - loc) + offsets[inside] + loc, mass[inside]
 
 
 def refine(
@@ -151,8 +183,9 @@ def refine(
     sd: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Halve the pieces on which ``curve`` is far from straight, for their mass."""
-    probes = np.array([[0.0], [0.21], [0.5], [0.83], [1.0]])
     for _ in range(40):
+        # Irrational steps cannot fall in with the period of a curve.
+        probes = np.append(np.arange(4 + 512 // len(low)) * (np.sqrt(5) - 1) / 2 % 1, 1)[:, None]
         height = curve((low + probes * (high - low)).ravel()).reshape(len(probes), -1)
         error = mass * ((height - height[0] - probes * (height[-1] - height[0])) ** 2).mean(axis=0)
         allowed = (_ACCURACY * sd) ** 2 + (1e-15 * np.abs(height).max()) ** 2
