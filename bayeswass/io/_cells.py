@@ -13,8 +13,10 @@ Value = str | int | float
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "<na>", "null", "none"}
 TRUTH = {"true": True, "false": False}
 TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
-_FORMULA = tuple("=+-@\t\r")
-_PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_FORMULA = tuple("=+-@")
+# Typographic minus signs, spaces and apostrophes, and the full-width forms of East Asian keyboards.
+AS_ASCII = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+AS_ASCII |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -50,7 +52,7 @@ def readings(value: Value) -> dict[str, int | float]:
     """The number in a cell under each decimal mark that it allows; empty for text."""
     if not isinstance(value, str):
         return dict.fromkeys(".,", value)
-    text = (value if value.isascii() else value.translate(_PLAIN)).lower()
+    text = (value if value.isascii() else value.translate(AS_ASCII)).lower()
     text, percent = text.removesuffix("%").rstrip(), text.endswith("%")
     found: dict[str, int | float] = {}
     for mark, pattern in _PATTERNS.items():
@@ -59,7 +61,8 @@ def readings(value: Value) -> dict[str, int | float]:
             if percent:
                 found[mark] = float(Decimal(plain).scaleb(-2))
             else:
-                found[mark] = int(plain) if plain.lstrip("+-").isdigit() else float(plain)
+                whole = plain.lstrip("+-").isdigit() and abs(float(plain)) < 2**63
+                found[mark] = int(plain) if whole else float(plain)
     return found
 
 
@@ -67,19 +70,20 @@ def is_missing(value: Value) -> bool:
     return isinstance(value, str) and value.lower() in _MISSING
 
 
-def is_formula(text: str) -> bool:
-    return text.startswith(_FORMULA) or text.lstrip().startswith(_FORMULA)
+def trim(text: str) -> str:
+    return text.strip(" \t\r\n\u00a0\u202f\u2009\u200b\u3000")
 
 
 def _needs_escape(text: str) -> bool:
     bare = text.lstrip("'")
     word = bare.strip().lower()
     special = word in _MISSING or word in TRUTH or word in TOTALS or bool(readings(word))
-    return bool(bare) and (special or is_formula(bare) or bare != bare.strip())
+    return bool(bare) and (special or bare.lstrip().startswith(_FORMULA))
 
 
 def escape(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet or `read_runs` would take for more."""
+    text = trim(text)
     return "'" + text if _needs_escape(text) else text
 
 
@@ -106,8 +110,8 @@ def column(cells: Sequence[Cell], style: Style) -> Any:
 def _codes(values: Sequence[Value]) -> bool:
     """Whether these are labels made of digits, such as 007, which a number would not keep."""
     texts = [str(value) for value in values]
-    return all(text.isdigit() for text in texts) and any(
-        (len(text) > 1 and text[0] == "0") or len(text) > 18 for text in texts
+    return all(text.isdecimal() for text in texts) and any(
+        (len(text) > 1 and text[0] == "0") or float(text) >= 2**63 for text in texts
     )
 
 

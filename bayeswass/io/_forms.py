@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from ..distributions import polyline
+from ..distributions.distances import wasserstein
 from ..distributions.distribution import Distribution, along, from_polyline, segments, vertices
+from ._cells import AS_ASCII
 
 _HEADER = re.compile(
-    r"(?:(.*)[\s_])?(cdf|q|bin)\s*\(\s*([-+\u2212]?(?:[.,]?\d|inf\b)[^()]*)(\)?)", re.I | re.S
+    r"(?:(.*)[\s_])?(cdf|q|bin)\s*\(\s*([-+]?(?:[.,]?\d|inf\b)[^()]*)(\)?)", re.I | re.S
 )
 _WIDE = 4096  # Columns beyond which q(p+) is worth its less familiar header.
 _MOST_CELLS = 20_000_000
@@ -26,9 +29,9 @@ class Header(NamedTuple):
 
 def parse(text: str) -> Header | None:
     """None for the header of an ordinary column."""
-    if not (match := _HEADER.fullmatch(text)):
+    if not (match := _HEADER.fullmatch(text.translate(AS_ASCII))):
         return None
-    name, kind = (match[1] or "").strip(), match[2].lower()
+    name, kind = text[: len(match[1] or "")].strip(), match[2].lower()
     numbers = re.split(r"\s*to\s*", match[3].strip(), flags=re.I)
     if kind == "q":  # The order of the values says which side of a jump each one is on.
         numbers = [number.removesuffix("+") for number in numbers]
@@ -79,8 +82,14 @@ class _Form(NamedTuple):
         _, low, high, mass, _ = segments([mu])
         return np.bincount(np.searchsorted(at + 1j * second, low + 1j * high), mass, len(at))
 
-    def is_exact(self, mus: Sequence[Distribution]) -> bool:
-        return all(decode(self.kind, self.grid, self.row(mu)) == mu for mu in mus)
+    def read_back(self, mu: Distribution) -> Distribution:
+        return decode(self.kind, self.grid, self.row(mu))
+
+    def is_close(self, mus: Sequence[Distribution]) -> bool:
+        """Quantiles are rounded as values are, but a rounded probability can move mass far."""
+        return self.kind == "q" or all(
+            wasserstein(self.read_back(mu), mu) <= 4e-15 * np.abs(mu.support()).max() for mu in mus
+        )
 
 
 def encode(name: str, mus: Sequence[Distribution]) -> tuple[list[str], np.ndarray]:
@@ -91,8 +100,9 @@ def encode(name: str, mus: Sequence[Distribution]) -> tuple[list[str], np.ndarra
     """
     forms = sorted(_forms(mus), key=lambda form: form.cost)
     forms = [form for form in forms if len(form.grid) * len(mus) <= _MOST_CELLS]
-    general = [form for form in forms if form.kind != "bin"]
-    form = next((form for form in forms if form.is_exact(mus)), general[0] if general else None)
+    exact = (form for form in forms if all(form.read_back(mu) == mu for mu in mus))
+    close = (form for form in forms if form.is_close(mus))
+    form = next(chain(exact, close), None)
     if form is None:
         raise ValueError(
             f"The distributions in column {name!r} share so few knots that they need more than "

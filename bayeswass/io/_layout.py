@@ -7,9 +7,8 @@ from itertools import zip_longest
 
 from .._checks import listing
 from . import _forms
-from ._cells import TOTALS, Cell, Value, readings, unescape
+from ._cells import TOTALS, Cell, Value, readings, trim, unescape
 
-_PADDING = " \t\r\n\u00a0\u202f\u2009\u200b\u3000"
 _TITLE_ROWS = 100
 
 Row = tuple[int, list[Value]]
@@ -17,7 +16,9 @@ Row = tuple[int, list[Value]]
 
 def columns(rows: Sequence[Sequence[Value]]) -> list[list[Cell]]:
     """The columns under the header, without blank rows. Only the first may lack a name."""
-    numbered = [(i, [_trim(value) for value in row]) for i, row in enumerate(rows, 1)]
+    numbered = [
+        (i, [trim(v) if isinstance(v, str) else v for v in row]) for i, row in enumerate(rows, 1)
+    ]
     filled = [(i, row) for i, row in numbered if _filled(row)]
     if not filled:
         raise ValueError("It is empty.")
@@ -43,10 +44,6 @@ def columns(rows: Sequence[Sequence[Value]]) -> list[list[Cell]]:
             found.append(cells)
     check_unique([cells[0].header for cells in found])
     return found
-
-
-def _trim(value: Value) -> Value:
-    return value.strip(_PADDING) if isinstance(value, str) else value
 
 
 def _filled(row: Sequence[Value]) -> list[Value]:
@@ -106,9 +103,10 @@ def matched(names: Sequence[str], expected: Sequence[Hashable]) -> list[Hashable
     """The names, spelled as expected where they differ only in the way that `folded` removes."""
     spelling: dict[str, Hashable] = {}
     for wanted in expected:
-        alike = [name for name in names if folded(name) == folded(wanted)]
-        alike = [wanted] if wanted in names else [name for name in alike if name not in expected]
-        if len(alike) > 1 or (alike and spelling.setdefault(str(alike[0]), wanted) != wanted):
+        if wanted in names:
+            continue
+        alike = [name for name in names if folded(name) == folded(wanted) and name not in expected]
+        if len(alike) > 1 or (alike and spelling.setdefault(alike[0], wanted) != wanted):
             raise ValueError(
                 f"It is unclear whether column {listing(alike)} is {wanted!r}; spell it exactly."
             )

@@ -6,7 +6,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
 from .. import _checks
 
@@ -95,12 +94,9 @@ def _reader(text: str, separator: str) -> Iterator[list[str]]:
 
 def _separator(text: str) -> str:
     """A comma may also be a decimal mark, so it wins only by splitting more rows, evenly."""
-    splits = {}
-    for separator in "\t;|,":
-        try:
-            widths = Counter(len(row) for row in islice(_reader(text, separator), 200) if row[1:])
-        except csv.Error:
-            widths = Counter()
-        splits[separator] = max(widths.values(), default=0) if separator == "," else widths.total()
+    lines = re.split(r"[\r\n]+", re.sub(r'"[^"]*"', "", text), maxsplit=200)[:200]
+    splits = {separator: sum(separator in line for line in lines) for separator in "\t;|"}
+    commas = Counter(line.count(",") for line in lines if "," in line)
+    splits[","] = max(commas.values(), default=0)
     best = max(splits, key=splits.__getitem__)
     return best if splits[best] > 1 else ","

@@ -55,7 +55,8 @@ def read_runs(
     _checks.choice(tails, "tails", TAILS)
     if decimal is not None:
         _checks.choice(decimal, "decimal", (".", ","))
-    expected = [columns] if isinstance(columns, str) else [] if columns is None else list(columns)
+    columns = [columns] if isinstance(columns, str) else columns
+    expected: list[Hashable] = [] if columns is None else list(columns)
     data = Path(path).expanduser().read_bytes()
     try:
         rows, usual = _rows(data, sheet, encoding, expected)
