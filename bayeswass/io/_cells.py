@@ -26,6 +26,7 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_LONG_DECIMAL = re.compile(r"-?\d+\.\d{4,}(?:e-\d\d)?", re.ASCII)  # Most cells; a short cut.
 
 
 class Cell(NamedTuple):
@@ -52,6 +53,8 @@ def readings(value: Value) -> dict[str, int | float]:
     """The number in a cell under each decimal mark that it allows; empty for text."""
     if not isinstance(value, str):
         return dict.fromkeys(".,", value)
+    if _LONG_DECIMAL.fullmatch(value):
+        return {".": float(value)}
     text = (value if value.isascii() else value.translate(AS_ASCII)).lower()
     text, percent = text.removesuffix("%").rstrip(), text.endswith("%")
     found: dict[str, int | float] = {}
