@@ -60,7 +60,7 @@ def anneal(
     usual = runs.p in (0, 1, 2) and runs.q in (0, 1, 2)
     terms = len(runs.x) + len(runs.which) * (1 + 2 * len(runs.weights))
     work = n * (6 + terms * (0.5 if usual else 20))
-    moves = max(min(1500 * max(n - first, 10) * len(inputs), 1e9 / work), 24 * (n - first))
+    moves = max(min(3000 * max(n - first, 10) * len(inputs), 1e9 / work), 24 * (n - first))
     starts = 4 if moves * work < 3e8 else 2
 
     def start(rng: np.random.Generator) -> tuple[float, Metric]:
@@ -94,7 +94,7 @@ def _chain(
             done = stage / (_STAGES - 1)
             exponent = 8 * 8**done
             squarings = max(round(math.log2(exponent / runs.q)), 0) if runs.p else 0
-            scale, heat = np.median(floored[first:].min(axis=1)), 0.5 * 0.05**done
+            scale, heat = np.median(floored[first:].min(axis=1)), 0.04**done
             draws = rng.random((moves, 5))
             _exchange(table, *runs, inputs, first, scale, squarings, heat, draws)
             advance()

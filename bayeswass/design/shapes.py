@@ -122,7 +122,7 @@ def search(
 ) -> list[Distribution]:
     """Explore from many starts, then finish the best on each ladder of bins."""
     slow = goal.covers or goal.p not in (1, 2)
-    default = int(np.clip((160 if slow else 800) // n, 2, 4 if goal.covers else 16))
+    default = int(np.clip((160 if slow else 320) // n, 2, 4 if goal.covers else 16))
     starts = default if starts is None else _checks.count(starts, "starts")
     hops, finalists = 6 if goal.covers else 30, 1 if slow else min(starts, _FINALISTS)
     fixed = ascent.as_stairs(goal.fixed, goal.tau, 20 if goal.covers else 64)

@@ -76,12 +76,16 @@ def checked_design(
     design: Any, space: Any, p: float, q: float | None, least: int
 ) -> tuple[Space, dict[Hashable, Any], float, float]:
     """A design's inputs, its columns and both orders. For a list of distributions, q is p."""
-    listed = isinstance(space, DistributionSpace)
-    inputs = Space({"design": space}) if listed else as_space(space)
-    values = columns(inputs, as_distributions(design, "design") if listed else as_frame(design))
+    if not isinstance(space, DistributionSpace):
+        inputs, design, q = as_space(space), as_frame(design), 2 if q is None else q
+    elif isinstance(design, Mapping | pd.DataFrame):
+        raise TypeError("A DistributionSpace goes with a list, and a table goes with a Space.")
+    elif q not in (None, p):
+        raise ValueError("For a list of distributions give only p, the order of W_p.")
+    else:
+        inputs, q = Space({"design": space}), p
+    values = columns(inputs, design)
     run_count(length(values), least)
-    if q is None:
-        q = p if listed else 2
     return inputs, values, _checks.order(p, "p"), _checks.order(q, "q")
 
 
