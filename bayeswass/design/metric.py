@@ -35,7 +35,7 @@ def metric(runs: Scaled, p: float, q: float, nodes: int = 48, rows: int | None =
         quantiles = np.array([[mu.ppf(levels) for mu in column] for column in runs.mus])
     elif runs.mus:
         pairs = [(column, None) if rows is None else (column[:rows], column) for column in runs.mus]
-        tables = np.array([wasserstein_matrix(*pair, p) ** p for pair in pairs])
+        tables = np.array([wasserstein_matrix(mus, nus, p) ** p for mus, nus in pairs])
     return Metric(np.array(runs.x, order="C"), which, tables, quantiles, weights, p, q)
 
 

@@ -1,7 +1,7 @@
 """Designs over numbers and distributions together: new ones, and more runs for an old one."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from . import shapes, units
 from .exchange import anneal, pair
 from .metric import metric
 
-ByInput = Iterable[Distribution] | Mapping[Any, Iterable[Distribution]] | pd.DataFrame | None
+ByInput: TypeAlias = Iterable[Distribution] | Mapping[Any, Any] | pd.DataFrame | None
 
 
 def lh_type(

@@ -74,7 +74,7 @@ def _in_cube(basis: np.ndarray, shift: np.ndarray, n: int) -> np.ndarray:
 
 def _in_ball(basis: np.ndarray, shift: np.ndarray, radius: float) -> np.ndarray:
     """Every ``(integers + shift) @ basis`` within the radius, one coordinate at a time."""
-    triangle = np.linalg.qr(basis.T, mode="r")
+    triangle = np.linalg.qr(basis.T).R
     found, room = np.empty((1, 0)), np.array([radius**2])
     for k in reversed(range(len(basis))):
         centre = -found @ triangle[k, k + 1 :] / triangle[k, k]

@@ -17,7 +17,7 @@ from .units import check_inside, check_size, run_count, to_unit
 CRITERIA = ("maximin", "minimax", "phi_p")
 EXPONENT = 15.0
 
-_LADDERS = ((BINS,), (BINS // 4, BINS // 2, BINS))
+_LADDER = (BINS // 4, BINS // 2, BINS)
 _FINALISTS = 2
 _SOFTNESS = 80.0  # Unfinished designs are ranked at this exponent, which is steadier than a min.
 
@@ -120,7 +120,7 @@ def search(
     progressbar: bool,
     starts: int | None = None,
 ) -> list[Distribution]:
-    """Explore from many starts, then finish the best on each ladder of bins."""
+    """Explore from many starts, then finish the best, with and without the coarser bins."""
     slow = goal.covers or goal.p not in (1, 2)
     default = int(np.clip((160 if slow else 320) // n, 2, 4 if goal.covers else 16))
     starts = default if starts is None else _checks.count(starts, "starts")
@@ -135,16 +135,15 @@ def search(
         for _ in ladder[:-1]:
             descend(masses, goal, goal.exponents(30, 60, 2))
             masses = masses.repeat(2, axis=1) / 2
-        loss = descend(masses, goal, goal.exponents(40, 200 if goal.covers else 3000, stages))
+        loss = descend(masses, goal, goal.exponents(40, *((200, 4) if goal.covers else (3000, 10))))
         advance(hops)
         return loss, masses
 
-    stages = 4 if goal.covers else 10
-    total = hops * (starts + finalists * len(_LADDERS))
+    total = hops * (starts + finalists + 1)
     with progress("Choosing distributions", total, progressbar) as advance:
         found = parallel(lambda r: _explore(n, fixed, rough, hops, r, advance), spawn(rng, starts))
         found.sort(key=lambda result: result[0])
-        tasks = [(stairs, ladder) for _, stairs in found[:finalists] for ladder in _LADDERS]
+        tasks = [(found[0][1], _LADDER), *((stairs, (BINS,)) for _, stairs in found[:finalists])]
         _, masses = min(parallel(finish, tasks), key=lambda result: result[0])
     return sorted(histograms(space, masses), key=Distribution.mean)
 
