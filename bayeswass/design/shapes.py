@@ -122,7 +122,8 @@ def search(
 ) -> list[Distribution]:
     """Explore from many starts, then finish the best, with and without the coarser bins."""
     slow = goal.covers or goal.p not in (1, 2)
-    default = int(np.clip((160 if slow else 320) // n, 2, 4 if goal.covers else 16))
+    size = max(n, 40) if goal.covers else n + len(goal.fixed)
+    default = int(np.clip((160 if slow else 320) // size, 2, 16))
     starts = default if starts is None else _checks.count(starts, "starts")
     hops, finalists = 6 if goal.covers else 30, 1 if slow else min(starts, _FINALISTS)
     fixed = ascent.as_stairs(goal.fixed, goal.tau, 20 if goal.covers else 64)
