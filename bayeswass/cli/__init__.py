@@ -1,6 +1,7 @@
 """The ``bayeswass`` command. This module imports nothing heavy, so that ``--help`` is quick."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -115,6 +116,8 @@ def _say(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
     try:
         from . import commands
 

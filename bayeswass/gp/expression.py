@@ -40,7 +40,8 @@ def expression(process: Process, inflation: float, inputs: Any) -> tuple[Any, An
     prior = (sigma2[:, None, None] * correlation(among)).sum(axis=0)
     within = prior - (np.outer(sigma2, process.signs).ravel() * v.T) @ v
     covariance = (np.float64(inflation) * within + (means - mean).T @ (means - mean)) / len(process)
-    return mean, (covariance + covariance.T) / 2
+    floor = process.data.jitter * sigma2.mean() * pt.eye(m)  # Outweighs rounding error.
+    return mean, (covariance + covariance.T) / 2 + floor
 
 
 def _terms(problem: Problem, inputs: Any) -> tuple[list[Any], list[Any], Any]:
@@ -91,7 +92,7 @@ def _terms(problem: Problem, inputs: Any) -> tuple[list[Any], list[Any], Any]:
             unknown = QuantileInput(problem, name, np.linspace(0, 1, q.type.shape[0]), span)
             across[name], among[name] = unknown.squared(q)[:, None], 0.0
         if name in regressors.bases and name in free:
-            rows.append(unknown.regressors(pt.stack(unknown.polynomials(q)))[:, None] + zeros)
+            rows.append(unknown.regressors(unknown.polynomials(q, pt))[:, None] + zeros)
         elif name in regressors.bases:
             rows.append(regressors.bases[name].expect(known.distributions[name]).T + zeros)
     return (

@@ -116,7 +116,7 @@ class WassersteinGP:
     ) -> PluginFit:
         starts = None if starts is None else _checks.count(starts, "starts")
         target = Target(self._problem, method)
-        mode = maximise(target, starts, theta, show)
+        mode = maximise(target, starts, theta, show)[0]
         if not mode.converged:
             _checks.warn(
                 "The optimiser stopped before it converged. Try more starts, a Matérn kernel, or "

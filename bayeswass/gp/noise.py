@@ -13,33 +13,40 @@ from .process import Process
 from .target import Target
 
 _RUNS = 150
-_NOTABLE = 0.05  # Noise below this share of the response's sd is not worth a warning.
+_NOTABLE = 0.08  # Noise below this share of the response's sd is not worth a warning.
 _EVIDENCE = 4.0  # The gain in log-likelihood that makes it plain.
 
 
 def warn_if_noisy(process: Process) -> None:
-    """A likelihood-ratio test for a nugget, tried only if the fit predicts its own runs poorly."""
+    """Warn if a nugget fits much better, or if plenty of runs still cannot predict one another.
+
+    The second sign is needed because distributions differ in so many ways that a large theta can
+    pass for a nugget. Both cost little, since they look at a subset of the runs.
+    """
     problem = process.problem
     if problem.noise is not None or problem.df < 8:
         return
-    notable = _NOTABLE * problem.y.std()
+    part, scale = problem.at_most(_RUNS), problem.y.std()
     with blas_threads(1):
-        part = problem.at_most(_RUNS)
         mean, _ = Process(part, part.flat, process.thinned(1).hyper).left_out()
-        if not np.sqrt(np.mean((part.y - mean) ** 2)) > notable > 0:
+        error = np.sqrt(np.mean((part.y - mean) ** 2))
+        if not error > _NOTABLE * max(scale, 1e-3 * problem.spread):
             return
-        noisy = copy.copy(part)
-        noisy.estimated, noisy.sizes = True, part.sizes | {"noise": 1}
-        noisy.priors = part.priors | {"noise": FLAT}
-        (without, _), (with_noise, sd) = _best(part), _best(noisy)
-    if with_noise - without > _EVIDENCE and sd > notable:
-        _checks.warn(
-            f"The responses look noisy (sd about {sd:.2g}), but noise=None interpolates them. "
-            'Pass noise="estimate", or the standard errors.'
-        )
+        plenty = part is problem and problem.df >= max(20, 10 * len(problem.reach))
+        if (plenty and error > scale * max(0.2, 1.8 / np.sqrt(part.df))) or _needs_nugget(part):
+            _checks.warn(
+                "The responses look noisy, or too rough for this kernel, but noise=None "
+                'interpolates them. If they are noisy, pass noise="estimate" or the standard '
+                "errors."
+            )
 
 
-def _best(problem: Problem) -> tuple[float, float]:
-    target = Target(problem, "mle")
-    mode = maximise(target, 3)
-    return mode.value, float(target.hyperparameters(mode.vector[None]).noise[0])
+def _needs_nugget(problem: Problem) -> bool:
+    noisy = copy.copy(problem)
+    noisy.estimated, noisy.sizes = True, problem.sizes | {"noise": 1}
+    noisy.priors = problem.priors | {"noise": FLAT}
+    target = Target(noisy, "mle")
+    mode = maximise(target, 3)[0]
+    if target.hyperparameters(mode.vector[None]).noise[0] < _NOTABLE * problem.y.std():
+        return False
+    return mode.value - maximise(Target(problem, "mle"), 3)[0].value > _EVIDENCE

@@ -9,10 +9,11 @@ import xarray as xr
 
 from .. import _checks
 from .._runtime import blas_threads, cores, progress
-from . import compat
+from . import compat, jumps
 from .optimise import Density
 
-_STATISTICS = ("diverging", "energy", "depth", "n_steps", "step_size", "logp")
+_STATISTICS = {name: name for name in ("diverging", "energy", "n_steps", "step_size")}
+_STATISTICS |= {"tree_depth": "depth", "lp": "logp"}  # ArviZ's names, and nutpie's.
 _REPORT_EVERY = 20
 
 
@@ -47,19 +48,23 @@ def laplace(density: Density, mode: np.ndarray, widest: float) -> np.ndarray:
 
 def run(
     density: Density,
-    centre: np.ndarray,
-    root: np.ndarray,
+    modes: list[np.ndarray],
+    widest: float,
     settings: Settings,
     rng: np.random.Generator,
-    start: Callable[[np.random.Generator], np.ndarray] | None = None,
+    threads: bool,
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Draws of shape (chains, draws, dimensions), and the sampler's statistics.
 
-    The sampler moves in x, where the vector is ``centre + root @ x``, and ``start`` draws an x.
+    The sampler moves in coordinates that `laplace` whitens at the first mode, which is the best.
+    ``threads=False`` suits a density so quick that chains would only queue for the GIL.
     """
     import nutpie
+    import pyarrow
     from nutpie.compiled_pyfunc import from_pyfunc
 
+    with blas_threads(1):
+        centre, root = modes[0], laplace(density, modes[0], widest)
     size, (draws, chains, tune, target_accept, show) = len(centre), settings
 
     def whitened(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -67,8 +72,7 @@ def run(
         return value, gradient.dot(root)
 
     def first(seed: int) -> np.ndarray:
-        own = np.random.default_rng(seed)
-        return start(own) if start else own.uniform(-1.5, 1.5, size)
+        return np.random.default_rng(seed).uniform(-1.5, 1.5, size)
 
     def recorder(*seeds: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
         seen = 0
@@ -83,10 +87,10 @@ def run(
 
     shapes = [np.dtype(float)], [(size,)], ["x"]
     model = from_pyfunc(size, lambda: whitened, recorder, *shapes, make_initial_point_fn=first)
-    workers = min(chains, cores())
+    workers = min(chains, cores()) if threads else 1
     with (
         progress("Sampling", chains * (tune + draws), show) as advance,
-        blas_threads(cores() // workers),
+        blas_threads(cores() // workers if threads else 1),
     ):
         sampler = nutpie.sample(
             model,
@@ -98,6 +102,7 @@ def run(
             target_accept=target_accept,
             save_warmup=False,
             progress_bar=False,
+            return_raw_trace=True,  # Converting all of it would take a fifth of the time.
             blocking=False,  # Otherwise an interrupt would return half a sample.
         )
         try:
@@ -105,9 +110,19 @@ def run(
         except KeyboardInterrupt:
             sampler.abort()
             raise
-    statistics = compat.group(trace, "sample_stats")[list(_STATISTICS)].drop_attrs()
-    x = compat.group(trace, "posterior")["x"].values
-    return centre + x @ root.T, statistics.rename(depth="tree_depth", logp="lp")
+    points, reports = trace.get_arrow_trace()
+
+    def column(batches: list[Any], name: str) -> np.ndarray:
+        arrays = [pyarrow.array(batch.column(name))[-draws:] for batch in batches]
+        return np.array([(a.flatten() if name == "x" else a).to_numpy(False) for a in arrays])
+
+    statistics = {name: column(reports, key) for name, key in _STATISTICS.items()}
+    x = column(points, "x").reshape(chains, draws, size)
+    others = np.linalg.solve(root, (modes - centre).T).T[1:]
+    statistics["jumped"] = jumps.mix(
+        lambda at: whitened(at)[0], x, statistics["lp"], others, rng, threads
+    )
+    return centre + x @ root.T, dataset({k: ((), v) for k, v in statistics.items()}, {})
 
 
 def dataset(variables: dict[str, tuple[Any, np.ndarray]], coords: dict[str, Any]) -> xr.Dataset:

@@ -14,6 +14,7 @@ Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _SCOUTING_RUNS = 600  # With more than twice as many, the starts are tried on this many runs.
 _TYPICAL_STEPS = 25
 _MOST_STEPS = 500
+_RIVAL = 5.0  # In log density.
 
 
 class Mode(NamedTuple):
@@ -24,18 +25,18 @@ class Mode(NamedTuple):
 
 def maximise(
     target: Target, starts: int | None, theta: np.ndarray | None = None, show: bool = False
-) -> Mode:
-    """The best of several climbs; a given ``theta`` is held fixed."""
+) -> list[Mode]:
+    """The `rivals` among several climbs; a given ``theta`` is held fixed."""
     n = len(target.problem.y)
     vectors = _starts(target, starts or (10 if n <= 100 else 4), theta)
     bounds = _bounds(target, theta)
     if (bounds[:, 0] == bounds[:, 1]).all():
-        return Mode(target(vectors[0])[0], vectors[0], True)
+        return [Mode(target(vectors[0])[0], vectors[0], True)]
     scout = target
     if n > 2 * _SCOUTING_RUNS:
         scout = Target(target.problem.at_most(_SCOUTING_RUNS), target.goal)
 
-    def best(target: Target, vectors: list[np.ndarray], label: str) -> Mode:
+    def best(target: Target, vectors: list[np.ndarray], label: str) -> list[Mode]:
         runs = len(target.problem.y)
         with progress(label, len(vectors), show) as advance:
             modes = parallel(
@@ -43,17 +44,23 @@ def maximise(
                 vectors,
                 worth=runs > 100,
             )
-        return max(modes, key=lambda mode: mode.value)
+        return rivals(modes)
 
-    mode = best(scout, vectors, "Optimising")
+    modes = best(scout, vectors, "Optimising")
     if scout is not target:
-        mode = best(target, [mode.vector], f"Optimising on all {n:,} runs")
-    if not np.isfinite(mode.value):
+        modes = best(target, [modes[0].vector], f"Optimising on all {n:,} runs")
+    return modes
+
+
+def rivals(modes: list[Mode]) -> list[Mode]:
+    """The best mode, and then those that come close to it."""
+    modes = sorted(modes, key=lambda mode: -mode.value)
+    if not np.isfinite(modes[0].value):
         raise ValueError(
             "The likelihood could not be computed at any start. Check that the priors allow "
-            'positive values, or try noise="estimate".'
+            'sensible values, or try noise="estimate".'
         )
-    return mode
+    return [mode for mode in modes if mode.value > modes[0].value - _RIVAL]
 
 
 def climb(

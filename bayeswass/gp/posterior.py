@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from .. import _checks
-from .._runtime import blas_threads
 from . import compat, nuts
 from .fit import Fit
 from .optimise import maximise
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 
 _PARETO_LIMIT = 0.7
 _MOST_REFITS = 12
-_REFIT = nuts.Settings(draws=400, chains=2, tune=200, target_accept=0.8, progressbar=False)
+_REFIT = nuts.Settings(draws=1000, chains=2, tune=150, target_accept=0.8, progressbar=False)
 
 
 class PosteriorFit(Fit):
@@ -122,13 +121,11 @@ def draw_hyperparameters(
 ) -> tuple[Hyperparameters, xr.Dataset]:
     """The draws, chain after chain, and the sampler's statistics."""
     target = Target(problem, "nuts")
-    with blas_threads(1 if len(problem.y) <= 100 else None):
-        mode = maximise(target, 3, show=settings.progressbar).vector
-        if target.reference:
-            target.reference = float(target.hyperparameters(mode[None]).sigma2[0])
-        root = nuts.laplace(target, mode, widest=3.0)
-    vectors, statistics = nuts.run(target, mode, root, settings, rng)
-    return target.hyperparameters(vectors.reshape(-1, len(mode))), statistics
+    modes = target.recentre(
+        [mode.vector for mode in maximise(target, None, show=settings.progressbar)]
+    )
+    vectors, statistics = nuts.run(target, modes, 3.0, settings, rng, threads=len(problem.y) > 32)
+    return target.hyperparameters(np.concatenate(vectors)), statistics
 
 
 def sample(model: WassersteinGP, settings: nuts.Settings, seed: _checks.Seed) -> PosteriorFit:

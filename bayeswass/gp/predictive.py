@@ -97,8 +97,9 @@ def _quantile(
     mu: np.ndarray, sd: np.ndarray, w: np.ndarray, sign: float, tail: float, z: float, x: float
 ) -> float:
     """The lower quantile of ``sign`` times the mixture: Halley's method from x, in a bracket."""
-    low, high = np.inf, -np.inf
+    low, high, narrowest = np.inf, -np.inf, np.inf
     for s in range(len(mu)):
+        narrowest = min(narrowest, sd[s])
         low, high = min(low, sign * mu[s] + z * sd[s]), max(high, sign * mu[s] + z * sd[s])
     resolution, x = 1e-12 * (high - low), min(max(x, low), high)
     for _ in range(100):
@@ -111,11 +112,14 @@ def _quantile(
                 density += height
                 bend -= height * score / sd[s]
         low, high = (low, x) if excess > 0 else (x, high)
-        x -= excess / (density - excess * bend / density / 2)
+        step = excess / (density - excess * bend / density / 2)
+        x -= step
         if not low <= x <= high:
             x = (low + high) / 2
-        elif abs(excess) < 1e-3 * tail:  # The step just taken cubes this error.
-            break
+        elif (abs(step) < 0.01 * narrowest and abs(excess) < 1e-3 * tail) or abs(
+            excess
+        ) < 1e-9 * tail:
+            break  # Every component is smooth over such a step, which so cubes the error.
         if high - low <= resolution:
             break
     return x

@@ -56,9 +56,9 @@ FLAT = Prior("flat", {})
 def defaults(reach: np.ndarray, spread: float) -> dict[str, Prior]:
     """From each input's mean squared distance, and the spread of the response."""
     return {
-        "theta": Prior("LogNormal", {"mu": -np.log(reach) - 2, "sigma": 2.0}),
+        "theta": Prior("LogNormal", {"mu": -np.log(reach), "sigma": 4.0}),
         "beta": Prior("scaled", {"scale": 5.0}),
-        "gamma": Prior("scaled", {"scale": 5.0, "decay": 2.0}),
+        "gamma": Prior("scaled", {"scale": 1.0, "decay": 2.0}),
         "sigma2": Prior("LogNormal", {"mu": 2 * np.log(spread), "sigma": 4.0}),
         "noise": Prior("HalfNormal", {"sigma": spread}),
     }

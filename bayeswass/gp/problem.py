@@ -42,7 +42,7 @@ class Problem:
         self.kernel, self.table = _checks.choice(kernel, "kernel", KERNELS), as_runs(X)
         self.response = aligned(y, X.index, "y")
         self.estimated = isinstance(noise, str)
-        if self.estimated:
+        if self.estimated or isinstance(noise, bool):
             _checks.choice(noise, "noise, unless None or a standard error,", ["estimate"])
         self.noise = noise if self.estimated or noise is None else standard_errors(noise, X.index)
         self.runs, self.y = self.table, self.response

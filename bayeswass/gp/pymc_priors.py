@@ -81,7 +81,7 @@ class Unconstrained:
         )
         self.start = np.concatenate([point[v.name].ravel() for v in model.value_vars])
         slope = pt.vector("slope")
-        outputs = [logp, pytensor.grad(logp + slope @ values, vector)]
+        outputs = [logp, pytensor.grad(logp + (slope * values).sum(), vector)]
         self._values = pm.pytensorf.compile([vector], values)
         self._log_density = pm.pytensorf.compile([vector, slope], outputs)
         self._lock = threading.Lock()  # A compiled PyTensor function serves one caller at a time.

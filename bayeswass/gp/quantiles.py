@@ -58,16 +58,19 @@ class QuantileInput:
         gap = q - self._nearest
         return ((gap @ self._gram) * gap).sum(axis=1) + self._rest
 
-    def polynomials(self, q: Any) -> list[Any]:
+    def polynomials(self, q: Any, library: Any = np) -> Any:
+        """Chebyshev polynomials (rows) at the quadrature's nodes."""
         t = (q @ self._spread.T - self._middle) / self._radius
-        t = t if self._exact else t.clip(-1, 1)
+        if not self._exact:
+            angles = library.arccos(t.clip(1e-12 - 1, 1 - 1e-12))
+            return library.cos(np.arange(len(self._series))[:, None] * angles)
         terms, twice = [t**0, t], 2 * t
         while len(terms) < len(self._series):
             terms.append(twice * terms[-1] - terms[-2])
-        return terms
+        return library.stack(terms)
 
     def regressors(self, polynomials: Any) -> Any:
-        """This input's row of J, from the stacked `polynomials`."""
+        """This input's row of J, from its `polynomials`."""
         return (polynomials @ self._weights) @ self._series
 
     def gradient(

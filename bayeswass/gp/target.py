@@ -58,6 +58,16 @@ class Target:
         point = np.append(log_theta, rest)[: len(self.priors)]
         return point if self.other is None else np.append(point[self.built_in], self.other.start)
 
+    def recentre(self, modes: list[np.ndarray]) -> list[np.ndarray]:
+        """Measure the shift's Q^2 at the first mode's sigma2, and give the modes in those terms."""
+        if not self.reference:
+            return modes
+        moved, at = np.array(modes), self.built_in[: len(self.data.pairs)].sum()
+        sigma2 = self.hyperparameters(moved).sigma2
+        self.reference = float(sigma2[0])
+        moved[:, at] += np.log(sigma2 / self.hyperparameters(moved).sigma2)
+        return list(moved)
+
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         p = len(self.priors)
         point, sampled = self._split(vector)

@@ -84,9 +84,11 @@ def _needs_escape(text: str) -> bool:
     return bool(bare) and (special or bare.lstrip().startswith(_FORMULA))
 
 
-def escape(text: str) -> str:
+def escape(text: str, header: bool = False) -> str:
     """Put an apostrophe before text that a spreadsheet or `read_runs` would take for more."""
     text = trim(text)
+    if header and text.lower() in TOTALS:  # Only a last row can be taken for one of totals.
+        return text
     return "'" + text if _needs_escape(text) else text
 
 

@@ -196,7 +196,7 @@ def _as_rows(table: pd.DataFrame) -> list[Sequence[Value]]:
             headers.append(str(name).strip())
             columns.append([_as_cell(value) for value in column])
     _check_names(table, headers)
-    return [[_cells.escape(header) for header in headers], *zip(*columns)]
+    return [[_cells.escape(header, header=True) for header in headers], *zip(*columns)]
 
 
 def _check_names(table: pd.DataFrame, headers: list[str]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import rel_entr
 
 from .. import _checks
 from .._runtime import blas_threads, blocks
@@ -25,7 +26,7 @@ from .unknowns import PROBABILITIES, Shape
 _MOST_OBSERVATIONS = 2000
 _PRIOR_DRAWS = 4000
 _PREDICTIVE_DRAWS = 400
-_UNINFORMED = 0.85  # The posterior's sd, over the prior's.
+_UNINFORMED = 0.06  # Nats from prior to posterior; about a quarter off a normal prior's sd.
 _EDGE = 0.02  # The share of the prior that counts as each of its ends.
 
 
@@ -41,7 +42,7 @@ def calibrate(
     surrogate_error: bool = True,
     draws: int = 1000,
     chains: int = 4,
-    tune: int = 400,
+    tune: int = 300,
     target_accept: float = 0.9,
     progressbar: bool = True,
 ) -> Calibration:
@@ -82,19 +83,20 @@ def calibrate(
     inversion = Inversion(fit, known, observed, unknown, noise, discrepancy, bool(surrogate_error))
 
     with blas_threads(1):
-        modes = np.array([mode.vector for mode in inversion.modes(rng)])
-        root = nuts.laplace(inversion, modes[0], widest=1.0)
-    rivals = np.linalg.solve(root, (modes - modes[0]).T).T
-
-    def start(own: np.random.Generator) -> np.ndarray:
-        return own.choice(rivals) + own.uniform(-0.5, 0.5, len(root))
-
-    vectors, statistics = nuts.run(inversion, modes[0], root, settings, rng, start)
+        modes = inversion.modes(rng)
+    threads = len(inversion.process) * len(training) * len(known) > 5000
+    vectors, statistics = nuts.run(inversion, modes, 1.0, settings, rng, threads)
     result = Calibration(fit, inversion, vectors, statistics, rng)
     remedy = "or, if separate values fit the data, a narrower prior"
     nuts.warn_if_unconverged(result._input_draws(), statistics, remedy)
-    result._warn([inversion.values(mode) for mode in modes])
+    result._warn()
     return result
+
+
+def _information(posterior: np.ndarray, prior: np.ndarray) -> float:
+    """The Kullback-Leibler divergence between two samples, over the prior's deciles."""
+    deciles = np.searchsorted(np.quantile(prior, np.arange(1, 10) / 10), posterior)
+    return float(rel_entr(np.bincount(deciles) / len(posterior), 0.1).sum())
 
 
 class Calibration:
@@ -213,7 +215,7 @@ class Calibration:
         draws = np.hstack([self._posterior[name] for name in self._inversion.inputs])
         return draws.reshape(self._chains, -1, draws.shape[1])
 
-    def _warn(self, modes: list[Values]) -> None:
+    def _warn(self) -> None:
         for name in self._inversion.inputs:
             after, before = self._posterior[name], self._prior[name]
             low, high = np.quantile(before, [_EDGE, 1 - _EDGE], axis=0)
@@ -223,17 +225,10 @@ class Calibration:
                     f"The data push {name!r} against a bound of its prior. Widen the prior, or "
                     "allow for the simulator's error with discrepancy=True."
                 )
-            elif (after.std(axis=0) > _UNINFORMED * before.std(axis=0)).all():
+            elif max(map(_information, after.T, before.T)) < _UNINFORMED:
                 _checks.warn(
                     f"The data say almost nothing about {name!r}: its posterior is about as wide "
                     "as its prior. Observe where it matters more, or add training runs."
-                )
-            elif after.shape[1] == 1 and not all(
-                after.min() <= mode[name][0] <= after.max() for mode in modes
-            ):
-                _checks.warn(
-                    f"Separate values of {name!r} fit the data, and the sample misses some. "
-                    "Calibrate with a narrower prior around each."
                 )
         self._warn_if_far(self._inversion.known)
 

@@ -83,7 +83,7 @@ def select(
 
 def named(fits: Any) -> dict[Hashable, Fit]:
     """One fit, a list or a dict of them, by name."""
-    fits = [fits] if isinstance(fits, Fit) else fits
+    fits = fits if isinstance(fits, Iterable) else [fits]
     each = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not each:
         raise ValueError("Give at least one fit.")

@@ -47,7 +47,7 @@ class Field:
         squared, u, polynomials, gaps = self.across.copy(), self.u.copy(), {}, {}
         for name, value in values.items():
             if shape := self.shapes.get(name):
-                polynomials[name] = np.array(shape.polynomials(value))
+                polynomials[name] = shape.polynomials(value)
                 squared[self.rows[name]] = shape.squared(value)[:, None]
                 u[shape.rows] = shape.regressors(polynomials[name])[:, None]
             else:

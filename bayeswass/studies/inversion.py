@@ -12,7 +12,7 @@ from .. import _checks
 from ..distributions.tables import Runs, standard_errors
 from ..gp.fit import Fit
 from ..gp.kernels import KERNELS, correlation
-from ..gp.optimise import Mode, climb
+from ..gp.optimise import climb, rivals
 from ..gp.problem import squared_distances
 from ..gp.quantiles import QuantileInput
 from .field import Field, Values
@@ -20,7 +20,6 @@ from .unknowns import PROBABILITIES, Rates, Scale, Shape, Unknown, as_unknown
 
 _HYPERPARAMETER_DRAWS = 24
 _CANDIDATES, _CLIMBS = 64, 8
-_RIVAL = 3.0  # A mode within this much log density of the best is a rival to it.
 
 
 class Extra(Enum):
@@ -127,15 +126,12 @@ class Inversion:
             slopes[Extra.discrepancy_theta] = -np.tensordot(self.among, own)
         return -alpha @ (self.y - mean) / 2 - np.log(factor.diagonal()).sum(), slopes
 
-    def modes(self, rng: np.random.Generator) -> list[Mode]:
+    def modes(self, rng: np.random.Generator) -> list[np.ndarray]:
         """The best mode found, then its rivals, from the most promising draws of the prior."""
         candidates = rng.standard_normal((_CANDIDATES, len(self._start)))
         candidates = candidates[np.argsort([-self(vector)[0] for vector in candidates])]
         bounds = np.tile([-np.inf, np.inf], (len(self._start), 1))
         starts = [*candidates[: _CLIMBS // 2], *candidates[_CLIMBS::_CLIMBS][: _CLIMBS // 2]]
-        found = sorted(
-            (climb(self, x, bounds, len(self.y)) for x in starts), key=lambda m: -m.value
-        )
-        if not np.isfinite(found[0].value):
-            raise ValueError("The field data have no likelihood anywhere; try noise='estimate'.")
-        return [mode for mode in found if mode.value > found[0].value - _RIVAL]
+        return [
+            mode.vector for mode in rivals([climb(self, x, bounds, len(self.y)) for x in starts])
+        ]

@@ -54,7 +54,7 @@ def suggest(
     if not isinstance(space, Space):
         raise TypeError(f"space must be a Space, not a {type(space).__name__}.")
     rng = np.random.default_rng(seed)
-    value = _Acquisition(checked(fit), goal, fit._runs(space.sample(_REFERENCE_RUNS, rng)))
+    value = _Acquisition(checked(fit), goal, space, rng)
     if extra := [name for name in space if name not in value.reference.columns]:
         raise ValueError(
             f"The fit has no input {_checks.listing(extra)}; remove it from the space."
@@ -111,14 +111,29 @@ def _table(space: Space, candidates: Candidates) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def _within(space: Space, runs: Runs) -> np.ndarray:
+    """By range and, on the grid of the candidates, by the cap."""
+    inside = np.ones(len(runs), dtype=bool)
+    for name in runs.columns:
+        part, edges = space[name], from_unit(space[name], np.linspace(0, 1, BINS + 1))
+        if isinstance(part, Interval):
+            inside &= (runs.numbers[name] >= part.low) & (runs.numbers[name] <= part.high)
+        else:
+            masses = np.diff([mu.cdf(edges) for mu in runs.distributions[name]])
+            inside &= (masses.sum(axis=1) > 0.99) & (masses.max(axis=1) < 1.01 * part.tau / BINS)
+    return inside
+
+
 class _Acquisition:
     """The log of what running each candidate is worth, given the batch so far."""
 
-    def __init__(self, fit: Fit, goal: str, reference: Runs) -> None:
+    def __init__(self, fit: Fit, goal: str, space: Space, rng: np.random.Generator) -> None:
+        reference, made = fit._runs(space.sample(_REFERENCE_RUNS, rng)), fit._process.problem.runs
         self.process, self.inflation = fit._reduced()
         self.explore, self.sign = goal == "explore", -1 if goal == "maximize" else 1
         self.reference, self.batch = reference, reference.take(slice(0))
-        self.best = self._lowest(self.process.problem.runs)
+        inside = _within(space, made)  # A better run outside the space is nothing to improve on.
+        self.best = self._lowest(made.take(inside) if inside.any() else reference)
         self.noise = self.process.noise_variance() + self.process.hyper.sigma2 * fit.jitter
 
     def believe(self, batch: Runs) -> None:

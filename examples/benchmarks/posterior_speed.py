@@ -1,0 +1,154 @@
+"""Time the posterior against ``pm.gp.Marginal`` with nutpie and the same priors, on function II."""
+
+import argparse
+import logging
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+import problems
+
+import bayeswass as bw
+from bayeswass._runtime import blas_threads, cores
+
+SPACE = problems.space("II")
+
+
+def make_model(n, seed=0):
+    X = SPACE.sample(n, seed)
+    return bw.WassersteinGP(X, problems.respond(bw.simulators.function_ii, X))
+
+
+def textbook(model):
+    """Every parameter is sampled. The coefficients are standardised, as PyMC's docs advise."""
+    import pymc as pm
+
+    problem = model._problem
+    trend = {}
+
+    class Mean(pm.gp.mean.Mean):
+        def __call__(self, X):
+            return pm.math.dot(coefficients, trend[len(X)])
+
+    with pm.Model() as built:
+        theta = pm.LogNormal("theta", **problem.priors["theta"].arguments, shape=2)
+        sigma2 = pm.LogNormal("sigma2", **problem.priors["sigma2"].arguments)
+        z = pm.Normal("z", shape=problem.prior.root.shape[1])
+        coefficients = problem.prior.centre + pm.math.dot(problem.prior.root, z)
+        kernel = bw.WassersteinKernel(model.X, theta)
+        gp = pm.gp.Marginal(mean_func=Mean(), cov_func=sigma2 * kernel)
+        trend[len(problem.y)], sigma = problem.u, pm.math.sqrt(sigma2 * problem.jitter)
+        gp.marginal_likelihood("y", kernel.encode(model.X), problem.y, sigma=sigma, jitter=0.0)
+
+    def condition(new):
+        trend[len(new)] = problem.regressors(model.fit_mle()._runs(new))
+        gp.conditional("f", kernel.encode(new), jitter=1e-9)
+
+    return built, condition
+
+
+def ours(model, draws=1000):
+    return model.sample(draws, seed=0, progressbar=False).idata
+
+
+def peer(model):
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(textbook(model)[0])
+    with blas_threads(1):
+        return nutpie.sample(
+            compiled, draws=1000, chains=4, cores=cores(), seed=1, progress_bar=False
+        )
+
+
+def timed(function, *arguments):
+    """The result, the seconds, and the cores in use."""
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = function(*arguments)
+    seconds = time.perf_counter() - wall
+    return result, seconds, (time.process_time() - cpu) / seconds
+
+
+def sampling():
+    import arviz as az
+    import nutpie
+
+    for n in (40, 150):
+        ours(make_model(n), 10), nutpie.compile_pymc_model(textbook(make_model(n))[0])  # Warm up.
+        rates = []
+        for sampler in (ours, peer):
+            idata, seconds, busy = timed(sampler, make_model(n))
+            ess = float(az.ess(idata, var_names=["theta"])["theta"].min())
+            rates.append(ess / seconds)
+            print(
+                f"{n} runs, {sampler.__name__}: ESS {ess:.0f} in {seconds:.1f} s on {busy:.1f} cores"
+            )
+        print(f"{n} runs: {rates[0] / rates[1]:.0f} times the effective draws a second (target 5)")
+
+
+def cold():
+    for sampler in ("ours", "peer"):
+        with tempfile.TemporaryDirectory() as cache:
+            empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            command = [sys.executable, __file__, f"first-{sampler}"]
+            subprocess.run(command, env=os.environ | empty, check=True)
+
+
+def first_call(sampler):
+    first, second = make_model(40), make_model(36, seed=1)
+    seconds = [timed(sampler, model)[1] for model in (first, second)]
+    print(
+        "{}: cold first call {:.1f} s, a second data set {:.1f} s".format(
+            sampler.__name__, *seconds
+        )
+    )
+
+
+def prediction():
+    import pymc as pm
+    import xarray as xr
+
+    model, new = make_model(40), SPACE.sample(1000, seed=1)
+    fit, prior = model.sample(100, seed=0, progressbar=False), model._problem.prior
+    draws = fit.idata.posterior
+    coefficients = np.dstack([draws["beta"], draws["gamma"]]) - prior.centre
+    z = (("chain", "draw", "z_dim"), coefficients @ np.linalg.pinv(prior.root).T)
+    same = xr.Dataset({"theta": draws["theta"], "sigma2": draws["sigma2"], "z": z})
+    built, condition = textbook(model)
+    with built:
+        condition(new)
+
+        def predict(draws):
+            return pm.sample_posterior_predictive(draws, var_names=["f"], progressbar=False)
+
+        predict(same.isel(draw=[0])), fit.predict(new[:5])
+        (theirs, slow, _), (table, fast, _) = timed(predict, same), timed(fit.predict, new)
+    gap = np.abs(theirs.posterior_predictive["f"].mean(["chain", "draw"]).values - table["mean"])
+    print(
+        f"1,000 points, 400 draws: {fast:.2f} s against {slow:.1f} s, {slow / fast:.0f} times (target 20)"
+    )
+    print(f"The means differ by at most {(gap / table['sd']).max():.2f} sd")
+
+
+def memory():
+    fit, new = make_model(40).sample(seed=0, progressbar=False), SPACE.sample(100_000, seed=1)
+    seconds = timed(fit.predict, new)[1]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"100,000 points, 4,000 draws: {seconds:.0f} s, peak {peak:.2f} GB (target 1)")
+
+
+PARTS = {part.__name__: part for part in (memory, sampling, cold, prediction)}
+CHILDREN = {"first-ours": lambda: first_call(ours), "first-peer": lambda: first_call(peer)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    for part in parser.parse_args().parts or PARTS:
+        (PARTS | CHILDREN)[part]()

@@ -1,0 +1,66 @@
+"""Test functions and test runs for the accuracy study."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import bayeswass as bw
+from bayeswass.simulators import function_i, function_ii, function_iii
+
+TAU, BINS = 3, 40
+KINDS = ("smooth", "jagged", "blocks")
+Function = Callable[..., float]
+
+
+def newsvendor(x: float, mu: bw.Distribution, *, c1: float, c2: float) -> float:
+    """The cost of stocking x against a demand mu, with a softened kink."""
+    return mu.expect(lambda t: (1 + c1) * np.logaddexp(0, 10 * (t - x)) / 10) + 0.5 * c2 * x
+
+
+def queue(x: float, mu: bw.Distribution, *, c1: float, c2: float) -> float:
+    """The Pollaczek-Khinchine time in a queue with service times mu."""
+    rate = 0.2 + (0.3 + 0.3 * c1) * x
+    return rate * (mu.var() + mu.mean() ** 2) / (2 * (1 - rate * mu.mean())) + c2 * mu.mean()
+
+
+def tail(x1: float, x2: float, mu: bw.Distribution, *, c1: float, c2: float) -> float:
+    """An upper quantile and the spread, which no linear functional of mu gives."""
+    return float(mu.ppf(0.7 + 0.2 * c1)) * (1 + x1) + 4 * mu.std() * math.sin(2 * x2 + c2)
+
+
+def ripple(x: float, mu: bw.Distribution, *, c1: float, c2: float) -> float:
+    """A wave in x whose phase follows the mean."""
+    return math.sin((3 + 3 * c1) * x + 3 * mu.mean()) + c2 * mu.expect(lambda t: np.exp(-4 * t))
+
+
+PAPER: dict[str, Function] = {"I": function_i, "II": function_ii, "III": function_iii}
+HELD_OUT: dict[str, Function] = {f.__name__: f for f in (newsvendor, queue, tail, ripple)}
+
+
+def instance(name: str, rng: np.random.Generator) -> Function:
+    """A function with its constants drawn uniformly from [0, 1]."""
+    constants = ["c"] if name == "I" else ["c1", "c2"]
+    return partial((PAPER | HELD_OUT)[name], **{c: rng.random() for c in constants})
+
+
+def space(name: str) -> bw.Space:
+    numbers = dict.fromkeys(["x1", "x2"] if name in ("III", "tail") else ["x"], bw.Interval(0, 1))
+    return bw.Space({**numbers, "mu": bw.DistributionSpace(0, 1, TAU)})
+
+
+def respond(function: Function, X: pd.DataFrame) -> np.ndarray:
+    return np.array([function(*run) for run in X.itertuples(index=False)])
+
+
+def new_runs(name: str, kind: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Mixtures of Betas, histograms with independent heights, or a few blocks at the cap."""
+    X, edges = space(name).sample(n, rng), np.linspace(0, 1, BINS + 1)
+    if kind == "jagged":
+        X["mu"] = [bw.Distribution.from_histogram(edges, rng.random(BINS)) for _ in range(n)]
+    elif kind == "blocks":
+        filled = [rng.permutation(6) < 2 for _ in range(n)]
+        X["mu"] = [bw.Distribution.from_histogram(np.linspace(0, 1, 7), row) for row in filled]
+    return X

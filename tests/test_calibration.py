@@ -1,0 +1,167 @@
+"""Calibration against quadrature and known truths."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from reference import QUIET, SPACE, correlation, krige, monomials, numerical_gradient, respond
+from scipy import stats
+
+import bayeswass as bw
+from bayeswass.distributions.tables import as_runs
+from bayeswass.studies.inversion import Inversion
+from bayeswass.studies.unknowns import PROBABILITIES, Shape
+
+FIELD = SPACE.sample(6, seed=7).assign(x=0.6)
+Y = respond(FIELD) + 0.05 * np.random.default_rng(0).standard_normal(6)
+X_UNKNOWN = {"x": bw.Interval(0, 1)}
+BRIEF = {"draws": 600, "chains": 2, "tune": 200, **QUIET}
+
+
+@pytest.mark.parametrize("prior", ["interval", pytest.param("beta", marks=pytest.mark.slow)])
+def test_posterior_matches_quadrature(model, prior):
+    X, y, theta = model.X[:12], model.y[:12].to_numpy(), [3.0, 8.0]
+    fit = bw.WassersteinGP(X, y, knots=2).fit_mle(theta=theta)
+    grid, weights = np.linspace(0.3, 0.9, 241), []
+    for x in grid:
+        new = FIELD.assign(x=x)
+        R, r, among = (correlation(A, B, theta) for A, B in ((X, X), (X, new), (new, new)))
+        mean, covariance, q2 = krige(R, monomials(X, 2), y, r, monomials(new, 2), among)
+        total = q2 / (fit.df - 2) * covariance + 0.05**2 * np.eye(6)
+        weights.append(stats.multivariate_normal(mean, total).pdf(Y))
+    weights = np.array(weights) * (stats.beta(20, 20).pdf(grid) if prior == "beta" else 1)
+    mean = np.average(grid, weights=weights)
+    sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+
+    before, unknown = (
+        fit.predict(FIELD),
+        {"x": pm.Beta.dist(20, 20)} if prior == "beta" else X_UNKNOWN,
+    )
+    result = bw.calibrate(fit, FIELD[["mu"]], Y, unknown, 0.05, **QUIET)
+    row = result.summary().loc["x"]
+    assert_allclose(row[["mean", "sd"]], [mean, sd], atol=4 * sd / np.sqrt(row["ess_bulk"]))
+    assert fit.predict(FIELD).equals(before)
+
+    tables = [fit.predict(FIELD.assign(x=x)) for x in grid]
+    means = np.average([table["mean"] for table in tables], axis=0, weights=weights)
+    squares = [table["sd"] ** 2 + (table["mean"] - means) ** 2 for table in tables]
+    spread = np.sqrt(np.average(squares, axis=0, weights=weights) + 0.05**2)
+    predicted = result.predict(FIELD, observed=True)
+    assert_allclose(predicted["mean"], means, atol=0.15 * spread.min())
+    assert_allclose(predicted["sd"], spread, rtol=0.1)
+
+
+@pytest.mark.parametrize("unknown", [["x"], ["mu"], ["mu", "x"]])
+@pytest.mark.parametrize(
+    "trend", ["zero", "linear", bw.Trend(g=lambda x: [1, x["x"] ** 2], h=np.exp)]
+)
+def test_gradients(model, unknown, trend):
+    fit = bw.WassersteinGP(model.X, model.y, "matern32", trend).fit_mle()
+    known = as_runs(SPACE.sample(6, seed=1), like=fit._process.problem.runs, without=unknown)
+    density = Inversion(
+        fit, known, Y, {name: SPACE[name] for name in unknown}, "estimate", True, True
+    )
+    at = np.random.default_rng(0).normal(0, 0.5, len(density._start))
+    assert_allclose(
+        density(at)[1], numerical_gradient(lambda v: density(v)[0], at), atol=1e-4, rtol=1e-5
+    )
+
+
+def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
+    known = as_runs({"x": [0.1, 0.5, 0.9]})
+    density = Inversion(posterior, known, Y[:3], {"mu": SPACE["mu"]}, 0.1, False, True)
+    at = np.random.default_rng(0).normal(0, 0.5, len(density._start))
+    mean, covariance, _ = density.field(density.values(at))
+    mu = bw.Distribution.from_quantiles(PROBABILITIES, density.values(at)["mu"])
+    process = density.process
+    means, variances = process.moments(process.new(as_runs(known.frame().assign(mu=[mu] * 3))))
+    assert_allclose(mean, means.mean(axis=0), atol=1e-8)
+    assert_allclose(covariance.diagonal(), variances.mean(axis=0) + means.var(axis=0), rtol=1e-6)
+    assert_allclose(
+        density(at)[1], numerical_gradient(lambda v: density(v)[0], at), atol=1e-4, rtol=1e-4
+    )
+
+
+def test_the_prior_over_distributions_respects_the_space():
+    q = Shape(bw.DistributionSpace(1, 3, tau=2.5)).draw(500, np.random.default_rng(0))
+    assert q.min() >= 1 and q.max() <= 3
+    assert (np.diff(PROBABILITIES) / np.diff(q)).max() <= 2.5 / 2 + 1e-9
+
+
+def test_estimated_noise_with_a_posterior(posterior):
+    field = SPACE.sample(30, seed=8).assign(x=0.3)
+    y = respond(field) + 0.2 * np.random.default_rng(1).standard_normal(30)
+    table = bw.calibrate(posterior, field, y, X_UNKNOWN, **BRIEF).summary(0.99)
+    assert table["lower"]["x"] < 0.3 < table["upper"]["x"] < table["lower"]["x"] + 0.25
+    assert table["lower"]["noise"] < 0.2 < table["upper"]["noise"]
+
+
+def test_discrepancy_corrects_a_biased_simulator(mle):
+    def reality(X):
+        return respond(X) + 0.4 * np.sin([8 * mu.mean() for mu in X["mu"]])
+
+    field, new = (SPACE.sample(n, seed=n).assign(x=0.5) for n in (25, 20))
+    errors = []
+    for flag in (False, True):
+        result = bw.calibrate(
+            mle, field, reality(field), X_UNKNOWN, 0.02, discrepancy=flag, **BRIEF
+        )
+        table = result.predict(new)
+        errors.append(np.abs(table["mean"] - reality(new)).mean())
+    assert errors[1] < errors[0] / 3
+    assert (np.abs(table["mean"] - reality(new)) < 3 * table["sd"]).all()
+    assert {"discrepancy_sd", "discrepancy_theta"} <= set(result.idata.posterior.data_vars)
+
+
+@pytest.mark.parametrize(
+    ("y", "noise", "message"),
+    [(Y, 50, "almost nothing about 'x'"), (Y + 2, 0.1, "'x' against a bound")],
+)
+def test_warnings(mle, y, noise, message):
+    with pytest.warns(UserWarning, match=message):
+        bw.calibrate(mle, FIELD, y, X_UNKNOWN, noise, **BRIEF)
+
+
+def test_separate_solutions_get_their_true_shares():
+    """sin(6 x^2) is a half at two places, whose shares are inverse to its slope there."""
+    x = np.linspace(0, 0.8, 17)
+    fit = bw.WassersteinGP({"x": x}, np.sin(6 * x**2)).fit_mle()
+    result = bw.calibrate(fit, None, [0.5], {"x": bw.Interval(0, 0.8)}, 0.01, **QUIET)
+    assert_allclose((result.idata.posterior["x"] < 0.5).mean(), 1 / (1 + 5**-0.5), atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"unknown": {"z": bw.Interval(0, 1)}}, "no input 'z'"),
+        ({"unknown": {}}, "must be a dict"),
+        ({"unknown": {"x": SPACE["mu"]}}, "is a number"),
+        ({"unknown": {"mu": SPACE["x"]}}, "is a distribution"),
+        ({"unknown": {"x": pm.Poisson.dist(2)}}, "continuous"),
+        ({"X": FIELD[["x"]]}, "lacks column 'mu'"),
+        ({"y": Y[:2]}, "each of the 6"),
+        ({"noise": "guess"}, "'estimate'"),
+        ({"discrepancy": -1}, "discrepancy"),
+    ],
+)
+def test_mistakes(mle, change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        bw.calibrate(mle, **{"X": FIELD, "y": Y, "unknown": X_UNKNOWN} | change)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(2, 3), (5, 2)])
+def test_the_band_holds_the_true_cdf(shape):
+    X, truth = SPACE.sample(80, seed=0), bw.Distribution.from_scipy(stats.beta(*shape))
+    fit = bw.WassersteinGP(X, respond(X), "matern52").sample(**QUIET)
+    field = pd.DataFrame({"x": np.linspace(0, 1, 25), "mu": [truth] * 25})
+    y = respond(field) + 0.02 * np.random.default_rng(0).standard_normal(25)
+    result = bw.calibrate(fit, field[["x"]], y, {"mu": SPACE["mu"]}, 0.02, **QUIET)
+    after, before = result.cdf("mu"), result.cdf("mu", prior=True)
+    assert (
+        pd.Series(truth.cdf(after.index), after.index).between(after["lower"], after["upper"]).all()
+    )
+    assert (after["upper"] - after["lower"]).mean() <= (
+        before["upper"] - before["lower"]
+    ).mean() / 2

@@ -1,0 +1,116 @@
+"""The command line, from a space to a report."""
+
+import io
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from reference import SPACE, noisy, respond
+
+import bayeswass as bw
+from bayeswass.cli import main
+
+TOML = '[x]\nlow = 0\nhigh = 1\n\n["<script>é"]\nlow = 0\nhigh = 1\ntau = 3\n'
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("space.toml").write_text(TOML, encoding="utf-8")
+    X, y = noisy(20, 0.1)
+    bw.write_runs(X.assign(y=y), "done.csv")
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_from_a_space_to_a_report(run):
+    assert run("design space.toml --runs 16 --response y --seed 0 --out runs.xlsx")[0] == 0
+    runs = bw.read_runs("runs.xlsx")
+    X = runs.drop(columns="y")
+    assert X.equals(bw.design.lh_type(bw.Space(dict(zip(X.columns, SPACE.values()))), 16, seed=0))
+    bw.write_runs(X.assign(Y=respond(X)), "runs.xlsx")
+    code, out, _ = run("fit runs.xlsx --response y --out fit.nc --seed 0")
+    assert code == 0 and "r_hat" in out
+
+    new = SPACE.sample(3, seed=1).set_axis(X.columns, axis=1)
+    bw.write_runs(new, "new.csv")
+    table = pd.read_csv(io.StringIO(run("predict fit.nc new.csv --level 0.9")[1]))
+    expected = bw.WassersteinGP(X, respond(X)).sample(seed=0).predict(new, 0.9)
+    assert list(table.columns) == list(expected.columns)
+    assert_allclose(table, expected)
+
+    assert run("report fit.nc")[0] == 0
+    page = Path("fit.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;é" in page and "<script" not in page
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
+    assert page.count("<img") == 6
+    assert f"{bw.compare([bw.load('fit.nc')])['rmse'].item():.4g}" in page
+
+
+@pytest.mark.parametrize(
+    ("flag", "noise"), [("se", 0.1), ("0.1 --ignore se", 0.1), ("estimate --ignore se", "estimate")]
+)
+def test_options_reach_the_model(run, flag, noise):
+    X, y = noisy(20, 0.1)
+    bw.write_runs(X.assign(y=[np.nan, *y[1:]], se=0.1, note="text"), "runs.csv")
+    line = f"fit runs.csv --response y --out f.nc --method map --kernel matern32 --trend constant --ignore note --noise {flag}"
+    assert "'y' is empty in row 1. Fill it in" in run(line)[2]
+    assert run(f"{line} --skip-missing")[0] == 0
+    expected = bw.WassersteinGP(X[1:], y[1:], "matern32", "constant", noise=noise).fit_map()
+    assert bw.load("f.nc").predict(X).equals(expected.predict(X))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required: COMMAND"),
+        ("fit done.csv --out f.nc", "--response"),
+        ("fit absent.csv --response y --out f.nc", "absent.csv: No such file"),
+        ("fit done.csv --response z --out f.nc", "no column 'z'"),
+        ("fit done.csv --response mu --out f.nc", "where a number belongs"),
+        ("fit done.csv --response y --out done.csv", "would replace"),
+        ("fit done.csv --response y --out nowhere/f.nc", "folder that exists"),
+        ("fit done.csv --response y --out f.nc --knots 30", "--trend constant"),
+        ("fit done.csv --response y --out f.nc --seed -1", "--seed"),
+        ("predict done.csv done.csv", "not a saved fit"),
+        ("design done.csv -n 5", "not valid TOML"),
+        ("design space.toml -n 1", "at least 2"),
+        ("design space.toml -n 5 --out done.csv", "--force"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, line, message):
+    before = Path("done.csv").read_bytes()
+    code, out, error = run(line)
+    assert code != 0 and not out
+    assert message in error and error.count("\n") == 1
+    assert Path("done.csv").read_bytes() == before
+
+
+def test_mistakes_in_a_space_are_reported_together(run):
+    Path("space.toml").write_text("n = 3\n[a]\nlow = 1\nhigh = 0\n[b]\nlow = 0\nhigh = 1\ntua = 3")
+    assert re.search("'n'.*'a'.*empty.*'b'.*'tua'", run("design space.toml -n 5")[2])
+
+
+def test_demo(run):
+    code, out, error = run("demo")
+    assert code == 0 and "warning" not in error
+    assert [line.split()[0] for line in out.splitlines()[-3:]] == ["rmse", "mle", "posterior"]
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "bayeswass", "fit", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--response" in result.stdout
+    assert "numpy" not in result.stderr
