@@ -65,7 +65,8 @@ def test_from_a_space_to_a_report(run):
 def test_options_reach_the_model(run, flag, noise):
     X, y = noisy(20, 0.1)
     bw.write_runs(X.assign(y=[np.nan, *y[1:]], se=0.1, note="text"), "runs.csv")
-    line = f"fit runs.csv --response y --out f.nc --method map --kernel matern32 --trend constant --ignore note --noise {flag}"
+    line = f"fit runs.csv --response y --out f.nc --method map --noise {flag}"
+    line += " --kernel matern32 --trend constant --ignore note"
     assert "'y' is empty in row 1. Fill it in" in run(line)[2]
     assert run(f"{line} --skip-missing")[0] == 0
     expected = bw.WassersteinGP(X[1:], y[1:], "matern32", "constant", noise=noise).fit_map()

@@ -25,7 +25,7 @@ def page(fit: Fit, title: str, seed: int | None) -> str:
         warnings.simplefilter("always", UserWarning)
         plug_in = model.fit_mle() if fit.method == "nuts" else fit
         posterior: Any = fit if fit.method == "nuts" else model.sample(seed=seed)
-        if fit is posterior:
+        if fit.method == "nuts":
             posterior._warn_if_unconverged()
         fits = {plug_in.method.upper(): plug_in, "posterior": posterior}
         scores = compare(fits)

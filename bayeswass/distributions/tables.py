@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .distances import Packed, between, pack
+from .distances import between, pack
 from .distribution import Distribution, as_distribution
 
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """A checked table. Code that loops over inputs takes the numeric ones first."""
+    """A checked table."""
 
     columns: tuple[Hashable, ...]
     index: pd.Index
@@ -27,27 +26,6 @@ class Runs:
 
     def __len__(self) -> int:
         return len(self.index)
-
-    @property
-    def names(self) -> list[Hashable]:
-        """The inputs, numeric ones first."""
-        return [*self.numbers, *self.distributions]
-
-    @cached_property
-    def x(self) -> np.ndarray:
-        """The numeric inputs: shape (inputs, runs)."""
-        return np.array([*self.numbers.values()]).reshape(len(self.numbers), len(self))
-
-    @cached_property
-    def _packed(self) -> list[Packed]:
-        return [pack(column) for column in self.distributions.values()]
-
-    def squared_w2(self, other: Runs) -> np.ndarray:
-        """Shape (distribution inputs, own runs, other's runs)."""
-        out = np.empty((len(self.distributions), len(self), len(other)))
-        for k, (a, b) in enumerate(zip(self._packed, other._packed)):
-            np.square(between(a, b), out=out[k])
-        return out
 
     def take(self, rows: slice | np.ndarray) -> Runs:
         at = np.arange(len(self))[rows]
@@ -61,6 +39,17 @@ class Runs:
     def frame(self) -> pd.DataFrame:
         data: dict[Hashable, Any] = {**self.numbers, **self.distributions}
         return pd.DataFrame({name: data[name] for name in self.columns}, index=self.index)
+
+
+def squared_distances(a: Runs, b: Runs) -> np.ndarray:
+    """Shape (inputs of a, runs of a, runs of b); zero for an input that ``b`` lacks."""
+    out = np.zeros((len(a.columns), len(a), len(b)))
+    for matrix, name in zip(out, a.columns):
+        if name in b.numbers:
+            np.subtract.outer(a.numbers[name], b.numbers[name], out=matrix)
+        elif name in b.distributions:
+            matrix[:] = between(pack(a.distributions[name]), pack(b.distributions[name]))
+    return np.square(out, out=out)
 
 
 def as_frame(X: Any) -> pd.DataFrame:

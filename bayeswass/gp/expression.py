@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 from scipy.linalg import solve_triangular
 
 from .._checks import listing
-from ..distributions.tables import as_runs
+from ..distributions.tables import as_runs, squared_distances
 from .covariance import symbolic_correlation
-from .problem import Problem, squared_distances
+from .problem import Problem
 from .process import Process
 from .quantiles import QuantileInput
 

@@ -13,9 +13,9 @@ import pandas as pd
 
 from .. import _checks
 from .._runtime import blas_threads, blocks
-from ..distributions.tables import Runs, as_runs
+from ..distributions.tables import Runs, as_runs, squared_distances
 from .predictive import COLUMNS, Mixture, Student
-from .problem import MOST_RUNS, squared_distances
+from .problem import MOST_RUNS
 from .process import New, Process, square_root
 
 if TYPE_CHECKING:

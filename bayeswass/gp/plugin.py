@@ -61,7 +61,8 @@ class PluginFit(Fit):
 
     def summary(self) -> pd.DataFrame:
         """The estimate of each parameter, then the degrees of freedom and the jitter."""
-        labels, rows = self.model._labels(), {}
+        labels = self.model._labels()
+        rows: dict[str, float] = {}
         for name in ("theta", "beta", "gamma"):
             rows |= {f"{name}[{k}]": value for k, value in zip(labels[name], getattr(self, name))}
         for name in ("sigma2", "noise", "df", "jitter"):

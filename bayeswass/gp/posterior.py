@@ -67,7 +67,7 @@ class PosteriorFit(Fit):
 
     @cached_property
     def _left_out(self) -> Mixture:
-        """Importance weights take each run out of the posterior; where they fail, it is refitted."""
+        """Importance weights take each run out of the posterior; where they fail, a refit does."""
         process, problem = self._process, self._process.problem
         means, variances = process.left_out()
         weights, k = compat.leave_one_out_weights(normal_logpdf(problem.y, means, variances))

@@ -148,14 +148,3 @@ def _reach(pairs: np.ndarray) -> np.ndarray:
     """Each input's mean squared distance, or one if it never varies."""
     mean = pairs.sum(axis=1) / max(pairs.shape[1], 1)
     return np.where(mean > 0, mean, 1.0)
-
-
-def squared_distances(a: Runs, b: Runs) -> np.ndarray:
-    """Shape (inputs of a, runs of a, runs of b); zero for an input that ``b`` lacks."""
-    out = np.zeros((len(a.columns), len(a), len(b)))
-    for matrix, name in zip(out, a.columns):
-        if name in b.numbers:
-            np.subtract.outer(a.numbers[name], b.numbers[name], out=matrix)
-        elif name in b.distributions:
-            matrix[:] = between(pack(a.distributions[name]), pack(b.distributions[name]))
-    return np.square(out, out=out)

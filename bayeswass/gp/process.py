@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from .._runtime import blocks, parallel
-from ..distributions.tables import Runs
+from ..distributions.tables import Runs, squared_distances
 from . import kriging
 from .coefficients import Coefficients
 from .kernels import correlation
-from .problem import Problem, squared_distances
+from .problem import Problem
 from .target import Hyperparameters, less
 
 _CACHED_ENTRIES = 4e6
@@ -74,7 +74,7 @@ class Process:
     def each(self, job: Callable[[int], None], columns: int) -> None:
         """Do a job for every draw, on threads if it solves for enough columns."""
         parallel(
-            lambda part: [job(s) for s in range(part.start, part.stop)],
+            lambda part: [*map(job, range(part.start, part.stop))],
             blocks(len(self), len(self) // 64 + 1),
             worth=self.n * (self.n + columns) > 8000,
         )

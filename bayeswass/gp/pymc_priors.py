@@ -36,7 +36,7 @@ def _shape(dist: Any) -> tuple[int, ...]:
 
 def describe(dist: Any, size: int) -> tuple[str, dict[str, np.ndarray]]:
     """The family and its arguments, if it is one of those that have a fast path."""
-    op = getattr(getattr(dist, "owner", None), "op", None)
+    op: Any = getattr(getattr(dist, "owner", None), "op", None)
     if not hasattr(op, "ndim_supp"):
         raise ValueError(f"expected a distribution like pm.LogNormal.dist(0, 1), not {dist!r}")
     if not dist.dtype.startswith("float"):

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .. import _checks
+from ..distributions.distances import wasserstein_matrix
 from ..gp.fit import Fit
 from ..studies.comparison import checked, named, unseen
 from ._common import axes, band, pick, text
@@ -46,8 +47,8 @@ def profile(
         pick(name, runs.columns, "model input")
     central: dict[Hashable, Any] = {name: np.median(v) for name, v in runs.numbers.items()}
     some = runs.take(slice(200))
-    for (name, mus), squared in zip(some.distributions.items(), some.squared_w2(some)):
-        central[name] = mus[squared.sum(axis=1).argmin()]
+    for name, mus in some.distributions.items():
+        central[name] = mus[wasserstein_matrix(mus).sum(axis=1).argmin()]
     grid = np.linspace(runs.numbers[x].min(), runs.numbers[x].max(), 101)
     table = {name: [value] * len(grid) for name, value in (central | fixed).items()} | {x: grid}
     ax = axes(ax)

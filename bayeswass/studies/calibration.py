@@ -13,11 +13,10 @@ from scipy.special import rel_entr
 
 from .. import _checks
 from .._runtime import blas_threads, blocks
-from ..distributions.tables import Runs, aligned, as_runs
+from ..distributions.tables import Runs, aligned, as_runs, squared_distances
 from ..gp import compat, nuts
 from ..gp.fit import Fit
 from ..gp.predictive import COLUMNS, equal_mixture
-from ..gp.problem import squared_distances
 from .comparison import checked
 from .field import Values
 from .inversion import Extra, Inversion
@@ -196,7 +195,8 @@ class Calibration:
         return means, variances
 
     def _dataset(self, draws: Values, chains: int) -> xr.Dataset:
-        inversion, variables = self._inversion, {}
+        inversion = self._inversion
+        variables: dict[str, tuple[list[str], np.ndarray]] = {}
         for name, values in draws.items():
             label = name.value if isinstance(name, Extra) else str(name).replace("/", " per ")
             while label in (*variables, "chain", "draw", "probability", "input"):

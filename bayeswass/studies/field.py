@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._runtime import compiled
-from ..distributions.tables import Runs
+from ..distributions.tables import Runs, squared_distances
 from ..gp import kriging, lapack
-from ..gp.problem import squared_distances
 from ..gp.process import Process
 from ..gp.quantiles import QuantileInput
 

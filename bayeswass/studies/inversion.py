@@ -9,11 +9,10 @@ from scipy.linalg import block_diag
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from .. import _checks
-from ..distributions.tables import Runs, standard_errors
+from ..distributions.tables import Runs, squared_distances, standard_errors
 from ..gp.fit import Fit
 from ..gp.kernels import KERNELS, correlation
 from ..gp.optimise import climb, rivals
-from ..gp.problem import squared_distances
 from ..gp.quantiles import QuantileInput
 from .field import Field, Values
 from .unknowns import PROBABILITIES, Rates, Scale, Shape, Unknown, as_unknown

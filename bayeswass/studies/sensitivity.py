@@ -12,9 +12,8 @@ from scipy.stats import qmc, sobol_indices
 from .. import _checks
 from .._runtime import blocks, parallel
 from ..distributions.spaces import Interval, Space, from_unit
-from ..distributions.tables import Runs
+from ..distributions.tables import Runs, squared_distances
 from ..gp.fit import Fit
-from ..gp.problem import squared_distances
 from ..gp.process import New
 from .comparison import checked
 
@@ -52,7 +51,8 @@ def sobol(
     a, b = _samples(checked(fit), population, n, rng)
     heights = _Surfaces(fit, a.take(slice(_ANCHORS)), rng).on(a, b)
     resampled = np.take_along_axis(heights, rng.integers(n, size=(1, _SURFACES, n)), axis=2)
-    plain, varied, columns = _indices(heights), _indices(resampled), {}
+    plain, varied = _indices(heights), _indices(resampled)
+    columns: dict[str, np.ndarray] = {}
     for name in plain:
         lower, upper = np.quantile(varied[name], [(1 - level) / 2, (1 + level) / 2], axis=0)
         mean = plain[name].mean(axis=0)

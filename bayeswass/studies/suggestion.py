@@ -18,9 +18,8 @@ from ..distributions.spaces import (
     histograms,
     random_masses,
 )
-from ..distributions.tables import Runs
+from ..distributions.tables import Runs, squared_distances
 from ..gp.fit import Fit
-from ..gp.problem import squared_distances
 from .comparison import checked
 
 Candidates = dict[Hashable, np.ndarray]  # For each input, unit numbers or rows of bin masses.

@@ -85,9 +85,7 @@ def sampling():
             idata, seconds, busy = timed(sampler, make_model(n))
             ess = float(az.ess(idata, var_names=["theta"])["theta"].min())
             rates.append(ess / seconds)
-            print(
-                f"{n} runs, {sampler.__name__}: ESS {ess:.0f} in {seconds:.1f} s on {busy:.1f} cores"
-            )
+            print(f"{n} runs, {sampler.__name__}: ESS {ess:.0f}, {seconds:.1f} s, {busy:.1f} cores")
         print(f"{n} runs: {rates[0] / rates[1]:.0f} times the effective draws a second (target 5)")
 
 
@@ -129,9 +127,7 @@ def prediction():
         predict(same.isel(draw=[0])), fit.predict(new[:5])
         (theirs, slow, _), (table, fast, _) = timed(predict, same), timed(fit.predict, new)
     gap = np.abs(theirs.posterior_predictive["f"].mean(["chain", "draw"]).values - table["mean"])
-    print(
-        f"1,000 points, 400 draws: {fast:.2f} s against {slow:.1f} s, {slow / fast:.0f} times (target 20)"
-    )
+    print(f"1,000 points, 400 draws: {fast:.2f} s against {slow:.1f} s, {slow / fast:.0f} times")
     print(f"The means differ by at most {(gap / table['sd']).max():.2f} sd")
 
 

@@ -49,9 +49,7 @@ def band():
         curve = truth.cdf(after.index)
         held = ((after["lower"] <= curve) & (curve <= after["upper"])).mean()
         share = after.eval("upper - lower").mean() / before.eval("upper - lower").mean()
-        print(
-            f"Beta{shape}: the band holds {held:.0%} of the CDF, at {share:.2f} of the prior's width"
-        )
+        print(f"Beta{shape}: holds {held:.0%} of the CDF, at {share:.2f} of the prior's width")
 
 
 def indices():

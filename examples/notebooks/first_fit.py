@@ -35,7 +35,7 @@ ax = bw.plots.cdfs(X)
 # %%
 model = bw.WassersteinGP(X, y)
 posterior = model.sample(500 if QUICK else 1000, seed=0)
-posterior
+posterior.summary()
 
 # %% [markdown]
 # ## Check, then predict
