@@ -29,6 +29,7 @@ compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"re
 compiled_strictly = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 _blas_lock = threading.Lock()
+LARGE = 500
 _QUIET_SECONDS = 2.0
 _LOG_SECONDS = 10.0
 
@@ -58,11 +59,16 @@ def blas_threads(threads: int | None) -> Iterator[None]:
         _blas_lock.release()
 
 
-def parallel(function: Callable[[Any], T], items: Iterable[Any], *, worth: bool = True) -> list[T]:
-    """Map over threads, in order. ``worth=False`` keeps a small job on the calling thread."""
+def parallel(
+    function: Callable[[Any], T], items: Iterable[Any], *, worth: bool = True, size: int = 0
+) -> list[T]:
+    """Map over threads, in order. ``worth=False`` keeps a small job on the calling thread.
+
+    BLAS gets any spare cores only for matrices of a ``size`` that repays its threads.
+    """
     items = list(items)
     workers = min(cores(), len(items)) if worth else 1
-    with blas_threads(cores() // max(workers, 1) if worth else 1):
+    with blas_threads(cores() // max(workers, 1) if size > LARGE else 1):
         if workers <= 1:
             return [function(item) for item in items]
         pool = ThreadPoolExecutor(workers)

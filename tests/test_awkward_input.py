@@ -155,8 +155,10 @@ def test_a_stalled_optimiser_warns(model, monkeypatch):
 
 def test_a_poor_sample_gets_one_warning(model):
     with pytest.warns(UserWarning, match="effective sample size.*more draws") as caught:
-        model.sample(20, **QUIET)
+        fit = model.sample(20, 1, **QUIET)
     assert len(caught) == 1
+    with pytest.warns(UserWarning, match="too hopeful"):
+        assert np.isfinite(fit.loo().to_numpy()).all()
 
 
 def test_nothing_outside_can_change_a_model():

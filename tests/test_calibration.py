@@ -1,5 +1,7 @@
 """Calibration against quadrature and known truths."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -62,7 +64,7 @@ def test_gradients(model, unknown, trend):
     density = Inversion(
         fit, known, Y, {name: SPACE[name] for name in unknown}, "estimate", True, True
     )
-    at = np.random.default_rng(0).normal(0, 0.5, len(density._start))
+    at = np.random.default_rng(0).normal(0, 0.5, density.size)
     assert_allclose(
         density(at)[1], numerical_gradient(lambda v: density(v)[0], at), atol=1e-4, rtol=1e-5
     )
@@ -71,7 +73,7 @@ def test_gradients(model, unknown, trend):
 def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
     known = as_runs({"x": [0.1, 0.5, 0.9]})
     density = Inversion(posterior, known, Y[:3], {"mu": SPACE["mu"]}, 0.1, False, True)
-    at = np.random.default_rng(0).normal(0, 0.5, len(density._start))
+    at = np.random.default_rng(0).normal(0, 0.5, density.size)
     mean, covariance, _ = density.field(density.values(at))
     mu = bw.Distribution.from_quantiles(PROBABILITIES, density.values(at)["mu"])
     process = density.process
@@ -87,6 +89,16 @@ def test_the_prior_over_distributions_respects_the_space():
     q = Shape(bw.DistributionSpace(1, 3, tau=2.5)).draw(500, np.random.default_rng(0))
     assert q.min() >= 1 and q.max() <= 3
     assert (np.diff(PROBABILITIES) / np.diff(q)).max() <= 2.5 / 2 + 1e-9
+
+
+@pytest.mark.slow
+def test_a_pymc_prior_in_tiny_units(model):
+    fit = bw.WassersteinGP(model.X.assign(x=model.X["x"] * 1e-9), model.y).fit_mle()
+    prior = pm.StudentT.dist(5, mu=0.5e-9, sigma=0.2e-9)
+    result = pickle.loads(pickle.dumps(bw.calibrate(fit, FIELD, Y, {"x": prior}, 0.05, **BRIEF)))
+    assert (
+        0.5e-9 < result.summary()["lower"]["x"] < 0.6e-9 < result.summary()["upper"]["x"] < 0.7e-9
+    )
 
 
 def test_estimated_noise_with_a_posterior(posterior):

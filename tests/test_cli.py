@@ -67,7 +67,7 @@ def test_options_reach_the_model(run, flag, noise):
     bw.write_runs(X.assign(y=[np.nan, *y[1:]], se=0.1, note="text"), "runs.csv")
     line = f"fit runs.csv --response y --out f.nc --method map --noise {flag}"
     line += " --kernel matern32 --trend constant --ignore note"
-    assert "'y' is empty in row 1. Fill it in" in run(line)[2]
+    assert "'y' is empty in run 1. Fill it in" in run(line)[2]
     assert run(f"{line} --skip-missing")[0] == 0
     expected = bw.WassersteinGP(X[1:], y[1:], "matern32", "constant", noise=noise).fit_map()
     assert bw.load("f.nc").predict(X).equals(expected.predict(X))
@@ -85,6 +85,9 @@ def test_options_reach_the_model(run, flag, noise):
         ("fit done.csv --response y --out nowhere/f.nc", "folder that exists"),
         ("fit done.csv --response y --out f.nc --knots 30", "--trend constant"),
         ("fit done.csv --response y --out f.nc --seed -1", "--seed"),
+        ("fit done.csv --response y --out other.csv", "another kind of file"),
+        ("fit done.csv --response y --out f.nc --encoding Klingon", "cp1252"),
+        ("fit done.csv --response y --out f.nc --noise estimat", "none, estimate"),
         ("predict done.csv done.csv", "not a saved fit"),
         ("design done.csv -n 5", "not valid TOML"),
         ("design space.toml -n 1", "at least 2"),

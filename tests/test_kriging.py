@@ -102,6 +102,23 @@ def test_leave_one_out_equals_refitting(model):
         assert_allclose(table.loc[[i]], refit.predict(X.loc[[i]], 0.8), rtol=1e-7)
 
 
+def test_leave_one_out_does_not_leak_through_a_regressor_of_one_run(model):
+    X, y = model.X.assign(flag=np.eye(30)[0]), model.y + 5 * np.eye(30)[0]
+    table = bw.WassersteinGP(X, y, knots=3).fit_mle(theta=[*THETA, 1]).loo()
+    refit = bw.WassersteinGP(X[1:], y[1:], knots=3).fit_mle(theta=[*THETA, 1])
+    with pytest.warns(UserWarning, match="far outside"):
+        assert_allclose(table[:1], refit.predict(X[:1]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_default_priors_do_not_pull_the_mode_into_pure_noise(seed):
+    rng = np.random.default_rng(seed)
+    X, new = (pd.DataFrame(rng.random((n, 2))) for n in (40, 200))
+    y, truth = (np.sin(2 * np.pi * table).sum(axis=1) for table in (X, new))
+    fit = bw.WassersteinGP(X, y + 0.2 * rng.standard_normal(40), noise="estimate").fit_map()
+    assert bw.compare([fit], new, truth)["rmse"].item() < 0.4  # A plane gets 0.63.
+
+
 def test_joint_draws_have_the_kriging_covariance(model):
     X, y = model.X, model.y.to_numpy()
     fit = bw.WassersteinGP(X, y, knots=3).fit_mle(theta=THETA)

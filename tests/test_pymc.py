@@ -120,6 +120,15 @@ def test_plain_pymc_sampling_gives_the_same_posterior(kind):
             assert (np.abs(below.values - share) < 4 * error).all(), name
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_other_priors_start_from_the_data_in_any_units(model, mle, unit, uncompiled):
+    """These are flat where it matters, so their mode is the MLE."""
+    wide = {"theta": pm.Uniform.dist(0, 1e4), "beta": pm.StudentT.dist(5, sigma=1e5 * unit)}
+    priors = wide | {"gamma": "flat", "sigma2": "flat"}
+    fit = bw.WassersteinGP(model.X, model.y * unit, priors=priors).fit_map(starts=3)
+    assert_allclose(fit.theta, mle.theta, rtol=1e-3)
+
+
 def test_expression_has_the_moments_of_the_fit(fit, uncompiled):
     mean, covariance = (part.eval() for part in fit.expression(NEW))
     table, exact = fit.predict(NEW), fit.method == "mle"

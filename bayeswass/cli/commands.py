@@ -19,19 +19,25 @@ from ..io.runs import write_csv
 from ..io.spaces import read_space
 
 _FLAGS = "noise|trend|kernel|tails|sheet|encoding|decimal"
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".toml")
+_NO_INPUT = re.compile(r"(?i)se|std[ _]?err(or)?|standard[ _]error|run|id|index|seed")
 
 
 def reworded(message: object) -> str:
     """The library's remedies, such as ``noise="estimate"``, as the flags that apply them."""
     text = re.sub(rf"""\b({_FLAGS})=(?:["']([\w.,-]+)["'])?""", r"--\1 \2", str(message))
-    return text.replace("--noise None", "--noise none").replace("drop it.", "pass it to --ignore.")
+    if not text.startswith("Cannot read"):  # Only the reader counts rows as a spreadsheet does.
+        text = re.sub(r"\b([Rr])ow(s? [\d'])", r"\1un\2", text)
+    text = re.sub(r"^(Column .*)drop it\.", r"\1pass it to --ignore.", text)
+    headers = "Give it in columns headed like 'name cdf(1.5)', 'name q(0.5)' or 'name bin(1 to 2)'."
+    return re.sub("Bare numbers could be.*", headers, text).replace("--noise None", "--noise none")
 
 
 def design(options: Namespace) -> None:
     space = read_space(options.space)
-    if options.response in space:
+    if options.response and options.response.lower() in [str(name).lower() for name in space]:
         raise ValueError(f"The response {options.response!r} is already the name of an input.")
-    if options.out and _output(options.out, options.space).exists() and not options.force:
+    if options.out and _output(options.out, options.space, ()).exists() and not options.force:
         raise ValueError(f"{options.out} exists, and may hold results; pass --force to replace it.")
     table = bw.design.lh_type(space, options.runs, options.criterion, seed=_seed(options))
     if options.response:
@@ -43,13 +49,19 @@ def design(options: Namespace) -> None:
 
 
 def fit(options: Namespace) -> None:
-    out, seed, noise = _output(options.out, options.runs), _seed(options), _noise(options.noise)
+    out, seed, noise = (
+        _output(options.out, options.runs, _TABLES),
+        _seed(options),
+        _noise(options.noise),
+    )
     others = [options.response, *options.ignore, *([options.noise] if noise == "column" else [])]
     table = _read(options, others)
     if missing := [name for name in others if name not in table.columns]:
         raise ValueError(
             f"{options.runs} has no column {_checks.listing(missing)}; it has "
             f"{_checks.listing(table.columns, 12)}."
+            + " --noise takes none, estimate, a number or a column."
+            * (options.noise in missing)
         )
     if (empty := table[options.response].isna()).any():
         rows = f"{options.response!r} is empty in row {_checks.listing(table.index[empty])}"
@@ -57,9 +69,14 @@ def fit(options: Namespace) -> None:
             raise ValueError(f"{rows}. Fill it in, or pass --skip-missing.")
         _checks.warn(f"{rows}; those runs are left out.")
         table = table[~empty]
-    y = finite(table[options.response], f"The response {options.response!r}")
+    y = table[options.response]
+    finite(y, f"The response {options.response!r}")
     noise = table[options.noise] if noise == "column" else noise
     X = table.drop(columns=others)
+    if doubtful := [name for name in X.columns if _NO_INPUT.fullmatch(str(name))]:
+        _checks.warn(
+            f"{_checks.listing(doubtful)} is taken for an input; see --ignore and --noise."
+        )
     model = bw.WassersteinGP(X, y, options.kernel, options.trend, options.knots, noise)
     if options.method == "nuts":
         result: Any = model.sample(options.draws, seed=seed)
@@ -79,7 +96,9 @@ def report(options: Namespace) -> None:
     from .report import page
 
     result = bw.load(options.fit)
-    out = _output(options.out or Path(options.fit).with_suffix(".html"), options.fit)
+    out = _output(
+        options.out or Path(options.fit).with_suffix(".html"), options.fit, (*_TABLES, ".nc")
+    )
     html = page(result, Path(options.fit).name, _seed(options))
     with replacing(out) as temporary:
         temporary.write_text(html, encoding="utf-8")
@@ -116,11 +135,13 @@ def _read(options: Namespace, expected: Sequence[Hashable]) -> pd.DataFrame:
     return table.set_axis(table.index + 1) if isinstance(table.index, pd.RangeIndex) else table
 
 
-def _output(path: str | Path, source: str) -> Path:
+def _output(path: str | Path, source: str, foreign: Sequence[str]) -> Path:
     """Refuse a hopeless or harmful destination before the work, not after."""
     out = Path(path).expanduser()
     if not out.parent.is_dir() or out.is_dir():
         raise ValueError(f"Cannot write {path}: give a file name in a folder that exists.")
     if out.exists() and out.samefile(Path(source).expanduser()):
         raise ValueError(f"Writing {path} would replace the file being read; give another --out.")
+    if out.suffix.lower() in foreign:
+        raise ValueError(f"{path} is a name for another kind of file; give another --out.")
     return out

@@ -16,6 +16,7 @@ from ..gp.fit import Fit
 from ..studies.comparison import compare
 
 _MOST_PROFILES = 6
+_SHOWN = ["median", "lower", "upper", "ess_bulk", "r_hat"]
 
 
 def page(fit: Fit, title: str, seed: int | None) -> str:
@@ -40,9 +41,13 @@ def page(fit: Fit, title: str, seed: int | None) -> str:
             caption = f"The response along {name}, with the other inputs central"
             figures[caption] = _image(plots.profile, fits, name)
         for name in problem.runs.distributions:
-            figures[f"The training distributions of {name}"] = _image(plots.cdfs, model.X, name)
+            figures[f"The training distributions of {name}, darker for a lower mean"] = _image(
+                plots.cdfs, model.X, name
+            )
             if name in problem.regressors.bases:
-                figures[f"The trend's alpha for {name}"] = _image(plots.alpha, fits, name)
+                figures[f"alpha: what each value of {name} adds to the trend"] = _image(
+                    plots.alpha, fits, name
+                )
     estimates = plug_in.summary().rename(columns={"estimate": plug_in.method.upper()})
     runs = pd.concat({name: own.loo() for name, own in fits.items()}, axis=1)
     runs.columns = [" ".join(column) for column in runs.columns]
@@ -55,7 +60,7 @@ def page(fit: Fit, title: str, seed: int | None) -> str:
         headlines=[own._headline() for own in fits.values()],
         warnings=dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning),
         scores=scores,
-        parameters=estimates.join(posterior.summary(), how="right"),
+        parameters=estimates.join(posterior.summary()[_SHOWN], how="right"),
         runs=runs,
         figures=figures,
     )

@@ -96,6 +96,8 @@ def capped(heights: np.ndarray, tau: float) -> np.ndarray:
 def histograms(space: DistributionSpace, masses: np.ndarray) -> list[Distribution]:
     """Rows of masses in equal bins, as distributions in the space's units."""
     edges = from_unit(space, np.linspace(0, 1, masses.shape[1] + 1))
+    tidy = np.array([float(f"{edge:.13g}") for edge in edges[1:-1]])  # These head a file's columns.
+    edges[1:-1] = np.where(np.abs(tidy - edges[1:-1]) < 1e-15 * space.width, tidy, edges[1:-1])
     cumulative = np.cumsum(np.pad(masses, ((0, 0), (1, 0))), axis=1)
     return [from_polyline(row / row[-1], edges) for row in cumulative]
 

@@ -73,9 +73,15 @@ def coefficients(
         root[one, free] = -u.mean(axis=1) @ root[:, free] / u[one, 0]
         centre[one] = y.mean() / u[one, 0]
     flat = np.repeat([beta.family, gamma.family], [of_beta, root.shape[1] - of_beta]) == "flat"
-    keep = ~flat
-    keep[flat] = _independent(root[:, flat].T @ u / unit)
-    return Coefficients(centre, root[:, keep], 1.0 - flat[keep], int(keep[:of_beta].sum()))
+    return identified(Coefficients(centre, root, 1.0 - flat, of_beta), u / unit)
+
+
+def identified(coefs: Coefficients, u: np.ndarray) -> Coefficients:
+    """Without the flat directions that ``u``, over the response's spread, leaves undetermined."""
+    keep = coefs.precision > 0
+    keep[~keep] = _independent(coefs.root[:, ~keep].T @ u)
+    of_beta = int(keep[: coefs.of_beta].sum())
+    return Coefficients(coefs.centre, coefs.root[:, keep], coefs.precision[keep], of_beta)
 
 
 def _stated(prior: Prior, size: int) -> tuple[np.ndarray, np.ndarray] | None:

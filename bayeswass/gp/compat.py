@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import softmax
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
@@ -48,6 +49,8 @@ def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def leave_one_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed importance weights (draws, runs), and each run's Pareto k."""
+    if len(log_likelihood) < 50:  # Too few for a tail to be fitted.
+        return softmax(-log_likelihood, axis=0), np.full(log_likelihood.shape[1], np.inf)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         if _OLD:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _checks
-from .._runtime import blas_threads, blocks
+from .._runtime import LARGE, blas_threads, blocks
 from ..distributions.tables import Runs, as_runs, squared_distances
 from .predictive import COLUMNS, Mixture, Student
 from .problem import MOST_RUNS
@@ -55,7 +55,7 @@ class Fit(ABC):
         new, among = process.new(runs), squared_distances(runs, runs)
         self._warn_if_far(runs, self._far(new.squared))
         which, scale = self._pick(n, rng)
-        with blas_threads(1 if len(runs) + process.n < 500 else None):
+        with blas_threads(1 if len(runs) + process.n <= LARGE else None):
             for s in np.unique(which):
                 mean, covariance = process.joint(s, new, among)
                 root, rows = square_root(covariance), which == s

@@ -36,16 +36,18 @@ def mix(
     strays = [mode for mode in modes if np.linalg.norm(points - mode, axis=1).min() > _STRAY]
     if lp.size < _LEAST_DRAWS or x.shape[2] > _MOST_DIMENSIONS or (not strays and _mixed(x)):
         return moved.reshape(lp.shape)
-    components = _proposal(points, strays, rng)
+    scale = points.std(axis=0) + 1e-3
+    components = _proposal(points / scale, [mode / scale for mode in strays], scale, rng)
 
     def log_proposal(at: np.ndarray) -> np.ndarray:
-        return logsumexp([component.logpdf(at) for component in components], axis=0)
+        return logsumexp([component.logpdf(at / scale) for component in components], axis=0)
 
     current = log_proposal(points)
     for done in range(1, _MOST_ROUNDS + 1):
         offers, which = np.empty_like(points), rng.integers(len(components), size=len(points))
         for j, component in enumerate(components):
             offers[which == j] = component.rvs((which == j).sum(), rng).reshape(-1, x.shape[2])
+        offers *= scale
         parts = [offers[rows] for rows in blocks(len(offers), 64)]
         offered = np.concatenate(parallel(lambda part: [*map(density, part)], parts, worth=threads))
         proposed = log_proposal(offers)
@@ -65,16 +67,18 @@ def _mixed(x: np.ndarray) -> bool:
     return bool(ess.min() > count / 4 and r_hat.max() < 1 + min(20 / count, 0.008))
 
 
-def _proposal(points: np.ndarray, strays: list[np.ndarray], rng: np.random.Generator) -> list:
+def _proposal(
+    points: np.ndarray, strays: list[np.ndarray], scale: np.ndarray, rng: np.random.Generator
+) -> list:
     """Equally likely components: the whole sample, neighbourhoods within it, and stray modes."""
     unit = np.eye(points.shape[1])
 
     def over(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return group.mean(axis=0), np.cov(group.T) + 1e-3 * unit
+        return group.mean(axis=0), np.cov(group.T) + 1e-4 * unit
 
-    scaled, near = points / (points.std(axis=0) + 1e-3), max(len(points) // 16, 40)
+    near, curvature = max(len(points) // 16, 40), np.diag(scale.clip(0.01, 100) ** -2)
     shapes = [over(points)] * (_COMPONENTS // 8)
-    for centre in rng.choice(scaled, _COMPONENTS):
-        shapes.append(over(points[np.argsort(np.linalg.norm(scaled - centre, axis=1))[:near]]))
-    shapes += [(mode, unit) for mode in strays for _ in range(_COMPONENTS // len(strays))]
+    for centre in rng.choice(points, _COMPONENTS):
+        shapes.append(over(points[np.argsort(np.linalg.norm(points - centre, axis=1))[:near]]))
+    shapes += [(mode, curvature) for mode in strays for _ in range(_COMPONENTS // len(strays))]
     return [multivariate_t(mean, shape, df=_DF) for mean, shape in shapes]

@@ -64,7 +64,8 @@ class WassersteinGP:
     @property
     def y(self) -> pd.Series:
         """A copy of the training responses."""
-        return pd.Series(self._problem.response.copy(), self._problem.table.index, name="y")
+        problem = self._problem
+        return pd.Series(problem.response.copy(), problem.table.index, name=problem.name)
 
     def fit_mle(
         self, theta: Any = None, *, starts: int | None = None, progressbar: bool = True
@@ -164,9 +165,10 @@ class WassersteinGP:
         knots = "".join(f", {basis.size} knots" for basis in list(regressors.bases.values())[:1])
         noise = "estimated" if problem.estimated else "no" if problem.noise is None else "known"
         repeats = len(problem.table) - len(runs)
+        aside = f" ({repeats} repeats set aside)" if repeats else ""
         return (
-            f"WassersteinGP on {len(runs)} runs{f' ({repeats} repeats set aside)' * (repeats > 0)} "
-            f"of {', '.join(inputs)}: {problem.kernel} kernel, {g} trend{knots}, {noise} noise"
+            f"WassersteinGP of {problem.name} on {', '.join(inputs)}: {len(runs)} runs{aside}, "
+            f"{problem.kernel} kernel, {g} trend{knots}, {noise} noise"
         )
 
     def _repr_html_(self) -> str:

@@ -90,7 +90,7 @@ def run(
     workers = min(chains, cores()) if threads else 1
     with (
         progress("Sampling", chains * (tune + draws), show) as advance,
-        blas_threads(cores() // workers if threads else 1),
+        blas_threads(1),
     ):
         sampler = nutpie.sample(
             model,
@@ -135,7 +135,7 @@ def dataset(variables: dict[str, tuple[Any, np.ndarray]], coords: dict[str, Any]
 
 
 def summarise(posterior: xr.Dataset, level: float) -> pd.DataFrame:
-    """A row for each scalar: moments, an equal-tailed interval, bulk ESS and R-hat."""
+    """A row for each scalar: moments, an equal-tailed interval, median, bulk ESS and R-hat."""
     labels, columns = [], []
     for name, array in posterior.items():
         entries = [label for dim in array.dims[2:] for label in array[dim].values]
@@ -143,10 +143,10 @@ def summarise(posterior: xr.Dataset, level: float) -> pd.DataFrame:
         labels += inner or [str(name)]
         columns.append(array.values.reshape(*array.shape[:2], -1))
     draws, tail = np.concatenate(columns, axis=2), (1 - _checks.level(level)) / 2
-    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=(0, 1))
+    lower, median, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=(0, 1))
     ess, r_hat = compat.convergence(draws)
     moments = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
-    rest = {"lower": lower, "upper": upper, "ess_bulk": ess, "r_hat": r_hat}
+    rest = {"lower": lower, "upper": upper, "median": median, "ess_bulk": ess, "r_hat": r_hat}
     return pd.DataFrame(moments | rest, index=pd.Index(labels, name="parameter"))
 
 

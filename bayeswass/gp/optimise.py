@@ -43,6 +43,7 @@ def maximise(
                 lambda vector: climb(target, vector, bounds, runs, advance),
                 vectors,
                 worth=runs > 100,
+                size=runs,
             )
         return rivals(modes)
 

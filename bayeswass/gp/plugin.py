@@ -70,7 +70,7 @@ class PluginFit(Fit):
                 rows[name] = getattr(self, name)
         return pd.Series(rows, name="estimate").rename_axis("parameter").to_frame()
 
-    def _inflation(self, q2: np.ndarray | float, df: int) -> np.ndarray:
+    def _inflation(self, q2: np.ndarray | float, df: np.ndarray | int) -> np.ndarray:
         """The paper's ``Q^2 / df``, as a factor on the process's variances.
 
         Known standard errors set a scale of their own, which a lucky Q^2 must not undercut.
@@ -88,9 +88,9 @@ class PluginFit(Fit):
         """Theta is held; beta, gamma and Q^2 are those of the other runs."""
         process = self._process
         (mean,), (variance,) = process.left_out()
-        q2 = self._q2 - (process.problem.y - mean) ** 2 * self._unit / variance
-        inflation = self._inflation(q2.clip(process.data.floor), self.df - 1)
-        return Student(mean, inflation * variance, self.df - 1)
+        q2 = self._q2 - ~process.lone * (process.problem.y - mean) ** 2 * self._unit / variance
+        df = self.df - 1 + process.lone
+        return Student(mean, self._inflation(q2.clip(process.data.floor), df) * variance, df)
 
     def _pick(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         scale2 = self._inflation(self._q2, self.df) * self.df / rng.chisquare(self.df, n)

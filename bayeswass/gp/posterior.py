@@ -56,7 +56,7 @@ class PosteriorFit(Fit):
         self.idata = idata
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, sd, equal-tailed interval, bulk ESS and R-hat."""
+        """Each parameter's mean, sd, equal-tailed interval, median, bulk ESS and R-hat."""
         return nuts.summarise(compat.group(self.idata, "posterior"), level)
 
     def _predictive(self, new: New, observed: bool) -> Mixture:

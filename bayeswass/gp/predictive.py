@@ -15,13 +15,14 @@ _TINY = 1e-300
 class Student(NamedTuple):
     mean: np.ndarray
     scale2: np.ndarray
-    df: int
+    df: np.ndarray | int
 
     def table(self, level: float) -> np.ndarray:
         """Shape (m, 4), in the order of `COLUMNS`."""
         scale = np.sqrt(self.scale2)
         half = -stdtrit(self.df, (1 - level) / 2) * scale
-        sd = scale * (math.sqrt(self.df / (self.df - 2)) if self.df > 2 else np.inf)
+        with np.errstate(divide="ignore"):
+            sd = scale * np.sqrt(np.divide(self.df, self.df - 2))
         return np.column_stack([self.mean, sd, self.mean - half, self.mean + half])
 
     def logpdf(self, y: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ COEFFICIENTS = ("beta", "gamma")
 # The log density of a positive value, as the a, b, c, m, w of `likelihood.log_density`.
 _POSITIVE: dict[str, Any] = {
     "LogNormal": lambda mu, sigma: (-1, 0, 0, mu, 1 / sigma),
+    "log": lambda mu, sigma: (0, 0, 0, mu, 1 / sigma),
     "Gamma": lambda alpha, beta: (alpha - 1, beta, 1, 0, 0),
     "InverseGamma": lambda alpha, beta: (-alpha - 1, beta, -1, 0, 0),
     "HalfNormal": lambda sigma: (0, 0.5 / sigma**2, 2, 0, 0),
@@ -29,10 +30,11 @@ _POSITIVE: dict[str, Any] = {
 
 
 class Prior(NamedTuple):
-    """A PyMC family and its arguments, or one of three other kinds.
+    """A PyMC family and its arguments, or one of four other kinds.
 
-    "flat" is improper. "scaled" is the default for coefficients: see `coefficients`. "other" is
-    any further PyMC distribution, which ``dist`` holds.
+    "flat" is improper. "scaled" is the default for coefficients: see `coefficients`. "log" is a
+    normal prior on the logarithm; unlike a wide LogNormal, it does not pull the mode toward zero.
+    "other" is any further PyMC distribution, which ``dist`` holds.
     """
 
     family: str
@@ -46,7 +48,7 @@ class Prior(NamedTuple):
             arguments = {name: np.asarray(value) for name, value in self.arguments.items()}
             for row, value in zip(rows, _POSITIVE[self.family](**arguments)):
                 row[:] = value
-        rows[0] += jacobian and self.family != "other"
+        rows[0] += jacobian and self.family not in ("log", "other")
         return rows.T
 
 
@@ -56,10 +58,10 @@ FLAT = Prior("flat", {})
 def defaults(reach: np.ndarray, spread: float) -> dict[str, Prior]:
     """From each input's mean squared distance, and the spread of the response."""
     return {
-        "theta": Prior("LogNormal", {"mu": -np.log(reach), "sigma": 4.0}),
+        "theta": Prior("log", {"mu": -np.log(reach), "sigma": 4.0}),
         "beta": Prior("scaled", {"scale": 5.0}),
         "gamma": Prior("scaled", {"scale": 1.0, "decay": 2.0}),
-        "sigma2": Prior("LogNormal", {"mu": 2 * np.log(spread), "sigma": 4.0}),
+        "sigma2": Prior("log", {"mu": 2 * np.log(spread), "sigma": 4.0}),
         "noise": Prior("HalfNormal", {"sigma": spread}),
     }
 
@@ -95,7 +97,7 @@ def _read(value: Any, name: str, size: int) -> Prior:
         raise ValueError(f"expected 'flat' or one like pm.LogNormal.dist(0, 1), not {value!r}")
     from .pymc_priors import describe
 
-    family, arguments = describe(value, size)
+    family, arguments = describe(value, size, scalar=not DIMENSIONS[name])
     known = ("Normal", "MvNormal") if name in COEFFICIENTS else _POSITIVE
     if family == "flat" or (family == "HalfFlat" and name not in COEFFICIENTS):
         return FLAT

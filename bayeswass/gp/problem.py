@@ -12,7 +12,7 @@ from .. import _checks
 from ..distributions.distances import between, pack
 from ..distributions.tables import Runs, aligned, as_frame, as_runs, standard_errors
 from . import priors as prior_specs
-from .coefficients import Coefficients, coefficients, intercept, spread
+from .coefficients import Coefficients, coefficients, identified, intercept, spread
 from .kernels import KERNELS
 from .kriging import Data
 from .trend import Regressors, as_trend
@@ -41,6 +41,7 @@ class Problem:
         _check_size(*X.shape)
         self.kernel, self.table = _checks.choice(kernel, "kernel", KERNELS), as_runs(X)
         self.response = aligned(y, X.index, "y")
+        self.name = "y" if getattr(y, "name", None) is None else str(y.name)
         self.estimated = isinstance(noise, str)
         if self.estimated or isinstance(noise, bool):
             _checks.choice(noise, "noise, unless None or a standard error,", ["estimate"])
@@ -79,7 +80,9 @@ class Problem:
         part = copy.copy(self)
         part._keep(rows)
         part.u = self.u[:, rows]
-        part.flat = coefficients(self.regressors, part.u, part.y, {})
+        part.flat, part.prior = (
+            identified(c, part.u / self.spread) for c in (self.flat, self.prior)
+        )
         return part
 
     def at_most(self, n: int) -> Problem:
@@ -123,7 +126,10 @@ class Problem:
 
 def _check_size(n: int, inputs: int) -> None:
     if n < _LEAST_DF:
-        raise ValueError(f"Too few runs: at least {_LEAST_DF + 1} are needed, and there are {n}.")
+        raise ValueError(
+            f"Too few runs: there are {n}, but a model needs at least {_LEAST_DF}, and one more "
+            "for each term of its trend."
+        )
     if n > MOST_RUNS:
         raise ValueError(f"{n:,} runs are over the limit of {MOST_RUNS:,}; fit a subset.")
     if inputs * n * (n - 1) // 2 > _MOST_DISTANCES:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.linalg.lapack import dpstrf
 from .._runtime import blocks, parallel
 from ..distributions.tables import Runs, squared_distances
 from . import kriging
-from .coefficients import Coefficients
+from .coefficients import Coefficients, identified
 from .kernels import correlation
 from .problem import Problem
 from .target import Hyperparameters, less
@@ -77,6 +78,7 @@ class Process:
             lambda part: [*map(job, range(part.start, part.stop))],
             blocks(len(self), len(self) // 64 + 1),
             worth=self.n * (self.n + columns) > 8000,
+            size=self.n,
         )
 
     def new(self, runs: Runs) -> New:
@@ -128,9 +130,24 @@ class Process:
                 kriging.coefficients(f, b, z[s])
 
         self.each(fill, self.n)
-        # A run that alone fixes a flat coefficient cannot be predicted from the others.
-        precision = np.maximum(precision, 1e-12 * np.median(precision, axis=1, keepdims=True))
-        return self.problem.y - alpha / precision, self.hyper.sigma2[:, None] / precision
+        precision[:, self.lone] = 1.0
+        means, variances = (
+            self.problem.y - alpha / precision,
+            self.hyper.sigma2[:, None] / precision,
+        )
+        for i in np.flatnonzero(self.lone):
+            part = self.problem.subset(np.delete(np.arange(self.n), i))
+            rest = Process(part, identified(self.coefs, part.u / part.spread), self.hyper)
+            mean, variance = rest.moments(rest.new(self.problem.runs.take(slice(i, i + 1))))
+            means[:, i] = mean[:, 0]
+            variances[:, i] = variance[:, 0] + self.hyper.noise**2 + self.data.se2[i]
+        return means, variances
+
+    @cached_property
+    def lone(self) -> np.ndarray:
+        """The runs that alone fix a flat coefficient, for which the closed form is 0 / 0."""
+        flat = self.data.rows[:-1][self.coefs.precision == 0]
+        return (np.linalg.qr(flat.T)[0] ** 2).sum(axis=1) > 1 - 1e-11
 
     def coefficients(self, z: np.ndarray) -> np.ndarray:
         """Beta and gamma side by side, for each draw."""

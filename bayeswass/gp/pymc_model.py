@@ -26,8 +26,12 @@ def build(problem: Problem, coords: dict[str, Any]) -> Any:
 
 
 def _positive(problem: Problem, name: str, start: Any) -> Any:
-    if problem.priors[name].family == "flat":
-        return pm.HalfFlat(name, dims=DIMENSIONS[name] or None, initval=start)
+    prior, dims = problem.priors[name], DIMENSIONS[name] or None
+    if prior.family == "flat":
+        return pm.HalfFlat(name, dims=dims, initval=start)
+    if prior.family == "log":
+        logarithm = pm.Normal(f"log_{name}", **prior.arguments, dims=dims)
+        return pm.Deterministic(name, pt.exp(logarithm), dims=dims)
     return _stated(problem, name)
 
 

@@ -48,15 +48,32 @@ class Target:
         if other:
             from .pymc_priors import Unconstrained
 
-            shapes = {name: (other[name], sizes[name]) for name in order if name in other}
-            self.other = Unconstrained(shapes, jacobian=self.integrate)
+            # The coefficients start from least squares, and move on the scale of the data.
+            rows, flat = problem.data(problem.flat).rows, problem.flat
+            self._fitted = flat.centre + flat.root @ np.linalg.lstsq(rows[:-1].T, rows[-1])[0]
+            steps = np.linalg.norm(flat.root, axis=1)
+            caps = dict(
+                zip(
+                    COEFFICIENTS,
+                    np.split(np.where(steps > 0, steps, np.inf), [problem.sizes["beta"]]),
+                )
+            )
+            every = {
+                name: (other[name], caps.get(name, np.full(sizes[name], np.inf)))
+                for name in order
+                if name in other
+            }
+            self.other = Unconstrained(every, jacobian=self.integrate)
 
     def start(self, log_theta: np.ndarray, log_ratio: float) -> np.ndarray:
         """A vector near these values; the ratio is that of the noise's variance to sigma2."""
         scale = np.log(self.problem.spread)
         rest = [0.0, log_ratio] if self.reference else [2 * scale, scale + log_ratio / 2]
         point = np.append(log_theta, rest)[: len(self.priors)]
-        return point if self.other is None else np.append(point[self.built_in], self.other.start)
+        if self.other is None:
+            return point
+        values = np.append(np.exp(point), self._fitted)[self._is_other]
+        return np.append(point[self.built_in], self.other.near(values))
 
     def recentre(self, modes: list[np.ndarray]) -> list[np.ndarray]:
         """Measure the shift's Q^2 at the first mode's sigma2, and give the modes in those terms."""

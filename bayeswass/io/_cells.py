@@ -10,7 +10,7 @@ import numpy as np
 
 Value = str | int | float
 
-_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "<na>", "null", "none"}
+_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none"}
 TRUTH = {"true": True, "false": False}
 TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 _FORMULA = tuple("=+-@")
@@ -130,8 +130,8 @@ def numbers(cells: Sequence[Cell], style: Style, *, groups: bool = True) -> list
     for cell, value, reading in zip(cells, values, found):
         if not reading and not is_missing(value):
             raise ValueError(
-                f"{cell}, where a number belongs. Correct or empty the cell. If the column is "
-                "meant as text, put an apostrophe before each number in it."
+                f"{cell}, where a number belongs. Correct or empty the cell. If this column "
+                "holds labels, put an apostrophe before each number in it."
             )
     _check_percent([cell for cell, reading in zip(cells, found) if any(reading.values())])
     sure = {

@@ -29,13 +29,20 @@ def decode(data: bytes, encoding: str | None, names: Sequence[str]) -> str:
     """The file's text. ``names`` that it should contain can tell its code page."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     encoding = next(marked, encoding)
+    guessed = encoding is None
     if encoding is None and b"\0" in data[:200]:
         encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
     try:
         text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(
+            f"There is no encoding {encoding!r}. Name the code page, such as cp1252 for what "
+            "Windows calls ANSI in Western Europe."
+        ) from None
     except UnicodeDecodeError as error:
         if encoding is not None:
-            raise ValueError(f"It is not valid {encoding} text; save it as CSV UTF-8.") from None
+            kind = "text or an .xlsx workbook" if guessed else f"valid {encoding} text"
+            raise ValueError(f"It is not {kind}; save it as CSV UTF-8.") from None
         text = _from_code_page(data, names, data.count(b"\n", 0, error.start) + 1)
     if "\0" in text:
         raise ValueError("It is neither text nor an .xlsx workbook; save it as CSV UTF-8.")
@@ -55,7 +62,7 @@ def _from_code_page(data: bytes, names: Sequence[str], line: int) -> str:
         guess = from_bytes(data, cp_isolation=_CODE_PAGES[1:]).best()
         raise ValueError(
             f"Line {line} is not UTF-8, and the file does not say which encoding it has. Save it "
-            "as CSV UTF-8, or give read_runs its code page, such as "
+            "as CSV UTF-8, or give its code page, such as "
             f"encoding={guess.encoding if guess else 'cp1250'!r}."
         )
     central = data.decode("cp1250", errors="replace")

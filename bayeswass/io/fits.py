@@ -142,6 +142,7 @@ def _settings(fit: Fit) -> dict[str, Any]:
         "columns": _to_json(problem.table.columns),
         "index": _to_json(tuple(problem.table.index)),
         "index_names": _to_json(tuple(problem.table.index.names)),
+        "response": problem.name,
         "kernel": problem.kernel,
         "trend": {k: v if v is None or isinstance(v, str) else _YOURS for k, v in trend.items()},
         "knots": problem.regressors.knots,
@@ -169,7 +170,7 @@ def _arguments(
     known = own["se"].values if "se" in own else None
     return {
         "X": pd.DataFrame(columns, index=index),
-        "y": own["response"].values,
+        "y": pd.Series(own["response"].values, index, name=settings["response"]),
         "kernel": settings["kernel"],
         "knots": settings["knots"],
         "noise": "estimate" if settings["estimate_noise"] else known,

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from .. import _checks
 from ..distributions.distances import wasserstein_matrix
 from ..gp.fit import Fit
+from ..gp.plugin import PluginFit
 from ..studies.comparison import checked, named, unseen
 from ._common import axes, band, pick, text
 
@@ -23,7 +24,7 @@ def loo(fits: Any, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
         (dots,) = ax.plot(at, table["mean"] - y, "o", ms=3, label=text(label))
         ax.vlines(at, table["lower"] - y, table["upper"] - y, dots.get_color(), lw=1, alpha=0.6)
     ax.axhline(0, color="black", lw=0.8)
-    ax.set(xlabel="response", ylabel=f"leave-one-out error, {100 * level:g}% interval")
+    ax.set(xlabel=text(fit.model.y.name), ylabel=f"leave-one-out error, {100 * level:g}% interval")
     ax.legend()
     return ax
 
@@ -54,7 +55,7 @@ def profile(
     ax = axes(ax)
     for label, fit in fits.items():
         band(ax, grid, fit.predict(table, level), label)
-    ax.set(xlabel=text(x), ylabel=f"response, {100 * level:g}% band")
+    ax.set(xlabel=text(x), ylabel=f"{text(fit.model.y.name)}, {100 * level:g}% band")
     ax.legend()
     return ax
 
@@ -76,19 +77,22 @@ def coverage(fits: Any, X: Any = None, y: Any = None, *, ax: Axes | None = None)
     return ax
 
 
-def theta(posterior: Fit, mle: Fit | None = None, *, ax: Axes | None = None) -> Axes:
+def theta(posterior: Fit, mle: PluginFit | None = None, *, ax: Axes | None = None) -> Axes:
     """The posterior of each theta, with a plug-in estimate marked: by default the MLE."""
     if checked(posterior).method != "nuts" or (mle is not None and checked(mle).method == "nuts"):
         raise TypeError("Give the result of sample(), and then optionally that of fit_mle().")
     mle = posterior.model.fit_mle() if mle is None else mle
-    logs, marks = np.log10(posterior._process.hyper.theta), np.log10(mle._process.hyper.theta[0])
     names, ax = posterior._process.problem.runs.columns, axes(ax)
+    logs, marks = (
+        np.log10(posterior._process.hyper.theta),
+        np.log10([mle.theta[name] for name in names]),
+    )
     rows = np.arange(len(names))
     for row, draws in zip(rows, logs.T):
         density, edges = np.histogram(draws, bins=40)
         height, label = row - 0.7 * density / density.max(), "posterior" if row == 0 else None
         ax.stairs(height, edges, baseline=row, fill=True, color="C1", alpha=0.6, label=label)
-    ax.plot(marks, rows, "D", color="C0", label=mle.method)
+    ax.plot(marks, rows, "D", color="C0", label=mle.method.upper())
     ax.set_yticks(rows, [text(name) for name in names])
     ax.set(xlabel=r"$\log_{10}\theta$", ylim=(len(names) - 0.7, -1.1))
     ax.legend(loc="upper left", ncols=2)

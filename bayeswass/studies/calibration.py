@@ -73,6 +73,7 @@ def calibrate(
         )
     if not isinstance(discrepancy, Real) or not 0 <= float(discrepancy) < np.inf:
         raise ValueError(f"discrepancy must be True, False or a scale, not {discrepancy!r}.")
+    y = [y] if np.ndim(y) == 0 else y
     if X is None:
         X = pd.DataFrame(index=pd.Series(y).index)
     known = as_runs(X, like=training, without=list(unknown))
@@ -130,7 +131,7 @@ class Calibration:
         )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each unknown's mean, sd, equal-tailed interval, bulk ESS and R-hat."""
+        """Each unknown's mean, sd, equal-tailed interval, median, bulk ESS and R-hat."""
         return nuts.summarise(compat.group(self.idata, "posterior"), level)
 
     def cdf(

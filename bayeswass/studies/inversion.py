@@ -5,11 +5,11 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from .. import _checks
 from ..distributions.tables import Runs, squared_distances, standard_errors
+from ..gp.coefficients import spread
 from ..gp.fit import Fit
 from ..gp.kernels import KERNELS, correlation
 from ..gp.optimise import climb, rivals
@@ -57,29 +57,27 @@ class Inversion:
             if isinstance(part, Shape)
         }
         self.field, self.among = self.field_at(known), squared_distances(known, known)
-        self.se2 = np.zeros(len(y))
+        self.se2, sd = np.zeros(len(y)), spread(problem.y, centred=True)
         if isinstance(noise, str):
             _checks.choice(noise, "noise, unless None or a standard deviation,", ["estimate"])
-            self.parts[Extra.noise] = Scale(problem.spread)
+            self.parts[Extra.noise] = Scale(sd)
         elif noise is not None:
             self.se2 = standard_errors(noise, known.index) ** 2
-        self.jitter = 1e-12 * (self.field.prior.trace() + problem.spread**2)
+        self.jitter = 1e-12 * (self.field.prior.trace() + sd**2)
         if discrepancy:
-            scale = problem.spread / 4 if discrepancy is True else discrepancy
+            scale = sd / 4 if discrepancy is True else discrepancy
             self.parts[Extra.discrepancy_sd] = Scale(float(scale))
             reach = problem.reach[[self.field.rows[name] for name in known.columns]]
             self.parts[Extra.discrepancy_theta] = Rates(0.5 / reach)
-        ends = np.cumsum([0, *(len(part.start) for part in self.parts.values())])
+        ends = np.cumsum([0, *(part.size for part in self.parts.values())])
         self._slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.parts)}
-        self._start = np.concatenate([part.start for part in self.parts.values()])
-        self._root = block_diag(*(part.root for part in self.parts.values()))
+        self.size = int(ends[-1])
 
     def field_at(self, known: Runs) -> Field:
         return Field(self.process, self.inflation, known, self.shapes)
 
     def values(self, vector: np.ndarray) -> Values:
-        raw = self._start + self._root @ vector
-        return {name: part.values(raw[self._slices[name]]) for name, part in self.parts.items()}
+        return {name: part.values(vector[self._slices[name]]) for name, part in self.parts.items()}
 
     def discrepancy(self, values: Values, among: np.ndarray) -> np.ndarray:
         """Its covariance: a Gaussian kernel over the known inputs."""
@@ -96,13 +94,13 @@ class Inversion:
             values = self.values(vector)
             if all(np.isfinite(value).all() for value in values.values()):
                 total, slopes = self._log_likelihood(values)
-                raw, gradient = self._start + self._root @ vector, np.zeros(len(vector))
+                gradient = np.zeros(len(vector))
                 for name, slope in slopes.items():
                     at = self._slices[name]
-                    prior, gradient[at] = self.parts[name].log_density(raw[at], slope)
+                    prior, gradient[at] = self.parts[name].log_density(vector[at], slope)
                     total += prior
                 if np.isfinite(total + gradient.sum()):
-                    return total, gradient @ self._root
+                    return total, gradient
         return -np.inf, np.zeros(len(vector))
 
     def _log_likelihood(self, values: Values) -> tuple[float, Values]:
@@ -127,9 +125,9 @@ class Inversion:
 
     def modes(self, rng: np.random.Generator) -> list[np.ndarray]:
         """The best mode found, then its rivals, from the most promising draws of the prior."""
-        candidates = rng.standard_normal((_CANDIDATES, len(self._start)))
+        candidates = rng.standard_normal((_CANDIDATES, self.size))
         candidates = candidates[np.argsort([-self(vector)[0] for vector in candidates])]
-        bounds = np.tile([-np.inf, np.inf], (len(self._start), 1))
+        bounds = np.tile([-np.inf, np.inf], (self.size, 1))
         starts = [*candidates[: _CLIMBS // 2], *candidates[_CLIMBS::_CLIMBS][: _CLIMBS // 2]]
         return [
             mode.vector for mode in rivals([climb(self, x, bounds, len(self.y)) for x in starts])

@@ -1,8 +1,8 @@
 """The priors of a calibration's unknowns, each as a map from an unconstrained vector.
 
-``start`` and ``root`` roughly centre and scale that vector under the prior. ``values`` maps it to
-the unknown. ``log_density`` gives the log prior, and the gradient of that plus a term with a given
-slope in the values.
+That vector has ``size`` entries, and is roughly standard normal under the prior. ``values`` maps it
+to the unknown. ``log_density`` gives the log prior, and the gradient of that plus a term with a
+given slope in the values.
 """
 
 from collections.abc import Hashable
@@ -13,15 +13,13 @@ from scipy.special import expit, log_expit
 
 from ..distributions.spaces import DistributionSpace, Interval
 from ..distributions.tables import Runs
-from ..gp.nuts import laplace
 
 _PIECES = 20
 PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, _PIECES + 1))) / 2
 
 
 class Unknown(Protocol):
-    start: np.ndarray
-    root: np.ndarray
+    size: int
 
     def values(self, vector: np.ndarray) -> np.ndarray: ...
 
@@ -47,24 +45,26 @@ def as_unknown(name: Hashable, prior: Any, training: Runs) -> Unknown:
 
 
 class Uniform:
-    start, root = np.zeros(1), np.full((1, 1), 1.7)
+    size = 1
 
     def __init__(self, interval: Interval) -> None:
         self.interval = interval
 
     def values(self, vector: np.ndarray) -> np.ndarray:
-        return self.interval.low + self.interval.width * expit(vector)
+        return self.interval.low + self.interval.width * expit(2 * vector)
 
     def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
-        unit = expit(vector)
+        unit = expit(2 * vector)
         gradient = 1 - 2 * unit + slope * self.interval.width * unit * (1 - unit)
-        return 2 * log_expit(vector[0]) - vector[0], gradient
+        return 2 * (log_expit(2 * vector[0]) - vector[0]), 2 * gradient
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return self.interval.sample(n, rng)[:, None]
 
 
 class FromPyMC:
+    size = 1
+
     def __init__(self, name: Hashable, dist: Any) -> None:
         from ..gp.pymc_priors import Unconstrained, describe
 
@@ -73,9 +73,8 @@ class FromPyMC:
                 raise ValueError("it must be proper")
         except ValueError as error:
             raise ValueError(f"The prior for {name!r}: {error}.") from None
-        self.dist, own = dist, Unconstrained({"unknown": (dist, 1)}, jacobian=True)
-        self.start, self.values, self.log_density = own.start, own.values, own.log_density
-        self.root = laplace(lambda x: own.log_density(x, np.zeros(1)), own.start, widest=1e12)
+        self.dist, own = dist, Unconstrained({"x": (dist, np.full(1, np.inf))}, jacobian=True)
+        self.values, self.log_density = own.values, own.log_density
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         from ..gp.pymc_priors import pm
@@ -101,7 +100,7 @@ class Shape:
         self._centre = np.log(np.concatenate([[0.03], tails, [0.03]]))
         self._least = space.low + space.width * PROBABILITIES / space.tau
         self._spare = space.width * (1 - 1 / space.tau)
-        self.start, self.root = np.zeros(len(at)), np.eye(len(at))
+        self.size = len(at)
 
     def _shares(self, vector: np.ndarray) -> np.ndarray:
         logits = self._centre + self._mix @ vector
@@ -117,13 +116,13 @@ class Shape:
         return -vector @ vector / 2, by_logit @ self._mix - vector
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        return np.array([self.values(z) for z in rng.standard_normal((n, len(self.start)))])
+        return np.array([self.values(z) for z in rng.standard_normal((n, self.size))])
 
 
 class Scale:
     """A half-normal standard deviation."""
 
-    start, root = -np.ones(1), np.eye(1)
+    size = 1
 
     def __init__(self, scale: float) -> None:
         self.scale = scale
@@ -143,7 +142,7 @@ class Rates:
     """Log-normal values of theta, with these medians and a log sd of one."""
 
     def __init__(self, medians: np.ndarray) -> None:
-        self.medians, self.start, self.root = medians, np.zeros(len(medians)), np.eye(len(medians))
+        self.medians, self.size = medians, len(medians)
 
     def values(self, vector: np.ndarray) -> np.ndarray:
         return self.medians * np.exp(vector)
