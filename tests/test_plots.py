@@ -52,7 +52,7 @@ def test_theta_marks_the_mle(mle, posterior):
 
 def test_alpha_is_the_function_that_made_the_data():
     X = SPACE.sample(32, seed=0)
-    model = bw.WassersteinGP(X, X["x"] ** 2 + [mu.expect(np.square) for mu in X["mu"]])
+    model = bw.WassersteinGP(X, X["x"] ** 2 + [mu.expect(np.square) for mu in X["mu"]], knots=3)
     for line in bw.plots.alpha([model.fit_mle(), model.sample(**QUIET)]).lines:
         t, alpha = line.get_data()
         assert np.ptp(alpha - t**2) < 1e-3

@@ -18,7 +18,7 @@ from ..distributions.tables import Runs
 
 NAMED = ("zero", "constant", "linear")
 _MOST_KNOTS = 10
-_RUNS_PER_KNOT = 8
+_RUNS_PER_KNOT = 12
 
 
 @dataclass(frozen=True, kw_only=True)
