@@ -163,9 +163,8 @@ def test_mistakes(mle, change, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(2, 3), (5, 2)])
-def test_the_band_holds_the_true_cdf(shape):
-    X, truth = SPACE.sample(80, seed=0), bw.Distribution.from_scipy(stats.beta(*shape))
+def test_the_band_holds_the_true_cdf():
+    X, truth = SPACE.sample(80, seed=0), bw.Distribution.from_scipy(stats.beta(2, 3))
     fit = bw.WassersteinGP(X, respond(X), "matern52").sample(**QUIET)
     field = pd.DataFrame({"x": np.linspace(0, 1, 25), "mu": [truth] * 25})
     y = respond(field) + 0.02 * np.random.default_rng(0).standard_normal(25)

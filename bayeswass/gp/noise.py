@@ -46,7 +46,7 @@ def _needs_nugget(problem: Problem) -> bool:
     noisy.estimated, noisy.sizes = True, problem.sizes | {"noise": 1}
     noisy.priors = problem.priors | {"noise": FLAT}
     target = Target(noisy, "mle")
-    mode = maximise(target, 3)[0]
+    mode = maximise(target, 2)[0]
     if target.hyperparameters(mode.vector[None]).noise[0] < _NOTABLE * problem.y.std():
         return False
     return mode.value - maximise(Target(problem, "mle"), 3)[0].value > _EVIDENCE

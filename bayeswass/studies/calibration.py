@@ -156,7 +156,12 @@ class Calibration:
             above = len(column) - 1 - np.searchsorted(column, own, "left")
             depth = np.minimum(depth, np.minimum(below, above))
         cut = min(int(np.quantile(depth, 1 - level)), len(curves) // 2)
-        band = {"mean": curves.mean(axis=0), "lower": ranked[cut], "upper": ranked[-1 - cut]}
+        # The outermost pieces are straight, so they cannot rule out a tail thinner than they are.
+        lower, upper = (
+            ranked[cut].clip(max=PROBABILITIES[-2]),
+            ranked[-1 - cut].clip(PROBABILITIES[1]),
+        )
+        band = {"mean": curves.mean(axis=0), "lower": lower, "upper": upper}
         return pd.DataFrame(band).iloc[: len(at)].set_axis(pd.Index(at, name=name))
 
     def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from ..gp.quantiles import QuantileInput
 from .field import Field, Values
 from .unknowns import PROBABILITIES, Rates, Scale, Shape, Unknown, as_unknown
 
-_HYPERPARAMETER_DRAWS = 24
+_DRAWS, _DRAWS_FOR_SHAPES = 24, 8  # Of the hyperparameters. A shape needs ten times the steps.
 _CANDIDATES, _CLIMBS = 64, 8
 
 
@@ -45,7 +45,8 @@ class Inversion:
         discrepancy: bool | float,
         surrogate_error: bool,
     ) -> None:
-        self.process, self.inflation = fit._reduced(_HYPERPARAMETER_DRAWS)
+        shaped = any(name in fit._process.problem.runs.distributions for name in priors)
+        self.process, self.inflation = fit._reduced(_DRAWS_FOR_SHAPES if shaped else _DRAWS)
         self.known, self.y, self.surrogate_error = known, y, surrogate_error
         problem, self.inputs = self.process.problem, list(priors)
         self.parts: dict[Hashable, Unknown] = {

@@ -14,7 +14,7 @@ from scipy.special import expit, log_expit
 from ..distributions.spaces import DistributionSpace, Interval
 from ..distributions.tables import Runs
 
-_PIECES = 20
+_PIECES = 16
 PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, _PIECES + 1))) / 2
 
 
@@ -86,34 +86,33 @@ class Shape:
     """A distribution, as its quantiles at `PROBABILITIES`.
 
     The cap gives each piece a least width. The rest of the interval is shared among the pieces
-    and the two gaps at the ends by a softmax, whose logits vary smoothly along the distribution.
+    and the two gaps at the ends, in proportion to the softplus of a smooth Gaussian process. With
+    exp in its place, the data would confine the sampler to sharply curved ridges.
     """
 
     def __init__(self, space: DistributionSpace) -> None:
         self.space, middles = space, (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2
         at = np.concatenate([[0], middles, [1]])
-        apart = np.abs(at[:, None] - at) / 0.25
-        covariance = 1.5**2 * (1 + np.sqrt(3) * apart) * np.exp(-np.sqrt(3) * apart)
-        covariance += np.diag(np.concatenate([[2.0], np.full(_PIECES, 0.1), [2.0]]))
-        self._mix = np.linalg.cholesky(covariance)
-        tails = np.diff(PROBABILITIES) / np.sqrt(4 * middles * (1 - middles))
-        self._centre = np.log(np.concatenate([[0.03], tails, [0.03]]))
+        apart = np.sqrt(3) * np.abs(at[:, None] - at) / 0.25
+        own = np.concatenate([[0.3], np.full(_PIECES, 0.05), [0.3]])
+        self._mix = 2 * np.linalg.cholesky((1 + apart) * np.exp(-apart) + np.diag(own))
+        self._centre = np.concatenate([[-1], np.zeros(_PIECES), [-1]])
+        self._typical = np.concatenate([[0.25], np.full(_PIECES, 1 / _PIECES), [0.25]])
         self._least = space.low + space.width * PROBABILITIES / space.tau
         self._spare = space.width * (1 - 1 / space.tau)
         self.size = len(at)
 
-    def _shares(self, vector: np.ndarray) -> np.ndarray:
-        logits = self._centre + self._mix @ vector
-        shares = np.exp(logits - logits.max())
-        return shares / shares.sum()
-
     def values(self, vector: np.ndarray) -> np.ndarray:
-        return self._least + self._spare * self._shares(vector)[:-1].cumsum()
+        sums = (self._typical * np.logaddexp(0, self._centre + self._mix @ vector)).cumsum()
+        return self._least + self._spare * sums[:-1] / sums[-1]
 
     def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
-        shares, by_share = self._shares(vector), np.append(slope[::-1].cumsum()[::-1], 0)
-        by_logit = self._spare * shares * (by_share - shares @ by_share)
-        return -vector @ vector / 2, by_logit @ self._mix - vector
+        heights = self._centre + self._mix @ vector
+        weights = self._typical * np.logaddexp(0, heights)
+        by_share = self._spare * np.append(slope[::-1].cumsum()[::-1], 0)
+        by_weight = (by_share - weights @ by_share / weights.sum()) / weights.sum()
+        by_height = by_weight * self._typical * expit(heights)
+        return -vector @ vector / 2, by_height @ self._mix - vector
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return np.array([self.values(z) for z in rng.standard_normal((n, self.size))])

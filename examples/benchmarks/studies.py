@@ -43,7 +43,7 @@ def band():
         fit = bw.WassersteinGP(X, problems.respond(function_ii, X)).sample(seed=rng, **BRIEF)
         y = problems.respond(function_ii, field) + 0.02 * rng.standard_normal(25)
         result = bw.calibrate(
-            fit, field, y, {"mu": SPACE["mu"]}, 0.02, rng, chains=2, progressbar=False
+            fit, field, y, {"mu": SPACE["mu"]}, 0.02, rng, draws=500, chains=2, progressbar=False
         )
         after, before = result.cdf("mu"), result.cdf("mu", prior=True)
         curve = truth.cdf(after.index)
