@@ -88,8 +88,10 @@ def spawn(rng: np.random.Generator, n: int) -> list[np.random.Generator]:
 
 
 @contextmanager
-def progress(label: str, total: int, show: bool = True) -> Iterator[Callable[..., None]]:
-    """Yield ``advance(steps=1)``, which reports on standard error once a job proves long.
+def progress(
+    label: str, total: int, show: bool = True, delay: float = _QUIET_SECONDS
+) -> Iterator[Callable[..., None]]:
+    """Yield ``advance(steps=1)``, which reports on standard error after ``delay`` seconds.
 
     A terminal or notebook gets a bar, and a log file a line now and then.
     """
@@ -97,7 +99,7 @@ def progress(label: str, total: int, show: bool = True) -> Iterator[Callable[...
     columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
     bar = Progress(*columns, console=console, auto_refresh=False, redirect_stdout=False)
     task = bar.add_task(label, total=total)
-    due = time.monotonic() + _QUIET_SECONDS
+    due = time.monotonic() + delay
     lock = threading.Lock()
 
     def advance(steps: float = 1) -> None:

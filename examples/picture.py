@@ -28,7 +28,9 @@ for seed in range(30):
     y, truth = ([function_ii(*run, **constants) for run in t.to_numpy()] for t in (X, new))
     fits = {
         "plug-in MLE, as in the paper": bw.WassersteinGP(X, y, knots=10).fit_mle(),
-        "posterior, with the defaults": bw.WassersteinGP(X, y).sample(250, 2, rng),
+        "posterior, with the defaults": bw.WassersteinGP(X, y).sample(
+            250, 2, rng, progressbar=False
+        ),
     }
     coverage.append([bw.compare(fits, new, truth, level)["coverage"] for level in levels])
     if seed == 0:

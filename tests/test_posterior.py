@@ -85,6 +85,14 @@ def test_a_seed_fixes_the_result_whatever_the_cores(model, posterior, monkeypatc
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
 
 
+@pytest.mark.parametrize("show", [True, False])
+def test_progress_goes_to_standard_error(model, show, capsys):
+    model.sample(500, 2, 0, show)
+    out, error = capsys.readouterr()
+    assert not out
+    assert "100%" in error if show else not error
+
+
 def test_named_coordinates(posterior):
     draws = posterior.idata.posterior
     assert draws["theta"].sel(input="mu").shape == (4, 1000)

@@ -23,7 +23,7 @@ _SOFTNESS = 80.0  # Unfinished designs are ranked at this exponent, which is ste
 
 
 def distributions(
-    space: DistributionSpace,
+    distribution_space: DistributionSpace,
     n: int,
     criterion: str = "maximin",
     p: float = 2,
@@ -38,7 +38,7 @@ def distributions(
 
     Parameters
     ----------
-    space : DistributionSpace
+    distribution_space : DistributionSpace
     n : int
         From 2 to 2,000.
     criterion : {"maximin", "minimax", "phi_p"}
@@ -46,7 +46,7 @@ def distributions(
         ``distance ** -exponent`` over all pairs small. "minimax" makes the largest distance from
         a member of ``pool`` to its nearest run small.
     pool : list of Distribution, optional
-        For "minimax", the shapes that you will predict at. By default, ``space.sample``.
+        For "minimax", the shapes that you will predict at. By default, a sample of the space.
     starts : int, optional
         The number of independent searches. By default from 2 to 16, fewer for a larger design.
 
@@ -55,9 +55,9 @@ def distributions(
     list of Distribution
         Histograms with 40 equal bins, in order of their means.
     """
-    if not isinstance(space, DistributionSpace):
+    if not isinstance(space := distribution_space, DistributionSpace):
         raise TypeError(
-            f"space must be a DistributionSpace, not a {type(space).__name__}. For a Space of "
+            f"The space must be a DistributionSpace, not a {type(space).__name__}. For a Space of "
             "several inputs, use lh_type."
         )
     n, rng = run_count(n), np.random.default_rng(seed)
