@@ -89,9 +89,9 @@ def spawn(rng: np.random.Generator, n: int) -> list[np.random.Generator]:
 
 @contextmanager
 def progress(
-    label: str, total: int, show: bool = True, delay: float = _QUIET_SECONDS
+    label: str, total: int, show: bool = True, at_once: bool = False
 ) -> Iterator[Callable[..., None]]:
-    """Yield ``advance(steps=1)``, which reports on standard error after ``delay`` seconds.
+    """Yield ``advance(steps=1)``, which reports on standard error at once, or if a job is long.
 
     A terminal or notebook gets a bar, and a log file a line now and then.
     """
@@ -99,7 +99,7 @@ def progress(
     columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
     bar = Progress(*columns, console=console, auto_refresh=False, redirect_stdout=False)
     task = bar.add_task(label, total=total)
-    due = time.monotonic() + delay
+    due = time.monotonic() + (0 if at_once else _QUIET_SECONDS)
     lock = threading.Lock()
 
     def advance(steps: float = 1) -> None:

@@ -187,8 +187,8 @@ def test_the_projections_match_scipy(seed, tau, spread):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"space": bw.DistributionSpace(0, 1, 1)}, "only the uniform"),
-        ({"space": bw.Space({"mu": UNIT})}, "use lh_type"),
+        ({"distribution_space": bw.DistributionSpace(0, 1, 1)}, "only the uniform"),
+        ({"distribution_space": bw.Space({"mu": UNIT})}, "use lh_type"),
         ({"n": 1}, "at least 2"),
         ({"n": 2.5}, "whole number"),
         ({"n": 10**9}, "limit of 2,000"),
@@ -206,7 +206,7 @@ def test_the_projections_match_scipy(seed, tau, spread):
 )
 def test_bad_arguments_are_explained(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        design.distributions(**{"space": UNIT, "n": 4} | arguments)
+        design.distributions(**{"distribution_space": UNIT, "n": 4} | arguments)
 
 
 @pytest.mark.parametrize("show", [True, False])

@@ -123,8 +123,9 @@ def test_joint_draws_follow_the_predictive(posterior):
 
 
 def test_estimated_noise_is_recovered():
-    fit = bw.WassersteinGP(*noisy(60, 0.2), noise="estimate").sample(500, **QUIET)
-    assert fit.summary().loc["noise", "lower"] < 0.2 < fit.summary().loc["noise", "upper"]
+    X, y = noisy(60, 0.2)
+    fit, added = bw.WassersteinGP(X, y, noise="estimate").sample(500, **QUIET), y - respond(X)
+    assert fit.summary().loc["noise", "lower"] < added.std() < fit.summary().loc["noise", "upper"]
     surface, observed = (fit.predict(NEW, observed=flag)["sd"] ** 2 for flag in (False, True))
     assert_allclose(observed - surface, np.mean(draws_of(fit, "noise") ** 2))
 

@@ -7,7 +7,7 @@ from scipy import stats
 from strategies import quick
 
 from bayeswass import Distribution, DistributionSpace, Interval, Space, wasserstein_matrix
-from bayeswass.distributions.tables import aligned, as_runs, standard_errors
+from bayeswass.distributions.tables import aligned, as_runs, squared_distances, standard_errors
 
 SPACE = Space({"access": DistributionSpace(1, 2), "x": Interval(-3, 5)})
 
@@ -73,7 +73,10 @@ def test_columns_are_matched_by_name():
     again = as_runs(X[["x", "access"]].assign(note="text"), like=runs)
     assert again.frame().equals(X)
     assert again.take(slice(1, 3)).frame().equals(X[1:3])
-    np.testing.assert_allclose(runs.squared_w2(again)[0], wasserstein_matrix(X.access) ** 2)
+    np.testing.assert_allclose(
+        squared_distances(runs, again)[runs.columns.index("access")],
+        wasserstein_matrix(X.access) ** 2,
+    )
     with pytest.raises(ValueError, match="lacks column 'access'"):
         as_runs(X[["x"]], like=runs)
 

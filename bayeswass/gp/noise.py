@@ -33,7 +33,7 @@ def warn_if_noisy(process: Process) -> None:
         if not error > _NOTABLE * max(scale, 1e-3 * problem.spread):
             return
         plenty = part is problem and problem.df >= max(20, 10 * len(problem.reach))
-        if (plenty and error > scale * max(0.2, 1.8 / np.sqrt(part.df))) or _needs_nugget(part):
+        if (plenty and error > scale * max(0.15, 1.4 / np.sqrt(part.df))) or _needs_nugget(part):
             _checks.warn(
                 "The responses look noisy, or too rough for this kernel, but noise=None "
                 'interpolates them. If they are noisy, pass noise="estimate" or the standard '

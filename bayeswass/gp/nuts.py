@@ -89,7 +89,7 @@ def run(
     model = from_pyfunc(size, lambda: whitened, recorder, *shapes, make_initial_point_fn=first)
     workers = min(chains, cores()) if threads else 1
     with (
-        progress("Sampling", chains * (tune + draws), show, delay=0) as advance,
+        progress("Sampling", chains * (tune + draws), show, at_once=True) as advance,
         blas_threads(1),
     ):
         sampler = nutpie.sample(
