@@ -29,11 +29,11 @@ def warn_if_noisy(process: Process) -> None:
     part, scale = problem.at_most(_RUNS), problem.y.std()
     with blas_threads(1):
         mean, _ = Process(part, part.flat, process.thinned(1).hyper).left_out()
-        error = np.sqrt(np.mean((part.y - mean) ** 2))
+        error = 1.48 * np.median(np.abs(part.y - mean))  # An sd that ignores a few hard runs.
         if not error > _NOTABLE * max(scale, 1e-3 * problem.spread):
             return
         plenty = part is problem and problem.df >= max(20, 10 * len(problem.reach))
-        if (plenty and error > scale * max(0.15, 1.4 / np.sqrt(part.df))) or _needs_nugget(part):
+        if (plenty and error > scale * max(0.15, 10 / part.df)) or _needs_nugget(part):
             _checks.warn(
                 "The responses look noisy, or too rough for this kernel, but noise=None "
                 'interpolates them. If they are noisy, pass noise="estimate" or the standard '
