@@ -87,7 +87,7 @@ def _random(space: Space, n: int, rng: np.random.Generator) -> Candidates:
 def _mutate(space: Space, parents: Candidates, step: float, rng: np.random.Generator) -> Candidates:
     """Nudge numbers; tilt histograms by smooth waves, with a little of a random one mixed in."""
     young = _random(space, _PARENTS * _CHILDREN, rng)
-    orders = np.arange(1, 9)[:, None]
+    orders = np.arange(1, 5)[:, None]
     waves = np.cos(orders * np.pi * (np.arange(BINS) + 0.5) / BINS) / np.sqrt(orders)
     for name, part in space.items():
         rows = parents[name].repeat(_CHILDREN, axis=0)
@@ -95,7 +95,7 @@ def _mutate(space: Space, parents: Candidates, step: float, rng: np.random.Gener
         if isinstance(part, Interval):
             young[name] = (rows + size * rng.standard_normal(len(rows))).clip(0, 1)
         else:
-            tilt = np.exp(6 * size[:, None] * rng.standard_normal((len(rows), len(waves))) @ waves)
+            tilt = np.exp(4 * size[:, None] * rng.standard_normal((len(rows), len(waves))) @ waves)
             young[name] = capped((rows + size[:, None] ** 2 * young[name]) * tilt, part.tau)
     return young
 
