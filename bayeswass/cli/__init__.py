@@ -75,22 +75,12 @@ def _parser() -> argparse.ArgumentParser:
     add = command("fit", "fit a surrogate to finished runs")
     add("--response", required=True, metavar="NAME", help="its column; the others are inputs")
     add("--out", required=True, metavar="FIT", help="the netCDF file to write")
-    add(
-        "--method",
-        type=str.lower,
-        choices=["mle", "map", "nuts"],
-        default="nuts",
-        help="default: nuts",
-    )
-    kernels = ["gaussian", "matern52", "matern32", "exponential"]
-    add("--kernel", type=str.lower, choices=kernels, default="gaussian", help="default: gaussian")
-    add(
-        "--trend",
-        type=str.lower,
-        choices=["zero", "constant", "linear"],
-        default="linear",
-        help="default: linear",
-    )
+    for flag, choices, default in [
+        ("--method", ["mle", "map", "nuts"], "nuts"),
+        ("--kernel", ["gaussian", "matern52", "matern32", "exponential"], "gaussian"),
+        ("--trend", ["zero", "constant", "linear"], "linear"),
+    ]:
+        add(flag, type=str.lower, choices=choices, default=default, help=f"default: {default}")
     add("--knots", type=int, help="knots of the linear trend (default: as the runs allow)")
     add(
         "--noise",

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from .. import _checks
-from ..distributions.distances import between, pack
+from ..distributions.distances import wasserstein_matrix
 from ..distributions.tables import Runs, aligned, as_frame, as_runs, standard_errors
 from . import priors as prior_specs
 from .coefficients import Coefficients, coefficients, identified, intercept, spread
@@ -145,8 +145,9 @@ def _pairs(runs: Runs) -> np.ndarray:
         if name in runs.numbers:
             pdist(runs.numbers[name][:, None], "sqeuclidean", out=row)
         else:
-            packed = pack(runs.distributions[name])
-            np.square(squareform(between(packed, packed), checks=False), out=row)
+            np.square(
+                squareform(wasserstein_matrix(runs.distributions[name]), checks=False), out=row
+            )
     return out
 
 

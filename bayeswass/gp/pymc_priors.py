@@ -99,7 +99,6 @@ class Unconstrained:
         self._scale = np.concatenate(
             [np.minimum(q[2] - q[0], cap) for q, cap in zip(quartiles, spreads)]
         )
-        self.size = len(self._centre)
 
         point = {value.name: q[1] for value, q in zip(model.value_vars, quartiles)}
         values = pt.concatenate(model.replace_rvs_by_values(rvs))
