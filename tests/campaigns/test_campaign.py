@@ -20,7 +20,7 @@ from scipy import stats
 import bayeswass as bw
 from bayeswass import _runtime
 
-VERSION_1 = Path(__file__).parent / "data" / "checkpoint_v1.jsonl"
+VERSION_1 = Path(__file__).parents[1] / "data" / "checkpoint_v1.jsonl"
 X = pd.DataFrame(
     {
         "x": [0, 1, 2, 3, 4, 5],

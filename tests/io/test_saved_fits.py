@@ -18,7 +18,7 @@ from reference import QUIET, SPACE, noisy
 
 import bayeswass as bw
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 NEW = SPACE.sample(4, seed=9)
 
 

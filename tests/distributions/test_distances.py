@@ -20,7 +20,7 @@ from bayeswass import (
 from bayeswass.distributions.distances import mixed
 from bayeswass.distributions.distribution import vertices
 
-KNOWN = json.loads((Path(__file__).parent / "known_answers.json").read_text())["distances"]
+KNOWN = json.loads((Path(__file__).parents[1] / "known_answers.json").read_text())["distances"]
 UNIFORM, ZERO = Distribution.from_histogram([0, 1], [1]), Distribution.point(0)
 orders = st.sampled_from([1, 1.5, 2, 3, 7])
 

@@ -90,7 +90,7 @@ def test_files_of_the_first_release_open(name):
         "y": [10.5, np.nan, 0.1 + 0.2, 2e-7],
         "notes": ["=first, of four", "failed", np.nan, "café"],
     }
-    found = read_runs(Path(__file__).parent / "data" / name)
+    found = read_runs(Path(__file__).parents[1] / "data" / name)
     assert_frame_equal(found, pd.DataFrame(expected), check_exact=True)
 
 

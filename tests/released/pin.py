@@ -1,0 +1,94 @@
+"""Write what a release stores, and what it promises, for the tests of every later release.
+
+Run it with the release to be pinned installed: ``python pin.py FOLDER``.
+"""
+
+import argparse
+import inspect
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import bayeswass as bw
+from bayeswass import cli
+
+SPACE = bw.Space({"x": bw.Interval(0, 1), "mu": bw.DistributionSpace(0, 1)})
+MODULES = {"design": bw.design, "io": bw.io, "plots": bw.plots, "simulators": bw.simulators}
+
+
+def simulator(x, mu, rng):
+    return bw.simulators.function_ii(x, mu) + 0.1 * rng.standard_normal()
+
+
+def models():
+    """One of each kind of noise, trend and kernel."""
+    X = SPACE.sample(24, seed=0)
+    exact = bw.run_design(bw.simulators.function_ii, X)["y"]
+    averaged = bw.run_design(simulator, X, 4, seed=0)
+    repeated = X.iloc[[*range(24), *range(12), 0, 0]].reset_index(drop=True)
+    noisy = bw.run_design(simulator, repeated, seed=1)["y"]
+    spline = bw.Trend(basis="spline")
+    return {
+        "exact": bw.WassersteinGP(X, exact, knots=4),
+        "known": bw.WassersteinGP(X, averaged["y"], "matern32", spline, 4, averaged["se"]),
+        "repeated": bw.WassersteinGP(repeated, noisy, "matern52", noise="estimate"),
+        "zero": bw.WassersteinGP(X, exact, "exponential", "zero"),
+    }
+
+
+def parameters(function):
+    """Each parameter's name, kind and default."""
+    return [
+        [name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for name, p in inspect.signature(function).parameters.items()
+    ]
+
+
+def signatures():
+    public = {name: getattr(bw, name) for name in bw.__all__ if name not in MODULES}
+    for prefix, module in MODULES.items():
+        public |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
+    found = {}
+    for name, value in public.items():
+        found[name] = parameters(value)
+        for member, own in inspect.getmembers(value) if inspect.isclass(value) else ():
+            source = getattr(getattr(own, "fget", own), "__module__", None) or ""
+            if source.startswith("bayeswass") and (member[0] != "_" or member == "__call__"):
+                found[f"{name}.{member}"] = parameters(own) if callable(own) else []
+    # Users get these from a call, and never make them.
+    return found | dict.fromkeys(["PluginFit", "PosteriorFit", "Calibration"], ())
+
+
+def flags():
+    """Each command's arguments, with their defaults and choices."""
+    actions = cli._parser()._actions
+    (commands,) = (a.choices for a in actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        f"{command} {flag}": [action.default, action.required, list(action.choices or [])]
+        for command, parser in commands.items()
+        for action in parser._actions
+        for flag in action.option_strings or [action.dest]
+    }
+
+
+def main(folder):
+    new, predictions = SPACE.sample(5, seed=1), {}
+    for name, model in models().items():
+        posterior = model.sample(60, 2, seed=0, progressbar=False)
+        for fit in (model.fit_mle(), model.fit_map(), posterior):
+            fit.save(folder / f"{name}-{fit.method}.nc")
+            tables = [fit.predict(new, observed=flag) for flag in (False, True)]
+            predictions[f"{name}-{fit.method}"] = np.hstack(tables).tolist()
+    runs = bw.run_design(simulator, new, 3, seed=0, checkpoint=folder / "checkpoint.jsonl")
+    for suffix in ("csv", "xlsx"):
+        bw.write_runs(new.join(runs), folder / f"runs.{suffix}")
+    records = {"predictions": predictions, "signatures": signatures(), "flags": flags()}
+    for name, record in records.items():
+        lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

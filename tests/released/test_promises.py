@@ -1,0 +1,84 @@
+"""What was released keeps working: stored files, names, arguments, flags and import paths."""
+
+import importlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pin
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import bayeswass as bw
+
+V1 = Path(__file__).parent / "v1"
+NEW = pin.SPACE.sample(5, seed=1)
+
+
+def pinned(name):
+    return json.loads((V1 / f"{name}.json").read_text())
+
+
+def predictions(fit):
+    return np.hstack([fit.predict(NEW, observed=flag) for flag in (False, True)])
+
+
+@pytest.mark.parametrize("name", pinned("predictions"))
+def test_saved_fits_predict_as_they_did(name, tmp_path):
+    fit = bw.load(V1 / f"{name}.nc")
+    assert_allclose(predictions(fit), pinned("predictions")[name], rtol=0, atol=1e-9)
+    fit.save(tmp_path / "again.nc")
+    assert np.array_equal(predictions(bw.load(tmp_path / "again.nc")), predictions(fit))
+
+
+@pytest.mark.parametrize("method", ["mle", "map"])
+def test_fitting_anew_gives_the_released_result(method):
+    for name, model in pin.models().items():
+        fit = getattr(model, f"fit_{method}")()
+        assert_allclose(predictions(fit), pinned("predictions")[f"{name}-{method}"], atol=1e-5)
+
+
+def test_the_checkpoint_and_the_run_files_open(tmp_path):
+    def never(x, mu, rng):
+        raise AssertionError("Every run is in the checkpoint.")
+
+    path = shutil.copy(V1 / "checkpoint.jsonl", tmp_path)
+    stored = bw.run_design(never, NEW, 3, checkpoint=path)
+    assert_allclose(stored, bw.run_design(pin.simulator, NEW, 3, seed=0), rtol=1e-12)
+    for suffix in ("csv", "xlsx"):
+        table = bw.read_runs(V1 / f"runs.{suffix}")
+        assert_frame_equal(table[["x", "y", "se"]], NEW[["x"]].join(stored))
+        assert max(map(bw.wasserstein, table["mu"], NEW["mu"])) < 1e-12
+
+
+def test_released_calls_still_bind():
+    """Parameters keep their names, places and defaults, and any new one is optional."""
+    now = pin.signatures()
+    for name, before in pinned("signatures").items():
+        ordered = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert list(now[name][: len(ordered)]) == ordered, name
+        assert all(p in now[name] for p in before), name
+        assert all(p[2] is not None or "VAR" in p[1] for p in now[name] if p not in before), name
+
+
+def test_released_flags_still_parse():
+    now, before = pin.flags(), pinned("flags")
+    for flag, (default, required, choices) in before.items():
+        assert now[flag][:2] == [default, required], flag
+        assert set(choices) <= set(now[flag][2]), flag
+    commands = {flag.split()[0] for flag in before}
+    assert not [f for f in now.keys() - before if now[f][1] and f.split()[0] in commands]
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("bayeswass.cli", ["main"]),
+        ("bayeswass.simulators", ["MetroLine", "function_i", "function_ii", "function_iii"]),
+        ("bayeswass._runtime", ["blas_threads", "cores", "progress"]),
+    ],
+)
+def test_import_paths_that_the_examples_showed(module, names):
+    assert all(callable(getattr(importlib.import_module(module), name)) for name in names)
