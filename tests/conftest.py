@@ -10,7 +10,7 @@ os.environ["MPLBACKEND"] = "agg"
 from reference import SPACE, respond, stated
 
 import bayeswass as bw
-from bayeswass.gp import compat  # noqa: F401  Imports ArviZ without its announcement.
+from bayeswass.inference import compat  # noqa: F401  Imports ArviZ without its announcement.
 
 
 @pytest.fixture(scope="session")

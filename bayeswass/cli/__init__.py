@@ -1,4 +1,7 @@
-"""The ``bayeswass`` command. This module imports nothing heavy, so that ``--help`` is quick."""
+"""The ``bayeswass`` command.
+
+This module imports nothing heavy, so that ``--help`` is quick. The others may import any folder.
+"""
 
 import argparse
 import io

@@ -12,11 +12,11 @@ import pandas as pd
 
 import bayeswass as bw
 
-from .. import _checks
-from ..distributions.tables import finite
-from ..io._atomic import replacing
+from ..inputs.columns import finite
 from ..io.runs import write_csv
 from ..io.spaces import read_space
+from ..support import checks
+from ..support.atomic import replacing
 
 _FLAGS = "noise|trend|kernel|tails|sheet|encoding|decimal"
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".toml")
@@ -58,25 +58,23 @@ def fit(options: Namespace) -> None:
     table = _read(options, others)
     if missing := [name for name in others if name not in table.columns]:
         raise ValueError(
-            f"{options.runs} has no column {_checks.listing(missing)}; it has "
-            f"{_checks.listing(table.columns, 12)}."
+            f"{options.runs} has no column {checks.listing(missing)}; it has "
+            f"{checks.listing(table.columns, 12)}."
             + " --noise takes none, estimate, a number or a column."
             * (options.noise in missing)
         )
     if (empty := table[options.response].isna()).any():
-        rows = f"{options.response!r} is empty in row {_checks.listing(table.index[empty])}"
+        rows = f"{options.response!r} is empty in row {checks.listing(table.index[empty])}"
         if not options.skip_missing:
             raise ValueError(f"{rows}. Fill it in, or pass --skip-missing.")
-        _checks.warn(f"{rows}; those runs are left out.")
+        checks.warn(f"{rows}; those runs are left out.")
         table = table[~empty]
     y = table[options.response]
     finite(y, f"The response {options.response!r}")
     noise = table[options.noise] if noise == "column" else noise
     X = table.drop(columns=others)
     if doubtful := [name for name in X.columns if _NO_INPUT.fullmatch(str(name))]:
-        _checks.warn(
-            f"{_checks.listing(doubtful)} is taken for an input; see --ignore and --noise."
-        )
+        checks.warn(f"{checks.listing(doubtful)} is taken for an input; see --ignore and --noise.")
     model = bw.WassersteinGP(X, y, options.kernel, options.trend, options.knots, noise)
     if options.method == "nuts":
         result: Any = model.sample(options.draws, seed=seed)
@@ -118,7 +116,7 @@ def demo(options: Namespace) -> None:
 
 
 def _seed(options: Namespace) -> int | None:
-    return None if options.seed is None else _checks.count(options.seed, "--seed", 0)
+    return None if options.seed is None else checks.count(options.seed, "--seed", 0)
 
 
 def _noise(text: str) -> Any:

@@ -12,22 +12,22 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import __version__, plots
-from ..gp.fit import Fit
 from ..studies.comparison import compare
+from ..surrogates.protocol import as_surrogate
 
 _MOST_PROFILES = 6
 _SHOWN = ["median", "lower", "upper", "ess_bulk", "r_hat"]
 
 
-def page(fit: Fit, title: str, seed: int | None) -> str:
+def page(fit: Any, title: str, seed: int | None) -> str:
     """The fit beside the other kind, which is computed here from the same model."""
-    model, problem = fit.model, fit._process.problem
+    model, training = fit.model, as_surrogate(fit).geometry.runs
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         plug_in = model.fit_mle() if fit.method == "nuts" else fit
         posterior: Any = fit if fit.method == "nuts" else model.sample(seed=seed)
         if fit.method == "nuts":
-            posterior._warn_if_unconverged()
+            as_surrogate(posterior).check()
         fits = {plug_in.method.upper(): plug_in, "posterior": posterior}
         scores = compare(fits)
         figures = {
@@ -37,14 +37,14 @@ def page(fit: Fit, title: str, seed: int | None) -> str:
                 plots.theta, posterior, plug_in
             ),
         }
-        for name in list(problem.runs.numbers)[:_MOST_PROFILES]:
+        for name in list(training.numbers)[:_MOST_PROFILES]:
             caption = f"The response along {name}, with the other inputs central"
             figures[caption] = _image(plots.profile, fits, name)
-        for name in problem.runs.distributions:
+        for name in training.distributions:
             figures[f"The training distributions of {name}, darker for a lower mean"] = _image(
                 plots.cdfs, model.X, name
             )
-            if name in problem.regressors.bases:
+            if name in as_surrogate(plug_in).alphas():
                 figures[f"alpha: what each value of {name} adds to the trend"] = _image(
                     plots.alpha, fits, name
                 )
@@ -57,7 +57,7 @@ def page(fit: Fit, title: str, seed: int | None) -> str:
         title=title,
         version=__version__,
         model=repr(model),
-        headlines=[own._headline() for own in fits.values()],
+        headlines=[repr(own).splitlines()[0] for own in fits.values()],
         warnings=dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning),
         scores=scores,
         parameters=estimates.join(posterior.summary()[_SHOWN], how="right"),

@@ -1,4 +1,7 @@
-"""Space-filling designs over numbers and distributions."""
+"""Space-filling designs over numbers and distributions.
+
+It may import `inputs`, `distributions` and `support`.
+"""
 
 from .mixed import extend, lh_type
 from .scores import criteria

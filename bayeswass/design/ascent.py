@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from .._runtime import compiled
 from ..distributions.distribution import Distribution
+from ..support.compiling import compiled
 from .goal import Goal
 
 _MOMENTUM = 0.8
@@ -117,7 +117,7 @@ def _move(
                 critical = min(critical, gap) if exponent < 0 else max(critical, gap)
             force[:], stiffness = 0.0, 1e-300
             for j in others[starts[i] : starts[i + 1]]:
-                gap = distance[j]
+                gap = float(distance[j])
                 if abs(exponent * (gap - critical)) < 8 * max(gap, critical):
                     weight = math.pow(gap / critical, exponent - 1)
                     other = runs[j] if j < n else fixed[j - n]

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from .._runtime import compiled
 from ..distributions.distances import distance, pack
+from ..support.compiling import compiled
 from .ascent import slope
 from .goal import MARGIN, Goal
 

@@ -10,7 +10,9 @@ from itertools import permutations, product
 
 import numpy as np
 
-from .._runtime import compiled, parallel, progress, spawn
+from ..support.compiling import compiled
+from ..support.progress import progress
+from ..support.threads import parallel, spawn
 from .metric import Metric, fill_row, metric, powers
 from .units import Scaled
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime import compiled
 from ..distributions.distances import wasserstein_matrix
 from ..distributions.distribution import vertices
+from ..support.compiling import compiled
 from .units import Scaled
 
 HIGHEST_ORDER = 100.0  # Beyond it, powers of the distances in a large design underflow.

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .. import _checks
 from ..distributions.distances import as_distributions
 from ..distributions.distribution import Distribution
-from ..distributions.spaces import DistributionSpace, Interval, Space, from_unit
-from ..distributions.tables import as_frame
+from ..inputs.columns import as_frame
+from ..inputs.spaces import DistributionSpace, Interval, Space, from_unit
+from ..support import checks
 from . import numeric as numbers
 from . import shapes, units
 from .exchange import anneal, pair
@@ -29,7 +29,7 @@ def lh_type(
     numeric: Any = "maximin",
     distributions: ByInput = None,
     pool: ByInput = None,
-    seed: _checks.Seed = None,
+    seed: checks.Seed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """Choose ``n`` runs that fill a space of numbers and distributions.
@@ -61,7 +61,7 @@ def lh_type(
         A row for each run and a column for each input, in the space's units.
     """
     space, n, rng = units.as_space(space), units.run_count(n), np.random.default_rng(seed)
-    p, q = _checks.order(p, "p"), _checks.order(q, "q")
+    p, q = checks.order(p, "p"), checks.order(q, "q")
     intervals = units.parts(space, Interval)
     values = _own_numbers(intervals, n, numeric) | _own_distributions(space, n, distributions)
     values |= _shapes(space, values, n, criterion, q, pool, {}, rng, progressbar)
@@ -81,7 +81,7 @@ def extend(
     q: float | None = None,
     *,
     pool: ByInput = None,
-    seed: _checks.Seed = None,
+    seed: checks.Seed = None,
     progressbar: bool = True,
 ) -> Any:
     """Add ``n`` runs to a design, away from its runs and from one another.
@@ -137,7 +137,7 @@ def _shapes(
     show: bool,
 ) -> dict[Hashable, Any]:
     """Base designs for the distribution inputs not ``given``; all are checked before a search."""
-    _checks.choice(criterion, "criterion", shapes.CRITERIA)
+    checks.choice(criterion, "criterion", shapes.CRITERIA)
     pools = _by_input(space, pool, "pool")
     goals = {
         name: (
@@ -165,8 +165,8 @@ def _by_input(space: Space, value: ByInput, label: str) -> dict[Hashable, list[D
         value = {names[0]: value}
     if unknown := [name for name in value if name not in names]:
         raise ValueError(
-            f"{label} names {_checks.listing(unknown)}, but the distribution inputs are "
-            f"[{_checks.listing(names)}]."
+            f"{label} names {checks.listing(unknown)}, but the distribution inputs are "
+            f"[{checks.listing(names)}]."
         )
     return {name: as_distributions(value[name], f"{label}[{name!r}]") for name in value}
 
@@ -184,7 +184,7 @@ def _own_numbers(intervals: dict[Hashable, Interval], n: int, given: Any) -> dic
     """The user's numeric design, checked; nothing if ``given`` names a method."""
     d = len(intervals)
     if isinstance(given, str):
-        _checks.choice(given, "numeric", numbers.METHODS)
+        checks.choice(given, "numeric", numbers.METHODS)
         if given == "sphere_packing" and d > numbers.MOST_LATTICE_INPUTS:
             raise ValueError(
                 f"A sphere packing takes up to {numbers.MOST_LATTICE_INPUTS} numeric inputs, not "

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from .._runtime import parallel, progress, spawn
+from ..support.progress import progress
+from ..support.threads import parallel, spawn
 from .exchange import anneal
 from .metric import metric, powers
 from .units import Scaled

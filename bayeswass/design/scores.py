@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _checks
 from ..distributions.distances import mixed
-from ..distributions.spaces import DistributionSpace, Space
+from ..inputs.spaces import DistributionSpace, Space
+from ..support import checks
 from . import units
 from .metric import HIGHEST_ORDER, metric, powers
 from .shapes import EXPONENT
@@ -43,13 +43,13 @@ def criteria(
         nearest run, and ``phi_p`` is ``sum(distance ** -exponent) ** (1 / exponent)`` over pairs.
     """
     inputs, own, p, q = units.checked_design(design, space, p, q, least=2)
-    exponent = _checks.order(exponent, "exponent")
+    exponent = checks.order(exponent, "exponent")
     if max(p, q) > HIGHEST_ORDER:
         raise ValueError(f"Designs are scored for p and q up to {HIGHEST_ORDER:g}; lower them.")
     n = units.length(own)
     pool = inputs.sample(2000, seed=0) if pool is None else pool
     others = units.columns(inputs, pool, "pool")
-    units.check_size(n, _checks.count(units.length(others), "The size of the pool"))
+    units.check_size(n, checks.count(units.length(others), "The size of the pool"))
     runs = units.scaled(inputs, {name: _joined(own[name], others[name]) for name in inputs})
     layout = metric(runs, p, q, _NODES, rows=n)
     distances = powers(layout, n) ** (1 / layout.q)

@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from .. import _checks
-from .._runtime import parallel, progress, spawn
 from ..distributions.distances import as_distributions, wasserstein_matrix
 from ..distributions.distribution import Distribution, from_polyline, vertices
-from ..distributions.spaces import BINS, DistributionSpace, histograms
+from ..inputs.spaces import BINS, DistributionSpace, histograms
+from ..support import checks
+from ..support.progress import progress
+from ..support.threads import parallel, spawn
 from . import ascent
 from .descent import descend
 from .goal import Goal
@@ -31,7 +32,7 @@ def distributions(
     pool: Iterable[Distribution] | None = None,
     exponent: float = EXPONENT,
     starts: int | None = None,
-    seed: _checks.Seed = None,
+    seed: checks.Seed = None,
     progressbar: bool = True,
 ) -> list[Distribution]:
     """Choose ``n`` distributions that fill a space under the distance W_p.
@@ -76,8 +77,8 @@ def goal_for(
     exponent: float = EXPONENT,
 ) -> Goal:
     """Check the options for ``n`` runs that join the ``earlier`` ones."""
-    _checks.choice(criterion, "criterion", CRITERIA)
-    p, exponent = _checks.order(p, "p"), _checks.order(exponent, "exponent")
+    checks.choice(criterion, "criterion", CRITERIA)
+    p, exponent = checks.order(p, "p"), checks.order(exponent, "exponent")
     if space.tau < 1 + 1e-9:
         raise ValueError(
             "tau = 1 leaves only the uniform distribution, so two runs cannot differ. Raise tau."
@@ -124,7 +125,7 @@ def search(
     slow = goal.covers or goal.p not in (1, 2)
     size = max(n, 40) if goal.covers else n + len(goal.fixed)
     default = int(np.clip((160 if slow else 320) // size, 2, 16))
-    starts = default if starts is None else _checks.count(starts, "starts")
+    starts = default if starts is None else checks.count(starts, "starts")
     hops, finalists = 6 if goal.covers else 30, 1 if slow else min(starts, _FINALISTS)
     fixed = ascent.as_stairs(goal.fixed, goal.tau, 20 if goal.covers else 64)
     # The ascent measures distances between the G, and its powers must not underflow.

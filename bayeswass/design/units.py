@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import _checks
 from ..distributions.distances import as_distributions
 from ..distributions.distribution import Distribution, from_polyline, vertices
-from ..distributions.spaces import DistributionSpace, Interval, Space
-from ..distributions.tables import as_frame, as_runs
+from ..inputs.columns import as_frame
+from ..inputs.runs import as_runs
+from ..inputs.spaces import DistributionSpace, Interval, Space
+from ..support import checks
 
 MOST_RUNS = 2000
 _MOST_PAIRS = 20_000_000
@@ -28,7 +29,7 @@ class Scaled(NamedTuple):
 
 
 def run_count(n: Any, least: int = 2, earlier: int = 0) -> int:
-    n = _checks.count(n, "The number of runs", least)
+    n = checks.count(n, "The number of runs", least)
     if n + earlier > MOST_RUNS:
         raise ValueError(
             f"A design of {n + earlier:,} runs is over the limit of {MOST_RUNS:,}. "
@@ -86,7 +87,7 @@ def checked_design(
         inputs, q = Space({"design": space}), p
     values = columns(inputs, design)
     run_count(length(values), least)
-    return inputs, values, _checks.order(p, "p"), _checks.order(q, "q")
+    return inputs, values, checks.order(p, "p"), checks.order(q, "q")
 
 
 def check_inside(part: Interval | DistributionSpace, values: Any, label: str) -> None:
@@ -96,7 +97,7 @@ def check_inside(part: Interval | DistributionSpace, values: Any, label: str) ->
     if (rows := np.flatnonzero((centres < part.low - slack) | (centres > part.high + slack))).size:
         raise ValueError(
             f"{label} lies outside [{part.low:g}, {part.high:g}] at position "
-            f"{_checks.listing(rows)}. Give it in the space's units."
+            f"{checks.listing(rows)}. Give it in the space's units."
         )
 
 

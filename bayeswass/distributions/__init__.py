@@ -1,1 +1,4 @@
-"""Distributions on the line, their distances, tables of runs and input spaces."""
+"""Distributions as quantile polylines, and the exact distances between them.
+
+It may import `support`.
+"""

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._runtime import blocks, compiled_strictly, parallel
-from .distribution import Distribution, as_distribution, segments
+from ..support import checks
+from ..support.compiling import compiled_strictly
+from ..support.threads import blocks, parallel
+from .distribution import Distribution, Distributions, as_distribution, segments
 
 _MOST_ENTRIES = 10**9
 _Place = tuple[np.uint64, np.uint64, float]  # A piece of each distribution, and a probability.
@@ -22,7 +23,7 @@ class Packed(NamedTuple):
     starts: np.ndarray  # The first piece of each distribution, and the end.
 
 
-def pack(mus: Sequence[Distribution]) -> Packed:
+def pack(mus: Distributions) -> Packed:
     bottom, low, high, mass, starts = segments(mus)
     top = np.roll(bottom, -1)
     top[starts[1:] - 1] = 1.0
@@ -39,7 +40,7 @@ def wasserstein_matrix(
     mus: Iterable[Distribution], nus: Iterable[Distribution] | None = None, p: float = 2
 ) -> np.ndarray:
     """W_p between every ``mu`` and every ``nu``, or among ``mus``: shape (len(mus), len(nus))."""
-    p = _checks.order(p, "p")
+    p = checks.order(p, "p")
     a = pack(as_distributions(mus, "mus"))
     b = a if nus is None else pack(as_distributions(nus, "nus"))
     return between(a, b, p)
@@ -75,8 +76,8 @@ def mixed_wasserstein(
 
     Its q-th power is the integral over t of ``(|x - y|_p^p + |mu.ppf(t) - nu.ppf(t)|^p)^(q/p)``.
     """
-    p, q = _checks.order(p, "p"), _checks.order(q, "q")
-    x, y = (_checks.vector(v, name) if np.size(v) else np.empty(0) for v, name in zip((x, y), "xy"))
+    p, q = checks.order(p, "p"), checks.order(q, "q")
+    x, y = (checks.vector(v, name) if np.size(v) else np.empty(0) for v, name in zip((x, y), "xy"))
     if len(x) != len(y):
         raise ValueError(f"x has {len(x)} numbers and y has {len(y)}; they must match.")
     return mixed(x - y, [(as_distribution(mu, "mu"), as_distribution(nu, "nu"))], p, q)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from ..support import checks
 from . import polyline
 
 
@@ -30,7 +30,7 @@ class Distribution:
     @classmethod
     def from_histogram(cls, edges: ArrayLike, counts: ArrayLike) -> Distribution:
         """Spread each count evenly over its bin. Counts are masses on any scale, not densities."""
-        edges = _checks.vector(edges, "edges")
+        edges = checks.vector(edges, "edges")
         if len(edges) < 2 or (np.diff(edges) < 0).any():
             raise ValueError("edges must be two or more values in increasing order.")
         cumulative = np.cumsum(polyline.masses(counts, "counts", len(edges) - 1))
@@ -39,7 +39,7 @@ class Distribution:
     @classmethod
     def from_samples(cls, values: ArrayLike, weights: ArrayLike | None = None) -> Distribution:
         """Put an atom at each value. The order and the scale of the weights do not matter."""
-        values = _checks.vector(values, "values")
+        values = checks.vector(values, "values")
         mass = None if weights is None else polyline.masses(weights, "weights", len(values))
         atoms, which = np.unique(values, return_inverse=True)
         return from_polyline(*polyline.from_pieces(atoms, atoms, np.bincount(which, mass)))
@@ -108,7 +108,7 @@ class Distribution:
         """The smallest interval that holds all the mass."""
         return float(self._q[0]), float(self._q[-1])
 
-    def rvs(self, size: Any = None, random_state: _checks.Seed = None) -> Any:
+    def rvs(self, size: Any = None, random_state: checks.Seed = None) -> Any:
         """Random values; ``random_state`` is a seed or a generator."""
         return np.interp(np.random.default_rng(random_state).random(size), self._p, self._q)
 
@@ -148,6 +148,8 @@ class Distribution:
     def __repr__(self) -> str:
         return f"Distribution(mean={self.mean():.4g}, sd={self.std():.3g})"
 
+
+Distributions = Sequence[Distribution] | np.ndarray
 
 CONSTRUCTORS = (
     "Distribution.from_samples, .from_histogram, .from_cdf, .from_quantiles, .from_scipy or .point"
@@ -201,7 +203,7 @@ class Segments(NamedTuple):
     starts: np.ndarray
 
 
-def segments(mus: Sequence[Distribution]) -> Segments:
+def segments(mus: Distributions) -> Segments:
     p = np.concatenate([np.empty(0), *(mu._p for mu in mus)])
     q = np.concatenate([np.empty(0), *(mu._q for mu in mus)])
     mass = np.diff(p)
@@ -211,7 +213,7 @@ def segments(mus: Sequence[Distribution]) -> Segments:
 
 
 def quadrature(
-    mus: Sequence[Distribution], order: int, pieces: int = 1
+    mus: Distributions, order: int, pieces: int = 1
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes, weights and each distribution's first node.
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from .. import _checks
+from ..support import checks
 
 Polyline = tuple[np.ndarray, np.ndarray]
 
@@ -29,11 +29,11 @@ _INFINITE = (
 
 def masses(weights: Any, name: str, length: int) -> np.ndarray:
     """Checked weights, scaled so that their sum cannot overflow."""
-    weights = _checks.vector(weights, name)
+    weights = checks.vector(weights, name)
     if len(weights) != length:
         raise ValueError(f"Expected {length} {name}, but got {len(weights)}.")
     if (weights < 0).any():
-        where = _checks.listing(np.flatnonzero(weights < 0))
+        where = checks.listing(np.flatnonzero(weights < 0))
         raise ValueError(f"{name} cannot be negative, as they are at position {where}.")
     if not weights.any():
         raise ValueError(f"{name} are all zero: at least one must be positive.")
@@ -60,8 +60,8 @@ def from_pieces(low: np.ndarray, high: np.ndarray, mass: np.ndarray) -> Polyline
 
 def from_table(probabilities: Any, values: Any, tails: str) -> Polyline:
     """Points of a CDF in any order, as fractions or percentages."""
-    _checks.choice(tails, "tails", TAILS)
-    p, q = _checks.vector(probabilities, "probabilities"), _checks.vector(values, "values")
+    checks.choice(tails, "tails", TAILS)
+    p, q = checks.vector(probabilities, "probabilities"), checks.vector(values, "values")
     if len(p) != len(q):
         raise ValueError(f"There are {len(q)} values but {len(p)} probabilities; give one of each.")
     rank = np.lexsort((p, q))
@@ -121,7 +121,7 @@ def from_scipy(dist: Any) -> Polyline:
     if kept > 2:  # SciPy's formulas can give a finite variance where there is none.
         raise ValueError(_INFINITE)
     if kept < 0.998:
-        _checks.warn(
+        checks.warn(
             f"Cutting this heavy tail lost {1 - kept:.1%} of the variance; try a log scale."
         )
     return p, q

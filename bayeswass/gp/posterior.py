@@ -3,72 +3,44 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from .. import _checks
-from . import compat, nuts
-from .fit import Fit
-from .optimise import maximise
+from ..inference import compat, nuts
+from ..inference.diagnostics import dataset, warn_if_unconverged
+from ..support import checks
 from .predictive import Mixture, equal_mixture, normal_logpdf
 from .priors import COEFFICIENTS, DIMENSIONS
 from .problem import Problem
 from .process import New, Process
+from .search import maximise
 from .target import Hyperparameters, Target
-
-if TYPE_CHECKING:
-    from .model import WassersteinGP
 
 _PARETO_LIMIT = 0.7
 _MOST_REFITS = 12
-_REFIT = nuts.Settings(draws=1000, chains=2, tune=150, target_accept=0.8, progressbar=False)
+_REFIT = nuts.Settings(draws=1000, chains=2, tune=150)
 
 
-class PosteriorFit(Fit):
-    """What `WassersteinGP.sample` returns.
+class Posterior:
+    """The draws in ``posterior``, with the sampler's ``statistics``. See `process.Estimate`."""
 
-    Attributes
-    ----------
-    idata
-        ArviZ's container, with the groups ``posterior``, ``sample_stats``, ``observed_data`` and
-        ``log_likelihood``. The last is that of each y given the others, as ``az.loo`` needs.
-    jitter : float
-        What was added to the diagonal of the correlation matrix.
-    """
+    method = "nuts"
 
-    def __init__(self, model: WassersteinGP, idata: Any) -> None:
-        problem, posterior = model._problem, compat.group(idata, "posterior")
-        count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    def __init__(self, problem: Problem, posterior: xr.Dataset, statistics: xr.Dataset) -> None:
+        self.posterior, self.statistics = posterior, statistics
+        self.process = Process(problem, problem.prior, _hyperparameters(problem, posterior))
 
-        def stacked(name: str, wanted: bool = True) -> np.ndarray:
-            if name not in problem.priors or not wanted:
-                return np.zeros((count, 1 if name == "noise" else problem.sizes[name]))
-            return np.array(posterior[name].values, dtype=float, order="C").reshape(count, -1)
-
-        other = [name for name, prior in problem.priors.items() if prior.family == "other"]
-        sampled = np.hstack([stacked(name, name in other) for name in COEFFICIENTS])
-        scales = stacked("sigma2").ravel(), stacked("noise").ravel()
-        hyper = Hyperparameters(stacked("theta"), *scales, sampled)
-        super().__init__(model, Process(problem, problem.prior, hyper), "nuts")
-        self.idata = idata
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, sd, equal-tailed interval, median, bulk ESS and R-hat."""
-        return nuts.summarise(compat.group(self.idata, "posterior"), level)
-
-    def _predictive(self, new: New, observed: bool) -> Mixture:
-        means, variances = self._process.moments(new)
+    def predictive(self, new: New, *, observed: bool) -> Mixture:
+        means, variances = self.process.moments(new)
         if observed:
-            variances += self._process.noise_variance()[:, None]
+            variances += self.process.noise_variance()[:, None]
         return equal_mixture(means, variances)
 
     @cached_property
-    def _left_out(self) -> Mixture:
+    def left_out(self) -> Mixture:
         """Importance weights take each run out of the posterior; where they fail, a refit does."""
-        process, problem = self._process, self._process.problem
+        process, problem = self.process, self.process.problem
         means, variances = process.left_out()
         weights, k = compat.leave_one_out_weights(normal_logpdf(problem.y, means, variances))
         unreliable = np.flatnonzero(k > _PARETO_LIMIT)
@@ -83,37 +55,42 @@ class PosteriorFit(Fit):
             means[: len(refit), i], variances[: len(refit), i] = mean[:, i], variance[:, i]
             weights[:, i] = (np.arange(len(process)) < len(refit)) / len(refit)
         if len(unreliable) > refits:
-            _checks.warn(
+            checks.warn(
                 "Leave-one-out may be too hopeful in row "
-                f"{_checks.listing(problem.runs.index[unreliable[refits:]])}, on which the "
+                f"{checks.listing(problem.geometry.runs.index[unreliable[refits:]])}, on which the "
                 "posterior depends strongly. Use more draws, or compare on held-out runs."
             )
         return Mixture(means, variances, weights)
 
-    def _pick(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        return np.resize(rng.permutation(len(self._process)), n), np.ones(n)
+    def pick(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        return np.resize(rng.permutation(len(self.process)), n), np.ones(n)
 
-    def _reduced(self, most: int = 32) -> tuple[Process, float]:
-        return self._process.thinned(most), 1.0
+    def reduced(self, most: int) -> tuple[Process, float]:
+        return self.process.thinned(most), 1.0
 
-    def _gamma_draws(self) -> np.ndarray:
-        return compat.group(self.idata, "posterior")["gamma"].values.reshape(len(self._process), -1)
+    def gamma_draws(self) -> np.ndarray:
+        return self.posterior["gamma"].values.reshape(len(self.process), -1)
 
-    def _warn_if_unconverged(self) -> None:
+    def check(self) -> None:
         """The coefficients that were integrated out mix at least as well as what is checked."""
-        statistics, draws = (
-            compat.group(self.idata, "sample_stats"),
-            np.column_stack(self._process.hyper),
-        )
-        draws = draws[:, draws.any(axis=0)].reshape(*statistics["diverging"].shape, -1)
-        nuts.warn_if_unconverged(draws, statistics, "a Matérn kernel, or narrower priors")
+        draws = np.column_stack(self.process.hyper)
+        draws = draws[:, draws.any(axis=0)].reshape(*self.statistics["diverging"].shape, -1)
+        warn_if_unconverged(draws, self.statistics, "a Matérn kernel, or narrower priors")
 
-    def _headline(self) -> str:
-        diverging = compat.group(self.idata, "sample_stats")["diverging"]
-        return (
-            "Posterior: {} chains of {} draws, ".format(*diverging.shape)
-            + f"{int(diverging.sum())} divergent, jitter {self.jitter:.2g}"
-        )
+
+def _hyperparameters(problem: Problem, posterior: xr.Dataset) -> Hyperparameters:
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+
+    def stacked(name: str) -> np.ndarray:
+        return np.array(posterior[name].values, dtype=float, order="C").reshape(count, -1)
+
+    other = [name for name, prior in problem.priors.items() if prior.family == "other"]
+    sampled = [
+        stacked(name) if name in other else np.zeros((count, problem.sizes[name]))
+        for name in COEFFICIENTS
+    ]
+    noise = stacked("noise").ravel() if problem.estimated else np.zeros(count)
+    return Hyperparameters(stacked("theta"), stacked("sigma2").ravel(), noise, np.hstack(sampled))
 
 
 def draw_hyperparameters(
@@ -121,15 +98,16 @@ def draw_hyperparameters(
 ) -> tuple[Hyperparameters, xr.Dataset]:
     """The draws, chain after chain, and the sampler's statistics."""
     target = Target(problem, "nuts")
-    modes = target.recentre(
-        [mode.vector for mode in maximise(target, None, show=settings.progressbar)]
+    modes = target.recentre([mode.vector for mode in maximise(target, show=settings.progressbar)])
+    vectors, statistics = nuts.run(
+        target, modes, settings, rng, widest=3.0, threads=len(problem.y) > 32
     )
-    vectors, statistics = nuts.run(target, modes, 3.0, settings, rng, threads=len(problem.y) > 32)
     return target.hyperparameters(np.concatenate(vectors)), statistics
 
 
-def sample(model: WassersteinGP, settings: nuts.Settings, seed: _checks.Seed) -> PosteriorFit:
-    problem, rng = model._problem, np.random.default_rng(seed)
+def sample(problem: Problem, settings: nuts.Settings, seed: checks.Seed) -> dict[str, xr.Dataset]:
+    """The groups of an ArviZ container."""
+    rng = np.random.default_rng(seed)
     if problem.priors["theta"].family == "flat":
         raise ValueError(
             "A flat prior on theta gives an improper posterior, which cannot be sampled. Give "
@@ -145,14 +123,11 @@ def sample(model: WassersteinGP, settings: nuts.Settings, seed: _checks.Seed) ->
     def by_chain(values: np.ndarray) -> np.ndarray:
         return values.reshape(settings.chains, settings.draws, *values.shape[1:])
 
-    values, coords = hyper._asdict() | {"beta": beta, "gamma": gamma}, model._coords()
+    values, coords = hyper._asdict() | {"beta": beta, "gamma": gamma}, problem.coords()
     posterior = {name: (DIMENSIONS[name], by_chain(values[name])) for name in problem.priors}
-    groups = {
-        "posterior": nuts.dataset(posterior, coords),
+    return {
+        "posterior": dataset(posterior, coords),
         "sample_stats": statistics,
-        "log_likelihood": nuts.dataset({"y": (["run"], by_chain(log_likelihood))}, coords),
+        "log_likelihood": dataset({"y": (["run"], by_chain(log_likelihood))}, coords),
         "observed_data": xr.Dataset({"y": ("run", problem.y.copy())}, {"run": coords["run"]}),
     }
-    fit = PosteriorFit(model, compat.inference_data(groups))
-    fit._warn_if_unconverged()
-    return fit

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, logsumexp, ndtri, stdtrit
 
-from .._runtime import blocks, compiled, parallel
+from ..support.compiling import compiled
+from ..support.threads import blocks, parallel
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
 _TINY = 1e-300

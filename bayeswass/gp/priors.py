@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import listing
+from ..support.checks import listing
 
 DIMENSIONS = {
     "theta": ["input"],
@@ -19,7 +19,7 @@ DIMENSIONS = {
 NAMES = tuple(DIMENSIONS)
 COEFFICIENTS = ("beta", "gamma")
 
-# The log density of a positive value, as the a, b, c, m, w of `likelihood.log_density`.
+# The log density of a positive value, as the a, b, c, m, w of `kriging.likelihood`.
 _POSITIVE: dict[str, Any] = {
     "LogNormal": lambda mu, sigma: (-1, 0, 0, mu, 1 / sigma),
     "log": lambda mu, sigma: (0, 0, 0, mu, 1 / sigma),
@@ -42,7 +42,7 @@ class Prior(NamedTuple):
     dist: Any = None
 
     def table(self, size: int, jacobian: bool) -> np.ndarray:
-        """Rows for `likelihood.log_density`; zeros for "other", which PyMC evaluates."""
+        """Rows for `kriging.likelihood`; zeros for "other", which PyMC evaluates."""
         rows = np.zeros((5, size))
         if self.family in _POSITIVE:
             arguments = {name: np.asarray(value) for name, value in self.arguments.items()}
@@ -95,7 +95,7 @@ def _read(value: Any, name: str, size: int) -> Prior:
         return FLAT
     if getattr(value, "owner", None) is None:
         raise ValueError(f"expected 'flat' or one like pm.LogNormal.dist(0, 1), not {value!r}")
-    from .pymc_priors import describe
+    from ..inference.pymc_priors import describe
 
     family, arguments = describe(value, size, scalar=not DIMENSIONS[name])
     known = ("Normal", "MvNormal") if name in COEFFICIENTS else _POSITIVE

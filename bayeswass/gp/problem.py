@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
 
-from .. import _checks
-from ..distributions.distances import wasserstein_matrix
-from ..distributions.tables import Runs, aligned, as_frame, as_runs, standard_errors
-from . import priors as prior_specs
+from ..inputs.geometry import Geometry
+from ..kriging import kernels
+from ..kriging.algebra import Data
+from ..support import checks
+from . import priors
 from .coefficients import Coefficients, coefficients, identified, intercept, spread
-from .kernels import KERNELS
-from .kriging import Data
+from .observations import LEAST_DF, Rows, first_copies
 from .trend import Regressors, as_trend
 
-MOST_RUNS = 10_000
-_MOST_DISTANCES = 10**9
-_LEAST_DF = 3  # With fewer degrees of freedom the predictive t has no variance.
 _JITTER_PER_RUN = 1e-13
 
 
@@ -27,62 +24,68 @@ class TooFewRuns(ValueError):
     """The trend leaves too few degrees of freedom."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The settings of a model, as `WassersteinGP` documents them."""
+
+    kernel: str
+    trend: Any
+    knots: int | None
+    priors: Any
+
+    def __post_init__(self) -> None:
+        checks.choice(self.kernel, "kernel", kernels.KERNELS)
+
+
 class Problem:
     """Everything that a fit depends on, apart from its hyperparameters.
 
-    ``table``, ``response`` and ``noise`` are as given. ``runs``, ``y`` and ``se`` leave out exact
-    repeats of noise-free runs, and ``source`` says which of them each given row is.
+    Attributes
+    ----------
+    rows, source
+        The table as given, and which of the runs each of its rows is.
+    geometry, y, se
+        The runs, without exact repeats of noise-free ones.
+    u : (coefficients, runs)
+        The regressors.
+    flat, prior : Coefficients
+        Those of the trend under flat priors, and under the model's.
+    spread : float
+        The size of the response's variation, to which the default priors are scaled.
+    sizes, priors : dict
+        By parameter.
     """
 
-    def __init__(
-        self, X: Any, y: Any, kernel: str, trend: Any, knots: int | None, noise: Any, priors: Any
-    ) -> None:
-        X = as_frame(X)
-        _check_size(*X.shape)
-        self.kernel, self.table = _checks.choice(kernel, "kernel", KERNELS), as_runs(X)
-        self.response = aligned(y, X.index, "y")
-        self.name = "y" if getattr(y, "name", None) is None else str(y.name)
-        self.estimated = isinstance(noise, str)
-        if self.estimated or isinstance(noise, bool):
-            _checks.choice(noise, "noise, unless None or a standard error,", ["estimate"])
-        self.noise = noise if self.estimated or noise is None else standard_errors(noise, X.index)
-        self.runs, self.y = self.table, self.response
-        self.se = self.noise if isinstance(self.noise, np.ndarray) else np.zeros(len(X))
-        self.pairs, self.source = _pairs(self.runs), np.arange(len(X))
-        if not self.estimated:
-            self._drop_repeats()
-        self.reach, self.diameter = _reach(self.pairs), self.pairs.max(axis=1, initial=0)
-        self.jitter = _JITTER_PER_RUN * len(self.y)
-
-        self.regressors = Regressors(as_trend(trend), self.runs, knots)
-        self.u, s = self.regressors(self.runs), len(self.regressors.beta)
-        self.spread = spread(self.y, intercept(self.u[:s]) is not None)
-        self.flat = coefficients(self.regressors, self.u, self.y, {})
+    def __init__(self, rows: Rows, options: Options) -> None:
+        self.rows, self.options, self.estimated = rows, options, rows.estimated
+        self._set_runs()
+        self._set_trend()
         self._check_enough()
-        counts = len(self.pairs), s, len(self.u) - s, 1, int(self.estimated)
-        self.sizes = dict(zip(prior_specs.NAMES, counts))
-        fallback = prior_specs.defaults(self.reach, self.spread)
-        self.priors = prior_specs.resolve(priors, fallback, self.sizes)
-        self.prior = coefficients(self.regressors, self.u, self.y, self.priors)
+        self._set_priors()
 
     @property
     def df(self) -> int:
         return len(self.y) - len(self.flat.precision)
 
     def data(self, coefs: Coefficients) -> Data:
-        rows = np.vstack([coefs.root.T @ self.u, self.y - coefs.centre @ self.u])
-        floor = len(self.y) * (1e-8 * self.spread) ** 2
-        shape = KERNELS[self.kernel]
-        return Data(self.pairs, rows, coefs.precision, self.se**2, shape, self.jitter, floor)
+        return Data(
+            pairs=self.geometry.pairs,
+            regressors=np.ascontiguousarray(coefs.root.T @ self.u),
+            y=self.y - coefs.centre @ self.u,
+            precision=coefs.precision,
+            se2=self.se**2,
+            kernel=kernels.code(self.options.kernel),
+            jitter=self.jitter,
+            floor=len(self.y) * (1e-8 * self.spread) ** 2,
+        )
 
-    def subset(self, rows: np.ndarray) -> Problem:
+    def subset(self, runs: np.ndarray) -> Problem:
         """The same model and priors on some of the runs."""
         part = copy.copy(self)
-        part._keep(rows)
-        part.u = self.u[:, rows]
-        part.flat, part.prior = (
-            identified(c, part.u / self.spread) for c in (self.flat, self.prior)
-        )
+        part.geometry = self.geometry.take(runs)
+        part.y, part.se, part.u = self.y[runs], self.se[runs], self.u[:, runs]
+        part.flat = identified(self.flat, part.u / self.spread)
+        part.prior = identified(self.prior, part.u / self.spread)
         return part
 
     def at_most(self, n: int) -> Problem:
@@ -91,67 +94,66 @@ class Problem:
             return self
         return self.subset(np.random.default_rng(0).permutation(len(self.y))[:n])
 
-    def _keep(self, rows: np.ndarray) -> None:
-        self.runs, self.y, self.se = self.runs.take(rows), self.y[rows], self.se[rows]
-        self.pairs = _pairs(self.runs)
+    def with_noise(self) -> Problem:
+        """The same runs, with a noise to be estimated under a flat prior."""
+        noisy = copy.copy(self)
+        noisy.estimated = True
+        noisy.sizes = self.sizes | {"noise": 1}
+        noisy.priors = self.priors | {"noise": priors.FLAT}
+        return noisy
 
-    def _drop_repeats(self) -> None:
-        same = (1 / _reach(self.pairs)) @ self.pairs < 1e-26
-        if not same.any():
-            return
-        same = squareform(same) & (self.se == 0) & (self.se == 0)[:, None]
-        np.fill_diagonal(same, True)
-        first = same.argmax(axis=1)
-        tolerance = 1e-8 * self.y.std() + 1e-15 * np.abs(self.y)
-        if (clash := np.flatnonzero(np.abs(self.y - self.y[first]) > tolerance)).size:
-            rows = np.flatnonzero(first == first[clash[0]])
-            raise ValueError(
-                f"Rows {_checks.listing(self.runs.index[rows])} have the same inputs but "
-                f"different responses ({_checks.listing(self.y[rows])}), so they cannot be "
-                'interpolated. Pass noise="estimate", or the standard errors.'
-            )
-        kept, self.source = np.unique(first, return_inverse=True)
-        self._keep(kept)
+    def labels(self) -> dict[str, list[str]]:
+        """Text for each entry of the vector parameters."""
+        for digits in range(4, 18):
+            gamma = [f"{name} @ {knot:.{digits}g}" for name, knot in self.regressors.gamma]
+            if len(set(gamma)) == len(gamma):
+                break
+        theta, beta = map(str, self.geometry.labels), map(str, self.regressors.beta)
+        return {"theta": list(theta), "beta": list(beta), "gamma": gamma}
+
+    def coords(self) -> dict[str, Any]:
+        """The coordinates of the PyMC model and of its draws."""
+        coords = {priors.DIMENSIONS[name][0]: own for name, own in self.labels().items() if own}
+        return coords | {"run": np.unique(self.source, return_index=True)[1]}
+
+    def _set_runs(self) -> None:
+        rows = self.rows
+        self.geometry = Geometry(rows.table)
+        kept, self.source = np.unique(first_copies(rows, self.geometry), return_inverse=True)
+        if len(kept) < len(rows.y):
+            self.geometry = self.geometry.take(kept, measure=True)
+        self.y = rows.y[kept]
+        self.se = np.zeros(len(kept)) if rows.se is None else rows.se[kept]
+        self.jitter = _JITTER_PER_RUN * len(kept)
+
+    def _set_trend(self) -> None:
+        trend = as_trend(self.options.trend)
+        self.regressors = Regressors(trend, self.geometry, self.options.knots, runs=len(self.y))
+        self.u = self.regressors(self.geometry.runs)
+        has_intercept = intercept(self.u[: len(self.regressors.beta)]) is not None
+        self.spread = spread(self.y, centred=has_intercept)
+        self.flat = coefficients(self.regressors, self.u, self.y, priors={})
+
+    def _set_priors(self) -> None:
+        self.sizes = {
+            "theta": self.geometry.size,
+            "beta": len(self.regressors.beta),
+            "gamma": len(self.regressors.gamma),
+            "sigma2": 1,
+            "noise": int(self.estimated),
+        }
+        defaults = priors.defaults(self.geometry.reach, self.spread)
+        self.priors = priors.resolve(self.options.priors, defaults, self.sizes)
+        self.prior = coefficients(self.regressors, self.u, self.y, self.priors)
 
     def _check_enough(self) -> None:
-        if self.df < _LEAST_DF:
-            rank = len(self.flat.precision)
-            terms = rank if self.df else max(len(self.u) - len(self.regressors.bases), rank)
-            raise TooFewRuns(
-                f"Too few runs: a trend of {terms} terms needs at least {terms + _LEAST_DF} "
-                f"distinct runs, and there are {len(self.y)}. Add runs, or use fewer knots or "
-                "trend='constant'."
-            )
-
-
-def _check_size(n: int, inputs: int) -> None:
-    if n < _LEAST_DF:
-        raise ValueError(
-            f"Too few runs: there are {n}, but a model needs at least {_LEAST_DF}, and one more "
-            "for each term of its trend."
+        if self.df >= LEAST_DF:
+            return
+        terms = len(self.flat.precision)
+        if self.df == 0:  # The runs, not the trend, have limited the rank.
+            terms = max(len(self.u) - len(self.regressors.bases), terms)
+        raise TooFewRuns(
+            f"Too few runs: a trend of {terms} terms needs at least {terms + LEAST_DF} "
+            f"distinct runs, and there are {len(self.y)}. Add runs, or use fewer knots or "
+            "trend='constant'."
         )
-    if n > MOST_RUNS:
-        raise ValueError(f"{n:,} runs are over the limit of {MOST_RUNS:,}; fit a subset.")
-    if inputs * n * (n - 1) // 2 > _MOST_DISTANCES:
-        raise ValueError(
-            f"{n:,} runs of {inputs} inputs are over the limit of {_MOST_DISTANCES:,} distances; "
-            "use fewer runs or inputs."
-        )
-
-
-def _pairs(runs: Runs) -> np.ndarray:
-    out = np.empty((len(runs.columns), len(runs) * (len(runs) - 1) // 2))
-    for row, name in zip(out, runs.columns):
-        if name in runs.numbers:
-            pdist(runs.numbers[name][:, None], "sqeuclidean", out=row)
-        else:
-            np.square(
-                squareform(wasserstein_matrix(runs.distributions[name]), checks=False), out=row
-            )
-    return out
-
-
-def _reach(pairs: np.ndarray) -> np.ndarray:
-    """Each input's mean squared distance, or one if it never varies."""
-    mean = pairs.sum(axis=1) / max(pairs.shape[1], 1)
-    return np.where(mean > 0, mean, 1.0)

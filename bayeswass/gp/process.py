@@ -4,27 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from .._runtime import blocks, parallel
-from ..distributions.tables import Runs, squared_distances
-from . import kriging
+from ..inputs.runs import Runs
+from ..kriging import algebra
+from ..kriging.kernels import correlation
+from ..support.threads import blocks, parallel
 from .coefficients import Coefficients, identified
-from .kernels import correlation
+from .predictive import Mixture, Student
 from .problem import Problem
-from .target import Hyperparameters, less
+from .target import Hyperparameters
 
 _CACHED_ENTRIES = 4e6
 _NONE = np.empty(0)
 
 
 class State(NamedTuple):
-    """See `kriging`."""
+    """See `kriging.algebra`."""
 
-    f: np.ndarray
+    factor: np.ndarray
     b: np.ndarray
     q2: float
 
@@ -32,7 +33,7 @@ class State(NamedTuple):
 class New(NamedTuple):
     """m new runs, in the terms that do not depend on the hyperparameters."""
 
-    squared: np.ndarray  # (inputs, n, m)
+    squared: np.ndarray  # (parts, n, m)
     u: np.ndarray  # (coefficients, m)
     w: np.ndarray  # (k, m)
 
@@ -55,14 +56,16 @@ class Process:
         if len(self) <= most:
             return self
         rows = np.arange(most) * len(self) // most
-        return Process(self.problem, self.coefs, Hyperparameters(*(a[rows] for a in self.hyper)))
+        return Process(self.problem, self.coefs, self.hyper.take(rows))
 
     def state(self, s: int) -> State:
         if s in self._states:
             return self._states[s]
         theta, sigma2, noise, sampled = self.hyper
-        data = less(self.data, sampled[s] @ self.problem.u) if self._sampled else self.data
-        state = State(*kriging.condition(data, theta[s], sigma2[s], noise[s]))
+        data = self.data
+        if self._sampled:
+            data = data._replace(y=data.y - sampled[s] @ self.problem.u)
+        state = State(*algebra.condition(data, theta[s], sigma2[s], noise[s]))
         if not state.q2 > 0:
             raise ValueError(
                 f"The correlation matrix cannot be factorised at theta = {theta[s]}. Try "
@@ -83,10 +86,12 @@ class Process:
 
     def new(self, runs: Runs) -> New:
         u = self.problem.regressors(runs)
-        return New(squared_distances(self.problem.runs, runs), u, self.coefs.root.T @ u)
+        return New(self.problem.geometry.across(runs), u, self.coefs.root.T @ u)
 
     def project(self, s: int, state: State, new: New) -> np.ndarray:
-        return kriging.project(self.data, state.f, self.hyper.theta[s], new.squared, new.w, _NONE)
+        return algebra.project(
+            self.data, state.factor, self.hyper.theta[s], new.squared, new.w, _NONE
+        )
 
     def moments(self, new: New) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the response surface, each of shape (S, m)."""
@@ -94,7 +99,7 @@ class Process:
 
         def fill(s: int) -> None:
             state = self.state(s)
-            kriging.explain(self.project(s, state, new), state.b, self.n, means[s], shares[s])
+            algebra.explain(self.project(s, state, new), state.b, self.n, means[s], shares[s])
 
         self.each(fill, new.u.shape[1])
         means += self.centres @ new.u
@@ -114,31 +119,31 @@ class Process:
         return self.hyper.sigma2[s] * (self.prior_correlation(s, between) - explained)
 
     def prior_correlation(self, s: int, squared: np.ndarray) -> np.ndarray:
-        return correlation(self.hyper.theta[s], squared, self.data.shape, 1 + self.data.jitter)
+        return correlation(self.hyper.theta[s], squared, self.data.kernel, 1 + self.data.jitter)
 
     def left_out(self, z: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances (S, n) of each observed y given the others.
 
-        The same factorisations turn ``z``, if given, into draws as in `kriging.coefficients`.
+        The same factorisations turn ``z``, if given, into draws as in `algebra.coefficients`.
         """
         alpha, precision = np.zeros((2, len(self), self.n))
 
         def fill(s: int) -> None:
-            f, b, _ = self.state(s)
-            kriging.leave_out(f, b, alpha[s], precision[s])
+            factor, b, _ = self.state(s)
+            algebra.leave_out(factor, b, alpha[s], precision[s])
             if z is not None:
-                kriging.coefficients(f, b, z[s])
+                algebra.coefficients(factor, b, z[s])
 
         self.each(fill, self.n)
         precision[:, self.lone] = 1.0
-        means, variances = (
-            self.problem.y - alpha / precision,
-            self.hyper.sigma2[:, None] / precision,
-        )
+        means = self.problem.y - alpha / precision
+        variances = self.hyper.sigma2[:, None] / precision
         for i in np.flatnonzero(self.lone):
             part = self.problem.subset(np.delete(np.arange(self.n), i))
             rest = Process(part, identified(self.coefs, part.u / part.spread), self.hyper)
-            mean, variance = rest.moments(rest.new(self.problem.runs.take(slice(i, i + 1))))
+            mean, variance = rest.moments(
+                rest.new(self.problem.geometry.runs.take(slice(i, i + 1)))
+            )
             means[:, i] = mean[:, 0]
             variances[:, i] = variance[:, 0] + self.hyper.noise**2 + self.data.se2[i]
         return means, variances
@@ -146,7 +151,7 @@ class Process:
     @cached_property
     def lone(self) -> np.ndarray:
         """The runs that alone fix a flat coefficient, for which the closed form is 0 / 0."""
-        flat = self.data.rows[:-1][self.coefs.precision == 0]
+        flat = self.data.regressors[self.coefs.precision == 0]
         return (np.linalg.qr(flat.T)[0] ** 2).sum(axis=1) > 1 - 1e-11
 
     def coefficients(self, z: np.ndarray) -> np.ndarray:
@@ -156,6 +161,31 @@ class Process:
     def noise_variance(self) -> np.ndarray:
         """That of a new observation, for each draw; known errors enter by their mean square."""
         return self.hyper.noise**2 + self.data.se2.mean()
+
+
+class Estimate(Protocol):
+    """A fitted process: a `plugin.Plugin` or a `posterior.Posterior`."""
+
+    method: str
+    process: Process
+
+    @property
+    def left_out(self) -> Student | Mixture:
+        """Each run's y, given the other runs."""
+
+    def predictive(self, new: New, *, observed: bool) -> Student | Mixture: ...
+
+    def pick(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """For each of n random surfaces, a draw of the process and a factor on its errors."""
+
+    def reduced(self, most: int) -> tuple[Process, float]:
+        """A few draws of the process, and the factor on their covariance that makes it ours."""
+
+    def gamma_draws(self) -> np.ndarray:
+        """Shape (draws, coefficients)."""
+
+    def check(self) -> None:
+        """Warn if the fitting itself went badly."""
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime import blocks, parallel
-from .kriging import Data
-from .likelihood import log_density
+from ..kriging.algebra import Data
+from ..kriging.likelihood import log_density, natural
+from ..support.threads import blocks, parallel
 from .priors import COEFFICIENTS, FLAT
 from .problem import Problem
 
@@ -16,54 +16,40 @@ from .problem import Problem
 class Hyperparameters(NamedTuple):
     """One row for each of S draws."""
 
-    theta: np.ndarray  # (S, inputs)
+    theta: np.ndarray  # (S, parts)
     sigma2: np.ndarray
     noise: np.ndarray  # The estimated sd, or zero.
     sampled: np.ndarray  # (S, coefficients): those with priors that are not Gaussian, else zero.
+
+    def take(self, draws: np.ndarray) -> Hyperparameters:
+        return Hyperparameters(*(values[draws] for values in self))
 
 
 class Target:
     """The likelihood (``goal="mle"``), or the posterior to maximise ("map") or sample ("nuts").
 
-    Only "nuts" has the Jacobian, and integrates the coefficients out. A vector holds the
-    coordinates of `likelihood` whose priors are built in, then PyMC's own for any other priors.
+    Only "nuts" has the Jacobian, and integrates the coefficients out. A *point* holds the
+    coordinates of `kriging.likelihood`. A *vector* holds those of them whose priors are built in,
+    and then PyMC's own coordinates for any other priors.
     """
 
     def __init__(self, problem: Problem, goal: str) -> None:
         self.problem, self.goal, self.integrate = problem, goal, goal == "nuts"
         priors = dict.fromkeys(problem.priors, FLAT) if goal == "mle" else problem.priors
         self.data = problem.data(problem.flat if goal == "mle" else problem.prior)
-        sizes = {name: problem.sizes[name] for name in priors}
+
         positive = [name for name in priors if name not in COEFFICIENTS]
-        tables = [priors[name].table(sizes[name], self.integrate) for name in positive]
+        tables = [priors[name].table(problem.sizes[name], self.integrate) for name in positive]
         self.priors = np.ascontiguousarray(np.vstack(tables))
-        other = {name: prior.dist for name, prior in priors.items() if prior.family == "other"}
-        shift = not (problem.se.any() or "sigma2" in other or "noise" in other)
-        self.reference = (0.01 * problem.spread) ** 2 if shift else 0.0
 
-        order = positive + [name for name in priors if name in COEFFICIENTS]
-        self._is_other = np.array([name in other for name in order for _ in range(sizes[name])])
+        names = positive + [name for name in priors if name in COEFFICIENTS]
+        other = {name: priors[name].dist for name in names if priors[name].family == "other"}
+        self._is_other = np.repeat([n in other for n in names], [problem.sizes[n] for n in names])
         self.built_in = ~self._is_other[: len(self.priors)]
-        self.other = None
-        if other:
-            from .pymc_priors import Unconstrained
+        self.other = self._unconstrained(other) if other else None
 
-            # The coefficients start from least squares, and move on the scale of the data.
-            rows, flat = problem.data(problem.flat).rows, problem.flat
-            self._fitted = flat.centre + flat.root @ np.linalg.lstsq(rows[:-1].T, rows[-1])[0]
-            steps = np.linalg.norm(flat.root, axis=1)
-            caps = dict(
-                zip(
-                    COEFFICIENTS,
-                    np.split(np.where(steps > 0, steps, np.inf), [problem.sizes["beta"]]),
-                )
-            )
-            every = {
-                name: (other[name], caps.get(name, np.full(sizes[name], np.inf)))
-                for name in order
-                if name in other
-            }
-            self.other = Unconstrained(every, jacobian=self.integrate)
+        shifted = not (problem.se.any() or "sigma2" in other or "noise" in other)
+        self.reference = (0.01 * problem.spread) ** 2 if shifted else 0.0
 
     def start(self, log_theta: np.ndarray, log_ratio: float) -> np.ndarray:
         """A vector near these values; the ratio is that of the noise's variance to sigma2."""
@@ -72,72 +58,81 @@ class Target:
         point = np.append(log_theta, rest)[: len(self.priors)]
         if self.other is None:
             return point
-        values = np.append(np.exp(point), self._fitted)[self._is_other]
+        values = np.append(np.exp(point), self._least_squares())[self._is_other]
         return np.append(point[self.built_in], self.other.near(values))
 
     def recentre(self, modes: list[np.ndarray]) -> list[np.ndarray]:
         """Measure the shift's Q^2 at the first mode's sigma2, and give the modes in those terms."""
         if not self.reference:
             return modes
-        moved, at = np.array(modes), self.built_in[: len(self.data.pairs)].sum()
+        moved, place = np.array(modes), self.built_in[: len(self.data.pairs)].sum()
         sigma2 = self.hyperparameters(moved).sigma2
         self.reference = float(sigma2[0])
-        moved[:, at] += np.log(sigma2 / self.hyperparameters(moved).sigma2)
+        moved[:, place] += np.log(sigma2 / self.hyperparameters(moved).sigma2)
         return list(moved)
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        p = len(self.priors)
         point, sampled = self._split(vector)
-        out = np.zeros(2 * p + len(self.problem.y))
-        value = log_density(
-            point, self._less(sampled), self.priors, self.reference, self.integrate, out
+        value, gradient, by_y = log_density(
+            point, self._less(sampled), self.priors, self.reference, self.integrate
         )
-        gradient = out[p : 2 * p]
         if self.other is None:
             return value, gradient
         if not np.isfinite(value):
             return -np.inf, np.zeros(len(vector))
-        by_value = np.append(gradient * np.exp(-point), -self.problem.u @ out[2 * p :])
+        by_value = np.append(gradient * np.exp(-point), -self.problem.u @ by_y)
         prior, by_own = self.other.log_density(self._tail(vector), by_value[self._is_other])
         return value + prior, np.append(gradient[self.built_in], by_own)
 
     def hyperparameters(self, vectors: np.ndarray) -> Hyperparameters:
-        d, n = len(self.data.pairs), len(self.problem.y)
-        natural = np.full((len(vectors), d + 2), -np.inf)
+        parts = len(self.data.pairs)
+        logs = np.full((len(vectors), parts + 2), -np.inf)
         sampled = np.zeros((len(vectors), len(self.problem.u)))
 
-        def fill(part: slice) -> None:
-            for s in range(part.start, part.stop):
+        def fill(block: slice) -> None:
+            for s in range(block.start, block.stop):
                 point, own = self._split(vectors[s])
-                natural[s, : len(point)], sampled[s] = point, 0 if own is None else own
                 if self.reference:
-                    out = natural[s, : len(point)]
-                    log_density(point, self._less(own), self.priors, self.reference, False, out)
+                    point = natural(point, self._less(own), self.reference)
+                logs[s, : len(point)] = point
+                sampled[s] = 0 if own is None else own
 
-        parallel(fill, blocks(len(vectors), 64), worth=n > 60)
-        theta, rest = np.exp(natural[:, :d]), np.exp(natural[:, d:].T)
-        return Hyperparameters(theta, rest[0].copy(), rest[1].copy(), sampled)
+        parallel(fill, blocks(len(vectors), 64), worth=len(self.problem.y) > 60)
+        sigma2, noise = np.exp(logs[:, parts]), np.exp(logs[:, parts + 1])
+        return Hyperparameters(np.exp(logs[:, :parts]), sigma2, noise, sampled)
+
+    def _unconstrained(self, other: dict[str, Any]) -> Any:
+        """The priors that PyMC evaluates. A coefficient moves on the scale of the data."""
+        from ..inference.pymc_priors import Unconstrained
+
+        steps = np.linalg.norm(self.problem.flat.root, axis=1)
+        steps[steps == 0] = np.inf
+        caps = {name: np.full(size, np.inf) for name, size in self.problem.sizes.items()}
+        caps["beta"], caps["gamma"] = np.split(steps, [self.problem.sizes["beta"]])
+        capped = {name: (dist, caps[name]) for name, dist in other.items()}
+        return Unconstrained(capped, jacobian=self.integrate)
+
+    def _least_squares(self) -> np.ndarray:
+        flat = self.problem.flat
+        data = self.problem.data(flat)
+        return flat.centre + flat.root @ np.linalg.lstsq(data.regressors.T, data.y)[0]
 
     def _tail(self, vector: np.ndarray) -> np.ndarray:
         return vector[self.built_in.sum() :]
 
     def _split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The coordinates of `likelihood`, and the sampled coefficients."""
+        """The point, and the sampled coefficients."""
         if self.other is None:
             return vector, None
-        p, values = len(self.priors), np.zeros(len(self._is_other))
+        size, values = len(self.priors), np.zeros(len(self._is_other))
         values[self._is_other] = self.other.values(self._tail(vector))
         with np.errstate(all="ignore"):
-            point = np.log(values[:p])
+            point = np.log(values[:size])
         point[self.built_in] = vector[: self.built_in.sum()]
-        return point, values[p:]
+        return point, values[size:]
 
     def _less(self, sampled: np.ndarray | None) -> Data:
-        return self.data if sampled is None else less(self.data, sampled @ self.problem.u)
-
-
-def less(data: Data, trend: np.ndarray) -> Data:
-    """The data with a known part of the trend taken off the response."""
-    rows = data.rows.copy()
-    rows[-1] -= trend
-    return data._replace(rows=rows)
+        """The data with the sampled part of the trend taken off the response."""
+        if sampled is None:
+            return self.data
+        return self.data._replace(y=self.data.y - sampled @ self.problem.u)

@@ -1,4 +1,7 @@
-"""Files of runs, saved fits, and tables that hold distributions in other shapes."""
+"""Files of runs and of spaces, and tables that hold distributions in other shapes.
+
+It may import `inputs`, `distributions` and `support`.
+"""
 
 from .columns import from_bins, from_cdf, from_quantiles, from_samples
 from .runs import read_runs, write_runs

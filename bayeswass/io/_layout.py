@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from itertools import zip_longest
 
-from .._checks import listing
+from ..support.checks import listing
 from . import _forms
 from ._cells import TOTALS, Cell, Value, readings, trim, unescape
 

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from .. import _checks
+from ..support import checks
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -67,9 +67,9 @@ def _from_code_page(data: bytes, names: Sequence[str], line: int) -> str:
         )
     central = data.decode("cp1250", errors="replace")
     if doubtful := {a for a, b in zip(text, central) if a != b and a.isalpha()}:
-        _checks.warn(
+        checks.warn(
             f"The file is not UTF-8 and was read as Western European, with the letters "
-            f"{_checks.listing(sorted(doubtful))}. If they are wrong, save it as CSV UTF-8 or "
+            f"{checks.listing(sorted(doubtful))}. If they are wrong, save it as CSV UTF-8 or "
             "give read_runs its encoding."
         )
     return text

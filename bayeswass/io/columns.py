@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import _checks
 from ..distributions.distribution import Distribution, evaluate
-from ..distributions.tables import as_frame, finite
+from ..inputs.columns import as_frame, finite
+from ..support import checks
 
 Scale = Callable[[Any], Any] | None
 
@@ -113,11 +113,11 @@ def from_samples(
     table = as_frame(table)
     numeric = [values] if weights is None else [values, weights]
     if missing := [name for name in (by, *numeric) if name not in table.columns]:
-        has = _checks.listing(table.columns)
-        raise ValueError(f"The table lacks column {_checks.listing(missing)}; it has {has}.")
+        has = checks.listing(table.columns)
+        raise ValueError(f"The table lacks column {checks.listing(missing)}; it has {has}.")
     which, runs = pd.factorize(table[by])
     if (which < 0).any():
-        rows = _checks.listing(table.index[which < 0])
+        rows = checks.listing(table.index[which < 0])
         raise ValueError(f"Column {by!r} is empty in row {rows}. Fill in or drop those rows.")
     groups = np.split(_numbers(table[numeric])[np.argsort(which)], np.cumsum(np.bincount(which)))
     return _each(
@@ -135,14 +135,14 @@ def _in_headers(table: pd.DataFrame, count: int, argument: str) -> np.ndarray:
     if unclear := [name for name, numbers in zip(headers, found) if len(numbers) != count]:
         raise ValueError(
             f"Expected {('one number', 'two numbers')[count - 1]} in the header of column "
-            f"{_checks.listing(unclear)}. Select only the distribution's columns, or pass "
+            f"{checks.listing(unclear)}. Select only the distribution's columns, or pass "
             f"{argument}=."
         )
     return np.array(found, dtype=float)
 
 
 def _grid(table: pd.DataFrame, given: Any, name: str, extra: int = 0) -> np.ndarray:
-    grid = _in_headers(table, 1, name).ravel() if given is None else _checks.vector(given, name)
+    grid = _in_headers(table, 1, name).ravel() if given is None else checks.vector(given, name)
     if len(grid) != (columns := as_frame(table).shape[1]) + extra:
         raise ValueError(f"{columns} columns need {columns + extra} {name}, not {len(grid)}.")
     return grid

@@ -10,12 +10,12 @@ from typing import Any, TextIO
 import numpy as np
 import pandas as pd
 
-from .. import _checks
 from ..distributions.distribution import Distribution
 from ..distributions.polyline import TAILS
-from ..distributions.tables import as_frame, distribution_column, holds_objects
+from ..inputs.columns import as_frame, distribution_column, holds_objects
+from ..support import checks
+from ..support.atomic import replacing
 from . import _cells, _forms, _layout, _text
-from ._atomic import replacing
 from ._cells import Cell, Style, Value
 
 
@@ -52,9 +52,9 @@ def read_runs(
     ValueError
         If the file is malformed or ambiguous. Rows are counted as a spreadsheet shows them.
     """
-    _checks.choice(tails, "tails", TAILS)
+    checks.choice(tails, "tails", TAILS)
     if decimal is not None:
-        _checks.choice(decimal, "decimal", (".", ","))
+        checks.choice(decimal, "decimal", (".", ","))
     columns = [columns] if isinstance(columns, str) else columns
     expected: list[Hashable] = [] if columns is None else list(columns)
     data = Path(path).expanduser().read_bytes()
@@ -96,7 +96,7 @@ def _table(
             data[name] = _cells.column(own[0], style)
     if not any(isinstance(column, np.ndarray) for column in data.values()):
         raise ValueError(
-            f"No column holds numbers (found {_checks.listing(data)}). Separate the cells with "
+            f"No column holds numbers (found {checks.listing(data)}). Separate the cells with "
             "commas, semicolons or tabs, and keep units in the header."
         )
     return pd.DataFrame(data, index=index)

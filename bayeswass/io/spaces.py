@@ -5,8 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from .._checks import listing
-from ..distributions.spaces import DistributionSpace, Interval, Space
+from ..inputs.spaces import DistributionSpace, Interval, Space
+from ..support.checks import listing
 from . import _text
 
 _QUOTES = 'A name with spaces, dots or accents needs quotes, as in ["pipe size"].'

@@ -1,4 +1,8 @@
-"""Plots. Each draws on the matplotlib axes ``ax``, or on new ones, and returns them."""
+"""Plots. Each draws on the matplotlib axes ``ax``, or on new ones, and returns them.
+
+A plot knows a fit as a `surrogates.protocol.Surrogate`. This folder may import `studies` and what
+lies below it.
+"""
 
 from .designs import cdfs, pairing
 from .fits import alpha, coverage, loo, profile, theta

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from .._checks import listing
+from ..support.checks import listing
 
 
 def axes(ax: Axes | None) -> Axes:

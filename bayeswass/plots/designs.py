@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ..distributions.distribution import Distribution, vertices
-from ..distributions.tables import as_runs
+from ..inputs.runs import as_runs
 from ._common import axes, pick, text
 
 

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from .. import _checks
 from ..distributions.distances import wasserstein_matrix
-from ..gp.fit import Fit
-from ..gp.plugin import PluginFit
-from ..studies.comparison import checked, named, unseen
+from ..studies.comparison import named, unseen
+from ..support import checks
+from ..surrogates.protocol import as_surrogate
 from ._common import axes, band, pick, text
 
 
@@ -42,7 +41,7 @@ def profile(
     ``at`` holds other inputs fixed. Any that it omits take their most central training value.
     """
     fits = named(fits)
-    runs = next(iter(fits.values()))._process.problem.runs
+    runs = as_surrogate(next(iter(fits.values()))).geometry.runs
     x, fixed = pick(x, runs.numbers, "numeric input"), dict({} if at is None else at)
     for name in fixed:
         pick(name, runs.columns, "model input")
@@ -77,19 +76,17 @@ def coverage(fits: Any, X: Any = None, y: Any = None, *, ax: Axes | None = None)
     return ax
 
 
-def theta(posterior: Fit, mle: PluginFit | None = None, *, ax: Axes | None = None) -> Axes:
+def theta(posterior: Any, mle: Any = None, *, ax: Axes | None = None) -> Axes:
     """The posterior of each theta, with a plug-in estimate marked: by default the MLE."""
-    if checked(posterior).method != "nuts" or (mle is not None and checked(mle).method == "nuts"):
+    draws, marked = as_surrogate(posterior).theta(), mle and as_surrogate(mle)
+    if posterior.method != "nuts" or (marked and mle.method == "nuts"):
         raise TypeError("Give the result of sample(), and then optionally that of fit_mle().")
     mle = posterior.model.fit_mle() if mle is None else mle
-    names, ax = posterior._process.problem.runs.columns, axes(ax)
-    logs, marks = (
-        np.log10(posterior._process.hyper.theta),
-        np.log10([mle.theta[name] for name in names]),
-    )
+    names, ax = list(draws.columns), axes(ax)
+    logs, marks = np.log10(draws.to_numpy()), np.log10(as_surrogate(mle).theta()[names].iloc[0])
     rows = np.arange(len(names))
-    for row, draws in zip(rows, logs.T):
-        density, edges = np.histogram(draws, bins=40)
+    for row, own in zip(rows, logs.T):
+        density, edges = np.histogram(own, bins=40)
         height, label = row - 0.7 * density / density.max(), "posterior" if row == 0 else None
         ax.stairs(height, edges, baseline=row, fill=True, color="C1", alpha=0.6, label=label)
     ax.plot(marks, rows, "D", color="C0", label=mle.method.upper())
@@ -103,15 +100,11 @@ def alpha(
     fits: Any, name: Hashable | None = None, level: float = 0.95, *, ax: Axes | None = None
 ) -> Axes:
     """The trend's function alpha(h(t)) of a distribution input, with pointwise bands."""
-    fits, tail, ax = named(fits), (1 - _checks.level(level)) / 2, axes(ax)
+    fits, tail, ax = named(fits), (1 - checks.level(level)) / 2, axes(ax)
     for label, fit in fits.items():
-        problem = fit._process.problem
-        regressors, s = problem.regressors, len(problem.regressors.beta)
-        name = pick(name, regressors.bases, "distribution input with a trend")
-        ends = np.array([mu.support() for mu in problem.runs.distributions[name]])
-        t = ends.min() + np.ptp(ends) * (np.arange(200) + 0.5) / 200
-        rows = regressors.slices[name]
-        curves = fit._gamma_draws()[:, rows.start - s : rows.stop - s] @ regressors.bases[name](t).T
+        alphas = as_surrogate(fit).alphas()
+        name = pick(name, alphas, "distribution input with a trend")
+        t, curves = alphas[name]
         lower, upper = np.quantile(curves, [tail, 1 - tail], axis=0)
         band(
             ax,

@@ -1,9 +1,7 @@
 """Plots of calibrations and of Sobol indices."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +10,9 @@ from matplotlib.axes import Axes
 from ..distributions.distribution import as_distribution
 from ._common import axes, band, pick, text
 
-if TYPE_CHECKING:
-    from ..studies.calibration import Calibration
-
 
 def calibration(
-    result: Calibration,
+    result: Any,
     name: Hashable | None = None,
     level: float = 0.95,
     *,
@@ -25,8 +20,12 @@ def calibration(
     ax: Axes | None = None,
 ) -> Axes:
     """An unknown's prior and posterior: densities for a number, CDF bands for a distribution."""
-    name, ax = pick(name, result._inversion.inputs, "calibrated input"), axes(ax)
-    if name in result._inversion.shapes:
+    from ..studies.calibration import unknowns  # It loads ArviZ.
+
+    draws = unknowns(result)
+    name, ax = pick(name, draws, "calibrated input"), axes(ax)
+    prior, posterior = draws[name]
+    if posterior.shape[1] > 1:
         for label, colour in (("prior", "grey"), ("posterior", "C1")):
             table = result.cdf(name, level=level, prior=label == "prior")
             band(ax, table.index, table, label, color=colour)
@@ -37,8 +36,8 @@ def calibration(
         ax.set_ylabel(f"cumulative probability, {100 * level:g}% band")
     else:
         style: dict[str, Any] = {"bins": 30, "density": True, "histtype": "stepfilled"}
-        ax.hist(result._prior[name], color="grey", alpha=0.3, label="prior", **style)
-        ax.hist(result._posterior[name], color="C1", alpha=0.7, label="posterior", **style)
+        ax.hist(prior, color="grey", alpha=0.3, label="prior", **style)
+        ax.hist(posterior, color="C1", alpha=0.7, label="posterior", **style)
         if truth is not None:
             ax.axvline(truth, color="black", ls="--", label="truth")
         ax.set_ylabel("density")

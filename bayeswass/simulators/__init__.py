@@ -1,4 +1,7 @@
-"""Simulators to try the library on."""
+"""Simulators to try the library on.
+
+It may import `inputs`, `distributions` and `support`.
+"""
 
 from .functions import function_i, function_ii, function_iii
 from .metro import MetroLine

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime import compiled_strictly
 from ..distributions.distribution import Distribution, segments
+from ..support.compiling import compiled_strictly
 
 _CELLS = 1024
 

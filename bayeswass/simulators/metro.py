@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import listing
 from ..distributions.distribution import Distribution, as_distribution
-from ..distributions.spaces import DistributionSpace, Interval, Space
-from ..distributions.tables import finite
+from ..inputs.columns import finite
+from ..inputs.spaces import DistributionSpace, Interval, Space
+from ..support import checks
+from ..support.checks import listing
 from . import boarding, synthetic
 
 
@@ -72,7 +72,7 @@ class MetroLine:
         self._arrivals, self._departures = _timetable(arrivals, departures)
         stations = self._departures.shape[1]
         self._demand = _demand(synthetic.demand() if demand is None else demand, stations)
-        self._capacity, self._overload = _checks.count(capacity, "capacity"), bool(overload)
+        self._capacity, self._overload = checks.count(capacity, "capacity"), bool(overload)
         later, exits = range(1, stations - 1), range(1, stations)
         self._x = _by_station(x, "x", later, synthetic.X, _parameter)
         self._access = _by_station(access, "access", later, synthetic.ACCESS, _duration)
@@ -103,7 +103,7 @@ class MetroLine:
     def capacity(self) -> int:
         return self._capacity
 
-    def __call__(self, x: float, access: Distribution, *, rng: _checks.Seed = None) -> float:
+    def __call__(self, x: float, access: Distribution, *, rng: checks.Seed = None) -> float:
         """The mean time from tap-in to tap-out of the passengers who enter at the first station.
 
         Later stations cannot affect them and are skipped; `simulate` gives the same mean.
@@ -119,7 +119,7 @@ class MetroLine:
             )
         return float(np.mean(tap_out - tap_in))
 
-    def simulate(self, x: float, access: Distribution, *, rng: _checks.Seed = None) -> pd.DataFrame:
+    def simulate(self, x: float, access: Distribution, *, rng: checks.Seed = None) -> pd.DataFrame:
         """Every passenger's journey, given ``x`` and ``access`` at the first station.
 
         Returns

@@ -11,14 +11,15 @@ import pandas as pd
 import xarray as xr
 from scipy.special import rel_entr
 
-from .. import _checks
-from .._runtime import blas_threads, blocks
-from ..distributions.tables import Runs, aligned, as_runs, squared_distances
-from ..gp import compat, nuts
-from ..gp.fit import Fit
 from ..gp.predictive import COLUMNS, equal_mixture
-from .comparison import checked
-from .field import Values
+from ..inference import compat, nuts
+from ..inference.diagnostics import dataset, summarise, warn_if_unconverged
+from ..inputs.columns import aligned
+from ..inputs.runs import Runs, as_runs
+from ..support import checks
+from ..support.threads import blas_threads, blocks
+from ..surrogates.field import Values
+from ..surrogates.protocol import as_surrogate
 from .inversion import Extra, Inversion
 from .unknowns import PROBABILITIES, Shape
 
@@ -30,12 +31,12 @@ _EDGE = 0.02  # The share of the prior that counts as each of its ends.
 
 
 def calibrate(
-    fit: Fit,
+    fit: Any,
     X: pd.DataFrame | None,
     y: Any,
     unknown: Mapping[Any, Any],
     noise: Any = "estimate",
-    seed: _checks.Seed = None,
+    seed: checks.Seed = None,
     *,
     discrepancy: bool | float = False,
     surrogate_error: bool = True,
@@ -62,33 +63,44 @@ def calibrate(
     surrogate_error : bool
         False treats the surrogate's mean as the simulator, to show what that would cost.
     """
-    settings = nuts.Settings(draws, chains, tune, target_accept, progressbar).checked()
-    training, rng = checked(fit)._process.problem.runs, np.random.default_rng(seed)
+    settings = nuts.Settings(
+        draws=draws, chains=chains, tune=tune, target_accept=target_accept, progressbar=progressbar
+    )
+    surrogate, rng = as_surrogate(fit), np.random.default_rng(seed)
+    training = surrogate.geometry.runs
     if not isinstance(unknown, Mapping) or not unknown:
         raise ValueError("unknown must be a dict such as {'x': Interval(0, 1)}.")
     if strangers := [name for name in unknown if name not in training.columns]:
         raise ValueError(
-            f"The fit has no input {_checks.listing(strangers)}; it has "
-            f"{_checks.listing(training.columns)}."
+            f"The fit has no input {checks.listing(strangers)}; it has "
+            f"{checks.listing(training.columns)}."
         )
     if not isinstance(discrepancy, Real) or not 0 <= float(discrepancy) < np.inf:
         raise ValueError(f"discrepancy must be True, False or a scale, not {discrepancy!r}.")
     y = [y] if np.ndim(y) == 0 else y
     if X is None:
         X = pd.DataFrame(index=pd.Series(y).index)
-    known = as_runs(X, like=training, without=list(unknown))
+    known = surrogate.geometry.read(X, without=unknown)
     if not 0 < len(known) <= _MOST_OBSERVATIONS:
         raise ValueError(f"Give from 1 to {_MOST_OBSERVATIONS:,} observations, not {len(known):,}.")
     observed = aligned(y, known.index, "y")
-    inversion = Inversion(fit, known, observed, unknown, noise, discrepancy, bool(surrogate_error))
+    inversion = Inversion(
+        surrogate,
+        known,
+        observed,
+        unknown,
+        noise=noise,
+        discrepancy=discrepancy,
+        surrogate_error=bool(surrogate_error),
+    )
 
     with blas_threads(1):
         modes = inversion.modes(rng)
-    threads = len(inversion.process) * len(training) * len(known) > 5000
-    vectors, statistics = nuts.run(inversion, modes, 1.0, settings, rng, threads)
-    result = Calibration(fit, inversion, vectors, statistics, rng)
+    threads = len(inversion.ensemble) * len(training) * len(known) > 5000
+    vectors, statistics = nuts.run(inversion, modes, settings, rng, widest=1.0, threads=threads)
+    result = Calibration(inversion, vectors, statistics, rng)
     remedy = "or, if separate values fit the data, a narrower prior"
-    nuts.warn_if_unconverged(result._input_draws(), statistics, remedy)
+    warn_if_unconverged(result._input_draws(), statistics, remedy)
     result._warn()
     return result
 
@@ -111,13 +123,12 @@ class Calibration:
 
     def __init__(
         self,
-        fit: Fit,
         inversion: Inversion,
         vectors: np.ndarray,
         statistics: xr.Dataset,
         rng: np.random.Generator,
     ) -> None:
-        self._fit, self._inversion, self._chains = fit, inversion, len(vectors)
+        self._inversion, self._chains = inversion, len(vectors)
         values = [inversion.values(vector) for vector in vectors.reshape(-1, vectors.shape[2])]
         self._posterior = {name: np.array([v[name] for v in values]) for name in inversion.parts}
         self._prior = {name: part.draw(_PRIOR_DRAWS, rng) for name, part in inversion.parts.items()}
@@ -132,7 +143,7 @@ class Calibration:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each unknown's mean, sd, equal-tailed interval, median, bulk ESS and R-hat."""
-        return nuts.summarise(compat.group(self.idata, "posterior"), level)
+        return summarise(compat.group(self.idata, "posterior"), level)
 
     def cdf(
         self, name: Hashable, values: Any = None, level: float = 0.95, *, prior: bool = False
@@ -142,11 +153,11 @@ class Calibration:
         The band from ``lower`` to ``upper`` is simultaneous: it holds a share ``level`` of the
         whole curves. ``prior=True`` gives the same before the data.
         """
-        shape, level = self._inversion.parts.get(name), _checks.level(level)
+        shape, level = self._inversion.parts.get(name), checks.level(level)
         if not isinstance(shape, Shape):
             raise ValueError(f"{name!r} is not one of this calibration's unknown distributions.")
         grid = np.linspace(shape.space.low, shape.space.high, 101)
-        at = grid if values is None else _checks.vector(values, "values")
+        at = grid if values is None else checks.vector(values, "values")
         quantiles = (self._prior if prior else self._posterior)[name]
         curves = np.array([np.interp(np.append(at, grid), q, PROBABILITIES) for q in quantiles])
         ranked = np.sort(curves, axis=0)
@@ -169,7 +180,7 @@ class Calibration:
 
         The columns are those of a fit's ``predict``. ``observed=True`` adds the field's noise.
         """
-        inversion, level = self._inversion, _checks.level(level)
+        inversion, level = self._inversion, checks.level(level)
         runs = as_runs(X, like=inversion.known)
         table = np.empty((len(runs), len(COLUMNS)))
         with blas_threads(1):
@@ -183,9 +194,9 @@ class Calibration:
         inversion, m = self._inversion, 0
         if Extra.discrepancy_sd in inversion.parts:
             m = len(inversion.y)
-            both = pd.concat([inversion.known.frame(), runs.frame()], ignore_index=True)
-            runs = as_runs(both, like=inversion.known)
-        field, among, results = inversion.field_at(runs), squared_distances(runs, runs), []
+            runs = inversion.known.join(runs)
+        field = inversion.ensemble.field(runs, inversion.free)
+        among, results = inversion.distances(runs), []
         count = len(self._posterior[inversion.inputs[0]])
         for s in np.unique(np.arange(_PREDICTIVE_DRAWS) * count // _PREDICTIVE_DRAWS):
             values = {name: draws[s] for name, draws in self._posterior.items()}
@@ -214,8 +225,9 @@ class Calibration:
                 variables[label] = ([], values[..., 0])
             elif values.size:
                 variables[label] = (["input"], values)
-        inputs = [str(name) for name in inversion.known.columns]
-        return nuts.dataset(variables, {"probability": PROBABILITIES, "input": inputs})
+        labels = inversion.geometry.labels
+        inputs = [str(labels[j]) for j in inversion.geometry.parts_of(inversion.known.columns)]
+        return dataset(variables, {"probability": PROBABILITIES, "input": inputs})
 
     def _input_draws(self) -> np.ndarray:
         draws = np.hstack([self._posterior[name] for name in self._inversion.inputs])
@@ -227,27 +239,31 @@ class Calibration:
             low, high = np.quantile(before, [_EDGE, 1 - _EDGE], axis=0)
             middle = np.median(after, axis=0)
             if np.mean((middle < low) | (middle > high)) > 0.5:
-                _checks.warn(
+                checks.warn(
                     f"The data push {name!r} against a bound of its prior. Widen the prior, or "
                     "allow for the simulator's error with discrepancy=True."
                 )
             elif max(map(_information, after.T, before.T)) < _UNINFORMED:
-                _checks.warn(
+                checks.warn(
                     f"The data say almost nothing about {name!r}: its posterior is about as wide "
                     "as its prior. Observe where it matters more, or add training runs."
                 )
         self._warn_if_far(self._inversion.known)
 
     def _warn_if_far(self, known: Runs) -> None:
-        inversion = self._inversion
-        training = inversion.process.problem.runs
-        squared = squared_distances(training, known)
-        for name in inversion.inputs:
-            middle, shape = np.median(self._posterior[name], axis=0), inversion.shapes.get(name)
-            own = shape.squared(middle) if shape else (middle - training.numbers[name]) ** 2
-            squared[inversion.field.rows[name]] = own[:, None]
-        self._fit._warn_if_far(known, self._fit._far(squared))
+        geometry = self._inversion.geometry
+        squared = geometry.across(known)
+        for name, free in self._inversion.free.items():
+            squared[geometry.slices[name]] = free.terms(np.median(self._posterior[name], 0)).squared
+        geometry.warn_if_far(known, geometry.far(squared))
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)
         return f"Calibration on {len(self._inversion.y)} observations\n{table}"
+
+
+def unknowns(result: Calibration) -> dict[Hashable, tuple[np.ndarray, np.ndarray]]:
+    """Each unknown input's draws from the prior and the posterior: a column, or quantiles."""
+    return {
+        name: (result._prior[name], result._posterior[name]) for name in result._inversion.inputs
+    }

@@ -6,21 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _checks
-from ..distributions.tables import aligned
-from ..gp.fit import Fit
-from ..gp.kernels import KERNELS
-from ..gp.model import WassersteinGP
-from ..gp.noise import warn_if_noisy
-from ..gp.predictive import Mixture, Student
+from ..emulators.model import WassersteinGP, quiet_mle
 from ..gp.problem import TooFewRuns
 from ..gp.trend import NAMED, Trend
+from ..inputs.columns import aligned
+from ..kriging.kernels import KERNELS
+from ..support import checks
+from ..surrogates.protocol import Predictive, as_surrogate
 
 SCORES = ["rmse", "coverage", "width", "interval_score", "log_score"]
 
 
 def compare(
-    fits: Mapping[Any, Fit] | Sequence[Fit], X: Any = None, y: Any = None, level: float = 0.95
+    fits: Mapping[Any, Any] | Sequence[Any], X: Any = None, y: Any = None, level: float = 0.95
 ) -> pd.DataFrame:
     """Score each fit on the runs X and y, or without them by leave-one-out.
 
@@ -33,7 +31,7 @@ def compare(
         is the width plus ``2 / (1 - level)`` times any miss, so lower is better. ``log_score`` is
         the mean log predictive density, so higher is better.
     """
-    level, fits, rows = _checks.level(level), named(fits), []
+    level, fits, rows = checks.level(level), named(fits), []
     if X is None and len({np.sort(fit.model.y).tobytes() for fit in fits.values()}) > 1:
         raise ValueError("These fits have different runs; compare them on the same X and y.")
     for fit in fits.values():
@@ -62,13 +60,13 @@ def select(
     The result has the columns ``kernel``, ``trend`` and those of `compare`, with the best ``by``
     "rmse", "interval_score" or "log_score" first. Trends that need more runs are left out.
     """
-    _checks.choice(by, "by", ("rmse", "interval_score", "log_score"))
+    checks.choice(by, "by", ("rmse", "interval_score", "log_score"))
     if isinstance(kernels, str) or isinstance(trends, str) or not (len(kernels) and len(trends)):
         raise ValueError("kernels and trends must be lists with at least one entry.")
     rows, best, refusal = [], None, None
     for kernel, trend in ((kernel, trend) for kernel in kernels for trend in trends):
         try:
-            fit = WassersteinGP(X, y, kernel, trend, knots, noise)._plug_in("mle", None, True, None)
+            fit = quiet_mle(WassersteinGP(X, y, kernel, trend, knots, noise))
         except TooFewRuns as error:
             refusal = error
             continue
@@ -77,39 +75,33 @@ def select(
             best = fit
     if best is None:
         raise TooFewRuns(str(refusal))
-    warn_if_noisy(best._process)
+    as_surrogate(best).check()
     return pd.DataFrame(rows).sort_values(by, ascending=by != "log_score", ignore_index=True)
 
 
-def named(fits: Any) -> dict[Hashable, Fit]:
+def named(fits: Any) -> dict[Hashable, Any]:
     """One fit, a list or a dict of them, by name."""
     fits = fits if isinstance(fits, Iterable) else [fits]
     each = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not each:
         raise ValueError("Give at least one fit.")
-    methods = [checked(fit).method for fit in each]
+    for fit in each:
+        as_surrogate(fit)
+    methods = [fit.method for fit in each]
     if isinstance(fits, Mapping):
         return dict(fits)
     return dict(zip(methods if len(set(methods)) == len(each) else range(len(each)), each))
 
 
-def checked(fit: Any) -> Fit:
-    if not isinstance(fit, Fit):
-        raise TypeError(
-            f"Expected a fit, not a {type(fit).__name__}: call fit_mle(), fit_map() or sample() "
-            "on the model."
-        )
-    return fit
-
-
-def unseen(fit: Fit, X: Any, y: Any) -> Iterable[tuple[Student | Mixture, np.ndarray]]:
+def unseen(fit: Any, X: Any, y: Any) -> Iterable[tuple[Predictive, np.ndarray]]:
     """Pairs of a predictive distribution and the responses that it is about."""
     if (X is None) != (y is None):
         raise ValueError("Pass both X and y, or neither for leave-one-out.")
+    surrogate = as_surrogate(fit)
     if X is None:
-        return [(fit._left_out, fit._process.problem.y)]
-    runs = fit._runs(X)
+        return [surrogate.left_out()]
+    runs = surrogate.geometry.read(X)
     if not len(runs):
         raise ValueError("X has no runs to compare on.")
     truth = aligned(y, runs.index, "y")
-    return ((predictive, truth[rows]) for rows, predictive in fit._predictives(runs, True))
+    return ((own, truth[rows]) for rows, own in surrogate.predictives(runs, observed=True))

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from .. import _checks
-from ..distributions.tables import Runs, squared_distances, standard_errors
-from ..gp.coefficients import spread
-from ..gp.fit import Fit
-from ..gp.kernels import KERNELS, correlation
-from ..gp.optimise import climb, rivals
-from ..gp.quantiles import QuantileInput
-from .field import Field, Values
+from ..inference.modes import climb, rivals
+from ..inputs.columns import standard_errors
+from ..inputs.runs import Runs
+from ..kriging import kernels
+from ..support import checks
+from ..surrogates.field import Values
+from ..surrogates.protocol import Surrogate
 from .unknowns import PROBABILITIES, Rates, Scale, Shape, Unknown, as_unknown
 
 _DRAWS, _DRAWS_FOR_SHAPES = 24, 8  # Of the hyperparameters. A shape needs ten times the steps.
@@ -37,30 +36,32 @@ class Inversion:
 
     def __init__(
         self,
-        fit: Fit,
+        surrogate: Surrogate,
         known: Runs,
         y: np.ndarray,
         priors: Mapping[Hashable, Any],
+        *,
         noise: Any,
         discrepancy: bool | float,
         surrogate_error: bool,
     ) -> None:
-        shaped = any(name in fit._process.problem.runs.distributions for name in priors)
-        self.process, self.inflation = fit._reduced(_DRAWS_FOR_SHAPES if shaped else _DRAWS)
         self.known, self.y, self.surrogate_error = known, y, surrogate_error
-        problem, self.inputs = self.process.problem, list(priors)
+        self.geometry, self.inputs = surrogate.geometry, list(priors)
         self.parts: dict[Hashable, Unknown] = {
-            name: as_unknown(name, prior, problem.runs) for name, prior in priors.items()
+            name: as_unknown(name, prior, self.geometry.runs) for name, prior in priors.items()
         }
-        self.shapes = {
-            name: QuantileInput(problem, name, PROBABILITIES, (part.space.low, part.space.high))
-            for name, part in self.parts.items()
-            if isinstance(part, Shape)
+        self.shapes = {name: part for name, part in self.parts.items() if isinstance(part, Shape)}
+        self.ensemble = surrogate.ensemble(_DRAWS_FOR_SHAPES if self.shapes else _DRAWS)
+        spans = {name: (part.space.low, part.space.high) for name, part in self.shapes.items()}
+        self.free = {
+            name: self.ensemble.free(name, PROBABILITIES, spans.get(name)) for name in priors
         }
-        self.field, self.among = self.field_at(known), squared_distances(known, known)
-        self.se2, sd = np.zeros(len(y)), spread(problem.y, centred=True)
+        self.field = self.ensemble.field(known, self.free)
+        self._known_parts = self.geometry.parts_of(known.columns)
+        self.among = self.distances(known)
+        self.se2, sd = np.zeros(len(y)), self.ensemble.spread
         if isinstance(noise, str):
-            _checks.choice(noise, "noise, unless None or a standard deviation,", ["estimate"])
+            checks.choice(noise, "noise, unless None or a standard deviation,", ["estimate"])
             self.parts[Extra.noise] = Scale(sd)
         elif noise is not None:
             self.se2 = standard_errors(noise, known.index) ** 2
@@ -68,14 +69,15 @@ class Inversion:
         if discrepancy:
             scale = sd / 4 if discrepancy is True else discrepancy
             self.parts[Extra.discrepancy_sd] = Scale(float(scale))
-            reach = problem.reach[[self.field.rows[name] for name in known.columns]]
+            reach = self.geometry.reach[self._known_parts]
             self.parts[Extra.discrepancy_theta] = Rates(0.5 / reach)
         ends = np.cumsum([0, *(part.size for part in self.parts.values())])
         self._slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.parts)}
         self.size = int(ends[-1])
 
-    def field_at(self, known: Runs) -> Field:
-        return Field(self.process, self.inflation, known, self.shapes)
+    def distances(self, known: Runs) -> np.ndarray:
+        """Squared, among these runs, for each part of the known inputs."""
+        return self.geometry.between(known, known)[self._known_parts]
 
     def values(self, vector: np.ndarray) -> Values:
         return {name: part.values(vector[self._slices[name]]) for name, part in self.parts.items()}
@@ -84,7 +86,8 @@ class Inversion:
         """Its covariance: a Gaussian kernel over the known inputs."""
         if Extra.discrepancy_sd not in values:
             return np.zeros(among.shape[1:])
-        shape = correlation(values[Extra.discrepancy_theta], among, KERNELS["gaussian"], 1.0)
+        theta, gaussian = values[Extra.discrepancy_theta], kernels.code("gaussian")
+        shape = kernels.correlation(theta, among, gaussian, at_zero=1.0)
         return values[Extra.discrepancy_sd] ** 2 * shape
 
     def noise_variance(self, values: Values) -> np.ndarray:

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import erfcx, logsumexp, ndtr
 
-from .. import _checks
-from .._runtime import blas_threads, progress
-from ..distributions.spaces import (
+from ..inputs.runs import Runs
+from ..inputs.spaces import (
     BINS,
     Interval,
     Space,
@@ -18,9 +17,11 @@ from ..distributions.spaces import (
     histograms,
     random_masses,
 )
-from ..distributions.tables import Runs, squared_distances
-from ..gp.fit import Fit
-from .comparison import checked
+from ..support import checks
+from ..support.progress import progress
+from ..support.threads import blas_threads
+from ..surrogates.ensemble import Ensemble
+from ..surrogates.protocol import as_surrogate
 
 Candidates = dict[Hashable, np.ndarray]  # For each input, unit numbers or rows of bin masses.
 
@@ -33,11 +34,11 @@ _MOST_RUNS = 1000
 
 
 def suggest(
-    fit: Fit,
+    fit: Any,
     space: Space,
     n: int = 1,
     goal: str = "minimize",
-    seed: _checks.Seed = None,
+    seed: checks.Seed = None,
     *,
     progressbar: bool = True,
 ) -> pd.DataFrame:
@@ -47,32 +48,31 @@ def suggest(
     variance over the whole space, each averaged over the posterior. A batch is chosen run by run,
     as if the earlier ones had returned their predicted means.
     """
-    _checks.choice(goal, "goal", ("minimize", "maximize", "explore"))
-    if _checks.count(n, "n") > _MOST_RUNS:
+    checks.choice(goal, "goal", ("minimize", "maximize", "explore"))
+    if checks.count(n, "n") > _MOST_RUNS:
         raise ValueError(f"A batch of {n:,} runs is over the limit of {_MOST_RUNS:,}.")
     if not isinstance(space, Space):
         raise TypeError(f"space must be a Space, not a {type(space).__name__}.")
     rng = np.random.default_rng(seed)
-    value = _Acquisition(checked(fit), goal, space, rng)
+    ensemble = as_surrogate(fit).ensemble()
+    value, read = _Acquisition(ensemble, goal, space, rng), ensemble.geometry.read
     if extra := [name for name in space if name not in value.reference.columns]:
-        raise ValueError(
-            f"The fit has no input {_checks.listing(extra)}; remove it from the space."
-        )
+        raise ValueError(f"The fit has no input {checks.listing(extra)}; remove it from the space.")
     batch: list[pd.DataFrame] = []
     with progress("Choosing runs", n, progressbar) as advance, blas_threads(1):
         for _ in range(n):
             candidates = _random(space, _POOL, rng)
-            scores = value(fit._runs(_table(space, candidates)))
+            scores = value(read(_table(space, candidates)))
             for step in _STEPS:
                 best = np.argsort(-scores)[:_PARENTS]
                 parents = {name: rows[best] for name, rows in candidates.items()}
                 young = _mutate(space, parents, step, rng)
-                scores = np.append(scores[best], value(fit._runs(_table(space, young))))
+                scores = np.append(scores[best], value(read(_table(space, young))))
                 candidates = {name: np.concatenate([parents[name], young[name]]) for name in space}
             if scores.max() == -np.inf:
                 raise ValueError("The space holds no run that has not been made already.")
             batch.append(_table(space, {k: v[[scores.argmax()]] for k, v in candidates.items()}))
-            value.believe(fit._runs(pd.concat(batch)))
+            value.believe(read(pd.concat(batch)))
             advance()
     return pd.concat(batch, ignore_index=True)
 
@@ -126,37 +126,39 @@ def _within(space: Space, runs: Runs) -> np.ndarray:
 class _Acquisition:
     """The log of what running each candidate is worth, given the batch so far."""
 
-    def __init__(self, fit: Fit, goal: str, space: Space, rng: np.random.Generator) -> None:
-        reference, made = fit._runs(space.sample(_REFERENCE_RUNS, rng)), fit._process.problem.runs
-        self.process, self.inflation = fit._reduced()
+    def __init__(
+        self, ensemble: Ensemble, goal: str, space: Space, rng: np.random.Generator
+    ) -> None:
+        self.ensemble, made = ensemble, ensemble.geometry.runs
+        reference = ensemble.geometry.read(space.sample(_REFERENCE_RUNS, rng))
         self.explore, self.sign = goal == "explore", -1 if goal == "maximize" else 1
         self.reference, self.batch = reference, reference.take(slice(0))
         inside = _within(space, made)  # A better run outside the space is nothing to improve on.
         self.best = self._lowest(made.take(inside) if inside.any() else reference)
-        self.noise = self.process.noise_variance() + self.process.hyper.sigma2 * fit.jitter
+        self.noise = ensemble.noise_variance()
 
     def believe(self, batch: Runs) -> None:
         self.batch, self.best = batch, np.minimum(self.best, self._lowest(batch))
 
     def _lowest(self, runs: Runs) -> np.ndarray:
-        return (self.sign * self.process.moments(self.process.new(runs))[0]).min(axis=1)
+        return (self.sign * self.ensemble.moments(self.ensemble.at(runs))[0]).min(axis=1)
 
     def __call__(self, runs: Runs) -> np.ndarray:
-        process, new = self.process, self.process.new(runs)
-        means, variances = process.moments(new)
+        ensemble, new = self.ensemble, self.ensemble.at(runs)
+        means, variances = ensemble.moments(new)
         sets = {"runs": runs, "batch": self.batch, "reference": self.reference}
         pairs = [("batch", "batch"), ("batch", "runs")] if len(self.batch) else []
         if self.explore:
             pairs += [("reference", "runs"), ("batch", "reference")][: 1 + bool(pairs)]
-        squared = {(a, b): squared_distances(sets[a], sets[b]) for a, b in pairs}
+        squared = {(a, b): ensemble.geometry.between(sets[a], sets[b]) for a, b in pairs}
         news = {
-            name: new if name == "runs" else process.new(sets[name]) for name in set(sum(pairs, ()))
+            name: new if name == "runs" else ensemble.at(sets[name]) for name in set(sum(pairs, ()))
         }
         gains = np.zeros_like(means)
 
         def update(s: int) -> None:
-            v = {name: process.project(s, process.state(s), part) for name, part in news.items()}
-            c = {(a, b): process.covariance(s, v[a], v[b], d2) for (a, b), d2 in squared.items()}
+            v = {name: ensemble.project(s, part) for name, part in news.items()}
+            c = {(a, b): ensemble.covariance(s, v[a], v[b], d2) for (a, b), d2 in squared.items()}
             if len(self.batch):
                 own = c["batch", "batch"] + self.noise[s] * np.eye(len(self.batch))
                 gain = np.linalg.solve(own, c["batch", "runs"])
@@ -167,15 +169,15 @@ class _Acquisition:
                 gains[s] = (c["reference", "runs"] ** 2).mean(axis=0)
 
         if pairs:
-            process.each(update, len(runs))
+            ensemble.each(update, len(runs))
         variances = variances.clip(1e-200)
         if self.explore:
             scores = np.log((gains / (variances + self.noise[:, None])).mean(axis=0) + 1e-300)
         else:
-            lead, sd = self.best[:, None] - self.sign * means, np.sqrt(self.inflation * variances)
+            lead, sd = self.best[:, None] - self.sign * means, np.sqrt(variances)
             scores = logsumexp(log_improvement(lead, sd), axis=0)
         earlier = [new.squared, *(d2 for pair, d2 in squared.items() if pair == ("batch", "runs"))]
-        apart = np.tensordot(1 / process.problem.reach, np.concatenate(earlier, axis=1), 1)
+        apart = np.tensordot(1 / ensemble.geometry.reach, np.concatenate(earlier, axis=1), 1)
         return np.where(apart.min(axis=0) > _SAME, scores, -np.inf)
 
 

@@ -11,8 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import expit, log_expit
 
-from ..distributions.spaces import DistributionSpace, Interval
-from ..distributions.tables import Runs
+from ..inputs.runs import Runs
+from ..inputs.spaces import DistributionSpace, Interval
 
 _PIECES = 16
 PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, _PIECES + 1))) / 2
@@ -66,7 +66,7 @@ class FromPyMC:
     size = 1
 
     def __init__(self, name: Hashable, dist: Any) -> None:
-        from ..gp.pymc_priors import Unconstrained, describe
+        from ..inference.pymc_priors import Unconstrained, describe
 
         try:
             if describe(dist, 1)[0] in ("flat", "HalfFlat"):
@@ -77,7 +77,7 @@ class FromPyMC:
         self.values, self.log_density = own.values, own.log_density
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        from ..gp.pymc_priors import pm
+        from ..inference.pymc_priors import pm
 
         return pm.draw(self.dist, n, random_seed=rng).reshape(n, 1)
 

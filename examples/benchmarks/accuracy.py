@@ -19,7 +19,8 @@ import problems
 from matplotlib.figure import Figure
 
 import bayeswass as bw
-from bayeswass._runtime import cores, progress
+from bayeswass.support.progress import progress
+from bayeswass.support.threads import cores
 
 DESIGNS = {"D1": ("maximin", 1, 1), "D2": ("maximin", 2, 2), "minimax": ("minimax", 2, 2)}
 MODELS = ["SK", "UK", "mle", "posterior", "mean+sd", "PCA"]

@@ -13,7 +13,7 @@ import numpy as np
 import ot
 
 import bayeswass as bw
-from bayeswass._runtime import cores
+from bayeswass.support.threads import cores
 
 EDGES = np.linspace(0, 1, 41)
 CENTRES = (EDGES[:-1] + EDGES[1:]) / 2

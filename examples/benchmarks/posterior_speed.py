@@ -14,7 +14,7 @@ import numpy as np
 import problems
 
 import bayeswass as bw
-from bayeswass._runtime import blas_threads, cores
+from bayeswass.support.threads import blas_threads, cores
 
 SPACE = problems.space("II")
 
@@ -46,7 +46,7 @@ def textbook(model):
         gp.marginal_likelihood("y", kernel.encode(model.X), problem.y, sigma=sigma, jitter=0.0)
 
     def condition(new):
-        trend[len(new)] = problem.regressors(model.fit_mle()._runs(new))
+        trend[len(new)] = problem.regressors(problem.geometry.read(new))
         gp.conditional("f", kernel.encode(new), jitter=1e-9)
 
     return built, condition

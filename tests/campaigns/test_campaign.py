@@ -18,7 +18,6 @@ import pytest
 from scipy import stats
 
 import bayeswass as bw
-from bayeswass import _runtime
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "checkpoint_v1.jsonl"
 X = pd.DataFrame(
@@ -168,7 +167,7 @@ def test_mistakes_are_refused_before_anything_is_written(change, message, path):
 
 
 def test_progress_goes_to_standard_error_unless_turned_off(monkeypatch, capsys):
-    monkeypatch.setattr(_runtime, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr("bayeswass.support.progress._QUIET_SECONDS", 0)
     bw.run_design(noisy, X, progressbar=False)
     assert capsys.readouterr() == ("", "")
     bw.run_design(noisy, X)

@@ -14,6 +14,7 @@ from reference import SPACE, noisy, respond
 
 import bayeswass as bw
 from bayeswass.cli import main
+from bayeswass.kriging.kernels import KERNELS
 
 TOML = '[x]\nlow = 0\nhigh = 1\n\n["<script>é"]\nlow = 0\nhigh = 1\ntau = 3\n'
 
@@ -118,3 +119,9 @@ def test_help_imports_nothing_heavy():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--response" in result.stdout
     assert "numpy" not in result.stderr
+
+
+def test_every_kernel_is_offered(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    assert f"{{{','.join(KERNELS)}}}" in capsys.readouterr().out

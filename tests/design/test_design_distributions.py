@@ -12,11 +12,11 @@ from scipy.optimize import brentq, isotonic_regression
 from strategies import quick
 
 import bayeswass as bw
-from bayeswass import _runtime, design
+from bayeswass import design
 from bayeswass.design import ascent, descent
 from bayeswass.design.goal import Goal
 from bayeswass.distributions.distances import pack
-from bayeswass.distributions.spaces import histograms
+from bayeswass.inputs.spaces import histograms
 
 UNIT = bw.DistributionSpace(0, 1, tau=3)
 BEST_KNOWN = {
@@ -77,7 +77,7 @@ def test_runs_differ_and_respect_the_cap_and_the_support(low, width, tau, n, cri
 
 def test_a_seed_fixes_the_design_on_any_number_of_threads(monkeypatch):
     def run(seed, threads):
-        monkeypatch.setattr(_runtime, "cores", lambda: threads)
+        monkeypatch.setattr("bayeswass.support.threads.cores", lambda: threads)
         return design.distributions(UNIT, 9, starts=3, seed=seed)
 
     assert run(1, threads=1) == run(1, threads=3) != run(2, threads=1)
@@ -211,7 +211,7 @@ def test_bad_arguments_are_explained(arguments, message):
 
 @pytest.mark.parametrize("show", [True, False])
 def test_a_long_search_reports_progress_if_asked(show, monkeypatch, capsys):
-    monkeypatch.setattr(_runtime, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr("bayeswass.support.progress._QUIET_SECONDS", 0)
     design.distributions(UNIT, 3, starts=1, seed=0, progressbar=show)
     output = capsys.readouterr()
     assert ("100%" in output.err) == show

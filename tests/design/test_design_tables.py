@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from strategies import quick
 
 import bayeswass as bw
-from bayeswass import _runtime, design
+from bayeswass import design
 from bayeswass.design import exchange
 from bayeswass.design.numeric import fill_gaps
 
@@ -109,7 +109,7 @@ def test_a_seed_fixes_the_table_on_any_number_of_threads(monkeypatch):
     space = bw.Space({**cube(2), "mu": SHAPES})
 
     def run(seed, threads):
-        monkeypatch.setattr(_runtime, "cores", lambda: threads)
+        monkeypatch.setattr("bayeswass.support.threads.cores", lambda: threads)
         return design.lh_type(space, 9, seed=seed)
 
     first = run(1, threads=1)

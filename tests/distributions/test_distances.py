@@ -115,9 +115,9 @@ def test_normals_have_their_closed_form():
 
 def test_threads_do_not_change_a_large_matrix(monkeypatch):
     mus = DistributionSpace(0, 1).sample(201, seed=0)
-    monkeypatch.setattr("bayeswass._runtime.cores", lambda: 3)
+    monkeypatch.setattr("bayeswass.support.threads.cores", lambda: 3)
     threaded = wasserstein_matrix(mus)
-    monkeypatch.setattr("bayeswass._runtime.cores", lambda: 1)
+    monkeypatch.setattr("bayeswass.support.threads.cores", lambda: 1)
     np.testing.assert_array_equal(threaded, wasserstein_matrix(mus, mus))
     quantiles = np.array([mu.ppf((np.arange(20_000) + 0.5) / 20_000) for mu in mus])
     by_grid = np.sqrt(np.mean((quantiles - quantiles[100]) ** 2, axis=1))

@@ -9,7 +9,7 @@ from reference import QUIET, SPACE, noisy, respond
 from scipy import stats
 
 import bayeswass as bw
-from bayeswass.gp import optimise
+from bayeswass.inference import modes
 
 X = SPACE.sample(20, seed=3)
 Y = pd.Series(respond(X))
@@ -148,7 +148,7 @@ def test_extrapolation_gets_one_warning(mle):
 
 
 def test_a_stalled_optimiser_warns(model, monkeypatch):
-    monkeypatch.setattr(optimise, "_MOST_STEPS", 1)
+    monkeypatch.setattr(modes, "_MOST_STEPS", 1)
     with pytest.warns(UserWarning, match="more starts"):
         model.fit_mle()
 

@@ -14,9 +14,9 @@ from scipy import optimize, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import bayeswass as bw
-from bayeswass.gp import optimise
-from bayeswass.gp.kernels import KERNELS
-from bayeswass.gp.kernels import correlation as fast_correlation
+from bayeswass.gp import search
+from bayeswass.kriging.kernels import code
+from bayeswass.kriging.kernels import correlation as fast_correlation
 
 NEW = SPACE.sample(6, seed=9)
 THETA = [6.0, 20.0]
@@ -45,7 +45,7 @@ def test_known_mle(known):
 def test_exponential_is_exact_to_rounding():
     s = np.append(np.linspace(1e-9, 79, 20001), 10.0 ** np.arange(-20, 0))
     assert_allclose(
-        fast_correlation(np.ones(1), s[None], KERNELS["gaussian"], 1.0), np.exp(-s), rtol=5e-16
+        fast_correlation(np.ones(1), s[None], code("gaussian"), 1.0), np.exp(-s), rtol=5e-16
     )
 
 
@@ -219,7 +219,7 @@ def test_units_do_not_matter(model, scales, offsets, method):
 def test_scouting_on_a_subset_finds_the_same_optimum(monkeypatch):
     model = bw.WassersteinGP(*noisy(130, 0.05), noise="estimate")
     direct = model.fit_mle()
-    monkeypatch.setattr(optimise, "_SCOUTING_RUNS", 60)
+    monkeypatch.setattr(search, "_SCOUTING_RUNS", 60)
     assert_allclose(model.fit_mle().log_likelihood, direct.log_likelihood, atol=1e-5)
 
 

@@ -12,10 +12,10 @@ from scipy import optimize, special, stats
 
 import bayeswass as bw
 from bayeswass import simulators
-from bayeswass.gp import nuts
 from bayeswass.gp import posterior as posterior_module
 from bayeswass.gp.predictive import Mixture
 from bayeswass.gp.target import Target
+from bayeswass.inference import nuts
 
 NEW = SPACE.sample(5, seed=9)
 
@@ -71,8 +71,10 @@ def test_jumps_find_the_shares_of_modes_that_nuts_cannot_cross():
         logs = np.log(weights) - ((x - centres) ** 2).sum(axis=1) / 2
         return special.logsumexp(logs), special.softmax(logs) @ (centres - x)
 
-    settings = nuts.Settings(500, 4, 100, 0.8, False)
-    x, _ = nuts.run(density, list(centres), 3.0, settings, np.random.default_rng(0), False)
+    settings = nuts.Settings(draws=500, chains=4, tune=100)
+    x, _ = nuts.run(
+        density, list(centres), settings, np.random.default_rng(0), widest=3.0, threads=False
+    )
     far = x[..., 0] > 15
     assert_allclose(far.mean(), 0.3, atol=0.04)
     assert stats.kstest((x - centres[far.astype(int)]).ravel(), "norm").statistic < 0.03

@@ -7,7 +7,9 @@ from scipy import stats
 from strategies import quick
 
 from bayeswass import Distribution, DistributionSpace, Interval, Space, wasserstein_matrix
-from bayeswass.distributions.tables import aligned, as_runs, squared_distances, standard_errors
+from bayeswass.inputs.columns import aligned, standard_errors
+from bayeswass.inputs.geometry import Geometry
+from bayeswass.inputs.runs import as_runs
 
 SPACE = Space({"access": DistributionSpace(1, 2), "x": Interval(-3, 5)})
 
@@ -74,7 +76,7 @@ def test_columns_are_matched_by_name():
     assert again.frame().equals(X)
     assert again.take(slice(1, 3)).frame().equals(X[1:3])
     np.testing.assert_allclose(
-        squared_distances(runs, again)[runs.columns.index("access")],
+        Geometry(runs).across(again)[runs.columns.index("access")],
         wasserstein_matrix(X.access) ** 2,
     )
     with pytest.raises(ValueError, match="lacks column 'access'"):

@@ -18,8 +18,8 @@ from strategies import distributions, quick
 
 import bayeswass as bw
 from bayeswass import Distribution, read_runs, write_runs
-from bayeswass.io._atomic import replacing
 from bayeswass.io.runs import write_csv
+from bayeswass.support.atomic import replacing
 
 CLEAN = """\
 durée,a cdf(1),a cdf(1.5),a cdf(2),y,id

@@ -11,9 +11,10 @@ from reference import QUIET, SPACE, correlation, krige, monomials, numerical_gra
 from scipy import stats
 
 import bayeswass as bw
-from bayeswass.distributions.tables import as_runs
+from bayeswass.inputs.runs import as_runs
 from bayeswass.studies.inversion import Inversion
 from bayeswass.studies.unknowns import PROBABILITIES, Shape
+from bayeswass.surrogates.protocol import as_surrogate
 
 FIELD = SPACE.sample(6, seed=7).assign(x=0.6)
 Y = respond(FIELD) + 0.05 * np.random.default_rng(0).standard_normal(6)
@@ -60,9 +61,15 @@ def test_posterior_matches_quadrature(model, prior):
 )
 def test_gradients(model, unknown, trend):
     fit = bw.WassersteinGP(model.X, model.y, "matern32", trend).fit_mle()
-    known = as_runs(SPACE.sample(6, seed=1), like=fit._process.problem.runs, without=unknown)
+    known = as_surrogate(fit).geometry.read(SPACE.sample(6, seed=1), without=unknown)
     density = Inversion(
-        fit, known, Y, {name: SPACE[name] for name in unknown}, "estimate", True, True
+        as_surrogate(fit),
+        known,
+        Y,
+        {name: SPACE[name] for name in unknown},
+        noise="estimate",
+        discrepancy=True,
+        surrogate_error=True,
     )
     at = np.random.default_rng(0).normal(0, 0.5, density.size)
     assert_allclose(
@@ -72,11 +79,19 @@ def test_gradients(model, unknown, trend):
 
 def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
     known = as_runs({"x": [0.1, 0.5, 0.9]})
-    density = Inversion(posterior, known, Y[:3], {"mu": SPACE["mu"]}, 0.1, False, True)
+    density = Inversion(
+        as_surrogate(posterior),
+        known,
+        Y[:3],
+        {"mu": SPACE["mu"]},
+        noise=0.1,
+        discrepancy=False,
+        surrogate_error=True,
+    )
     at = np.random.default_rng(0).normal(0, 0.5, density.size)
     mean, covariance, _ = density.field(density.values(at))
     mu = bw.Distribution.from_quantiles(PROBABILITIES, density.values(at)["mu"])
-    process = density.process
+    process = density.ensemble.process
     means, variances = process.moments(process.new(as_runs(known.frame().assign(mu=[mu] * 3))))
     assert_allclose(mean, means.mean(axis=0), atol=1e-8)
     assert_allclose(covariance.diagonal(), variances.mean(axis=0) + means.var(axis=0), rtol=1e-6)

@@ -1,0 +1,4 @@
+"""Running a simulator over a design, with checkpoints.
+
+It may import `inputs`, `distributions` and `support`.
+"""

@@ -1,0 +1,234 @@
+"""Running a simulator over a design."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import os
+import statistics
+import traceback
+import uuid
+from collections.abc import Callable, Generator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import closing
+from functools import partial
+from numbers import Integral
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..inputs.columns import as_frame
+from ..inputs.runs import as_runs
+from ..support import checks
+from ..support.progress import progress
+from .checkpoint import Checkpoint
+
+
+class _Outcome(NamedTuple):
+    """What became of a run. A failure travels as text, since not every exception pickles."""
+
+    row: int
+    y: float = math.nan
+    se: float = math.nan
+    error: str = ""
+    traceback: str = ""
+
+
+def run_design(
+    simulator: Callable[..., Any],
+    X: pd.DataFrame,
+    replicates: int = 1,
+    *,
+    seed: checks.Seed = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Evaluate a simulator at every run of a design.
+
+    Parameters
+    ----------
+    simulator : callable
+        Called as ``simulator(**inputs, rng=rng)`` with the cells of one row. It returns a number,
+        and takes all its randomness from the NumPy generator ``rng``.
+    X : DataFrame
+        The runs, with a column for each input.
+    replicates : int
+        Calls for each run.
+    seed : int, Generator or SeedSequence, optional
+        With an integer, replicate ``r`` of the row at position ``i`` draws from
+        ``SeedSequence(seed, spawn_key=(i, r))``, whichever worker computes it.
+    executor : concurrent.futures.Executor, optional
+        Gets one task for each run, and is left open. For Dask, ``Client(...).get_executor()``.
+        By default the runs are made in turn, in this process.
+    checkpoint : path, optional
+        A file that receives each run as it finishes. The same call later makes only the runs
+        that the file lacks. Another design, seed or number of replicates is refused;
+        ``seed=None`` continues with the file's seed.
+    progressbar : bool
+        Show progress on standard error once the campaign proves long.
+
+    Returns
+    -------
+    DataFrame
+        On the index of ``X``: the mean ``y`` and its standard error ``se``, which is NaN for one
+        replicate. A run in which any replicate raises, or returns anything but a finite number,
+        is NaN and is named in one warning. ``attrs["failures"]`` lists the ``row``, ``error``
+        and ``traceback`` of each such run, and ``attrs["seed"]`` reproduces the campaign.
+    """
+    X = as_frame(X)
+    runs = as_runs(X)
+    replicates = checks.count(replicates, "replicates")
+    _check_call(simulator, list(X.columns))
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For a Dask client, pass client.get_executor()."
+        )
+    given = _as_integer(seed)
+    file = None if checkpoint is None else Checkpoint(checkpoint, runs, replicates, given)
+    entropy: Any = file.seed if file else np.random.SeedSequence(given).entropy
+    finished = file.finished if file else {}
+    tasks = {
+        row: partial(_run, simulator, dict(zip(X.columns, cells)), row, replicates, entropy)
+        for row, cells in enumerate(X.itertuples(index=False, name=None))
+        if row not in finished
+    }
+    if file and tasks:
+        file.begin()
+
+    outcomes = [_Outcome(row, *result) for row, result in finished.items()]
+    with progress("Running the design", len(X), progressbar) as advance:
+        advance(len(finished))
+        if executor is None:
+            source = (task(advance=advance) for task in tasks.values())
+        else:
+            source = _on_executor(executor, tasks, advance)
+        with closing(source):
+            for outcome in source:
+                if file and not outcome.error:
+                    file.save(outcome.row, outcome.y, outcome.se)
+                outcomes.append(outcome)
+    return _table(sorted(outcomes), X.index, entropy)
+
+
+def _check_call(simulator: Any, names: list[Any]) -> None:
+    """Refuse at once what would make every run fail."""
+    if not callable(simulator):
+        raise TypeError(f"simulator must be a function, not {type(simulator).__name__}.")
+    if wrong := [name for name in names if not isinstance(name, str) or name == "rng"]:
+        raise ValueError(
+            f"Rename column {checks.listing(wrong)}: columns become the simulator's keyword "
+            "arguments, so their names must be text, and not 'rng'."
+        )
+    try:
+        signature = inspect.signature(simulator, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some compiled functions have none.
+        return
+    try:
+        signature.bind(**dict.fromkeys(names), rng=None)
+    except TypeError as error:
+        raise TypeError(
+            f"The simulator must take the columns {checks.listing(names)} and 'rng' as keyword "
+            f"arguments ({error}). Rename the columns, or change its parameters."
+        ) from None
+
+
+def _as_integer(seed: checks.Seed) -> int | None:
+    if seed is None:
+        return None
+    if isinstance(seed, Integral):
+        return checks.count(seed, "seed", least=0)
+    return int.from_bytes(np.random.default_rng(seed).bytes(16), "little")
+
+
+def _run(
+    simulator: Callable[..., Any],
+    inputs: dict[str, Any],
+    row: int,
+    replicates: int,
+    entropy: int,
+    *,
+    advance: Callable[[float], None] = lambda share: None,
+    ticket: str = "",
+) -> _Outcome:
+    """All replicates of one run. A fresh ``ticket`` stops Dask from reusing an earlier result."""
+    values: list[float] = []
+    try:
+        for replicate in range(replicates):
+            rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(row, replicate)))
+            values.append(_as_response(simulator(**inputs, rng=rng)))
+            advance(1 / replicates)
+        # These sum exactly, so equal replicates give an error of zero, on any processor.
+        se = statistics.stdev(values) / math.sqrt(replicates) if replicates > 1 else math.nan
+        return _Outcome(row, statistics.mean(values), se)
+    except Exception as error:
+        advance(1 - len(values) / replicates)
+        return _failure(row, error, f"replicate {len(values)}: " if replicates > 1 else "")
+
+
+def _as_response(value: Any) -> float:
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "biuf" or np.ma.is_masked(value):
+        raise TypeError(f"The simulator returned {value!r:.60}, not one real number.")
+    if not math.isfinite(number := float(array.item())):
+        raise ValueError(f"The simulator returned {number}.")
+    return number
+
+
+def _failure(row: int, error: Exception, where: str = "") -> _Outcome:
+    summary = where + "".join(traceback.format_exception_only(error)).strip()
+    return _Outcome(row, error=summary, traceback="".join(traceback.format_exception(error)))
+
+
+def _on_executor(
+    executor: Executor, tasks: dict[int, partial[_Outcome]], advance: Callable[[], None]
+) -> Generator[_Outcome, None, None]:
+    """Yield outcomes as they arrive. Closing the generator cancels the runs not yet begun."""
+    pending: dict[Future[_Outcome], int] = {}
+    done: SimpleQueue[Future[_Outcome]] = SimpleQueue()
+
+    def collect() -> _Outcome:
+        row = pending.pop(future := done.get())
+        advance()
+        try:
+            return future.result()
+        except Exception as error:  # The worker died, or the task did not pickle.
+            return _failure(row, error)
+
+    try:
+        for row, task in tasks.items():
+            try:
+                future = executor.submit(task, ticket=uuid.uuid4().hex)
+            except BrokenExecutor as error:
+                yield _failure(row, error)
+                continue
+            pending[future] = row
+            future.add_done_callback(done.put)
+            while not done.empty():  # Submitting can take long, and finished runs must not wait.
+                yield collect()
+        while pending:
+            yield collect()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _table(outcomes: list[_Outcome], index: pd.Index, entropy: Any) -> pd.DataFrame:
+    table = pd.DataFrame([(o.y, o.se) for o in outcomes], index, ["y", "se"], dtype=float)
+    failures = [
+        {"row": label, "error": outcome.error, "traceback": outcome.traceback}
+        for label, outcome in zip(index, outcomes)
+        if outcome.error
+    ]
+    table.attrs.update(seed=entropy, failures=failures)
+    if failures:
+        checks.warn(
+            f"{len(failures)} of {len(table)} runs failed and are NaN: row "
+            f"{checks.listing((failure['row'] for failure in failures), 20)}. The first: "
+            f"{failures[0]['error'][:300].rstrip('.')}. The result's attrs['failures'] has the "
+            "details; with checkpoint=, calling again repeats only the failed runs."
+        )
+    return table

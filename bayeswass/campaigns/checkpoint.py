@@ -1,0 +1,161 @@
+"""The file in which a campaign keeps its finished runs.
+
+It is JSON lines: a header that identifies the campaign, then one line for each finished run.
+Lines are only appended, so a kill can damage nothing but the last.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..distributions.distribution import vertices
+from ..inputs.runs import Runs
+
+FORMAT = "bayeswass checkpoint"
+VERSION = 1
+
+_OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
+_FOREIGN = "does not begin as a checkpoint of run_design does. Move it"
+_ELSEWHERE = "or pass another path as checkpoint= to start afresh. The file was not changed."
+
+
+def fingerprint(runs: Runs) -> str:
+    """A hash of the inputs, row by row. The index and the order of the columns do not count."""
+    digest = hashlib.sha256()
+    for name in sorted(runs.columns, key=str):
+        if name in runs.numbers:
+            arrays = [runs.numbers[name] + 0.0]  # Adding zero turns -0.0 into 0.0.
+        else:
+            arrays = [array for mu in runs.distributions[name] for array in vertices(mu)]
+        digest.update(json.dumps([name, [len(array) for array in arrays]]).encode())
+        for array in arrays:
+            digest.update(array.astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """A campaign's file. Making one only reads; `begin` and `save` write.
+
+    ``seed`` is the caller's, else the file's, else fresh. ``finished`` maps the position of each
+    run that the file held to its ``(y, se)``.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], runs: Runs, replicates: int, seed: int | None
+    ) -> None:
+        self.path = Path(path).expanduser().absolute()  # The simulator may change directory.
+        self.finished: dict[int, tuple[float, float]] = {}
+        self._runs, self._replicates, self._design = len(runs), replicates, fingerprint(runs)
+        self._intact = self._read()
+        lines = [(n, line) for n, line in enumerate(self._intact.splitlines(), 1) if line.strip()]
+        if lines:
+            seed = self._check_header(_parse(lines[0][1]), seed)
+        for number, line in lines[1:]:
+            self._take(_parse(line), number)
+        self.seed: Any = np.random.SeedSequence(seed).entropy
+
+    def begin(self) -> None:
+        """Make the file ready to append to, so that a bad path fails before the first run."""
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with self.path.open("ab") as file:
+            file.truncate(len(self._intact))
+        if not self._intact.strip():
+            header = {
+                "format": FORMAT,
+                "version": VERSION,
+                "design": self._design,
+                "replicates": self._replicates,
+                "seed": str(self.seed),  # Many JSON tools would round a 128-bit number.
+            }
+            self._append(json.dumps(header))
+        elif not self._intact.endswith(b"\n"):
+            self._append("")
+
+    def save(self, row: int, y: float, se: float) -> None:
+        self._append(json.dumps({"row": row, "y": y, "se": None if math.isnan(se) else se}))
+
+    def _append(self, line: str) -> None:
+        with self.path.open("ab") as file:
+            file.write(f"{line}\n".encode())
+            file.flush()
+            os.fsync(file.fileno())
+
+    def _read(self) -> bytes:
+        """The file, less a last line that a kill cut short."""
+        try:
+            with self.path.open("rb") as file:
+                start = file.read(4096)
+                if _OPENING.startswith(start):
+                    return b""
+                if FORMAT.encode() not in start.replace(b"\0", b""):
+                    raise self._refusal(_FOREIGN)
+                if FORMAT.encode() not in start:
+                    raise self._refusal("is in UTF-16 or UTF-32. Save it as UTF-8")
+                data = start + file.read()
+        except FileNotFoundError:
+            return b""
+        *whole, last = data.splitlines(keepends=True)
+        if last.endswith((b"\n", b"\r")) or _parse(last) is not None:
+            return data
+        # A lone line is dropped only if it is the start of our header; any other is foreign.
+        before = b"".join(whole)
+        return before if before.strip() or last.startswith(_OPENING) else data
+
+    def _check_header(self, header: Any, seed: int | None) -> int:
+        """Return the stored seed if the header is this campaign's."""
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise self._refusal(_FOREIGN)
+        version, replicates, stored = map(header.get, ("version", "replicates", "seed"))
+        if type(version) is int and version > VERSION:
+            raise self._refusal(
+                f"has format version {version}, and this release reads up to {VERSION}. "
+                "Upgrade bayeswass"
+            )
+        if version != VERSION or not (isinstance(stored, str) and stored.isdecimal()):
+            raise self._refusal("has a damaged first line. Restore it from a copy")
+        if header.get("design") != self._design:
+            raise self._refusal(
+                "belongs to another design. Pass the table that it was made with, with the same "
+                "values and order of rows"
+            )
+        if replicates != self._replicates:
+            raise self._refusal(
+                f"was made with replicates={replicates!r}, not {self._replicates}. Pass that number"
+            )
+        if seed not in (None, int(stored)):
+            raise self._refusal(f"was made with another seed, {stored}. Pass that or seed=None")
+        return int(stored)
+
+    def _take(self, record: Any, number: int) -> None:
+        fields: Any = record if isinstance(record, dict) else {}
+        row, y, se = fields.get("row"), fields.get("y"), fields.get("se")
+        sound = (_is_finite(se) and se >= 0) if self._replicates > 1 else se is None
+        if not (sound and _is_finite(y) and type(row) is int and 0 <= row < self._runs):
+            raise self._refusal(f"is damaged at line {number}. Delete that line to repeat its run")
+        result = (float(y), math.nan if se is None else float(se))
+        if self.finished.setdefault(row, result) != result:
+            raise self._refusal(
+                f"gives a second, different result for row {row} at line {number}. Delete one"
+            )
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"{self.path} {reason}, {_ELSEWHERE}")
+
+
+def _parse(line: bytes) -> Any:
+    try:
+        return json.loads(line.decode("utf-8-sig"))
+    except (ValueError, RecursionError):
+        return None
+
+
+def _is_finite(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) <= sys.float_info.max

@@ -1,0 +1,92 @@
+"""What every kind of fit can do."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
+from html import escape
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..gp.predictive import COLUMNS
+from ..gp.process import Estimate
+from ..support import archive, checks
+from ..surrogates.scalar import ScalarSurrogate
+from . import records
+
+
+class Fit(ABC):
+    """A fitted `WassersteinGP`, which is its ``model``."""
+
+    def __init__(self, model: Any, estimate: Estimate) -> None:
+        self._surrogate, self._problem = ScalarSurrogate(estimate), estimate.process.problem
+        self.model, self.method, self.jitter = model, estimate.method, self._problem.jitter
+
+    def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
+        """The predictive ``mean``, ``sd`` and equal-tailed interval ``lower`` to ``upper``.
+
+        They describe the response surface. ``observed=True`` adds the noise of a new observation;
+        known standard errors that differ between runs enter by their root mean square.
+        """
+        level, runs = checks.level(level), self._surrogate.geometry.read(X)
+        table = np.empty((len(runs), len(COLUMNS)))
+        for rows, predictive in self._surrogate.predictives(runs, observed=observed):
+            table[rows] = predictive.table(level)
+        return pd.DataFrame(table, index=runs.index, columns=COLUMNS)
+
+    def draw(
+        self, X: Any, n: int, seed: checks.Seed = None, *, observed: bool = False
+    ) -> np.ndarray:
+        """Joint draws of the response surface, or of new observations: shape (n, len(X))."""
+        n, runs = checks.count(n, "n"), self._surrogate.geometry.read(X)
+        return self._surrogate.draw(runs, n, np.random.default_rng(seed), observed=observed)
+
+    def loo(self, level: float = 0.95) -> pd.DataFrame:
+        """Predict each training run's y, noise included, from the other runs."""
+        table = self._surrogate.left_out()[0].table(checks.level(level))[self._problem.source]
+        return pd.DataFrame(table, index=self._problem.rows.table.index, columns=COLUMNS)
+
+    def expression(self, inputs: Mapping[Hashable, Any] | pd.DataFrame) -> tuple[Any, Any]:
+        """The predictive mean (m,) and covariance (m, m) as differentiable PyTensor variables.
+
+        ``inputs`` gives every input one value, or m of them. A numeric input may be a PyTensor
+        variable. So may a distribution input: a vector of its quantiles at evenly spaced
+        probabilities from 0 to 1. A posterior is reduced to the moments of 32 of its draws.
+        """
+        from ..symbolic.expression import expression
+
+        return expression(self._surrogate.ensemble(), inputs)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file, atomically, for `bayeswass.load`."""
+        groups, point = self._stored()
+        own = xr.Dataset(records.arrays(self._problem) | point)
+        settings = {"method": self.method, **records.settings(self._problem)}
+        archive.write(path, groups | {records.OWN: own}, settings)
+
+    @abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter."""
+
+    @abstractmethod
+    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+        """The file's groups, and arrays to go beside the runs."""
+
+    @abstractmethod
+    def _headline(self) -> str: ...
+
+    def __surrogate__(self) -> ScalarSurrogate:
+        return self._surrogate
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return f"{self._headline()}\n{self.model!r}\n{table}"
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.4g}".format, border=0)
+        head = f"<p><b>{escape(self._headline())}</b></p>{self.model._repr_html_()}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{head}{table}</div>'

@@ -1,0 +1,60 @@
+"""The fit that `fit_mle` and `fit_map` return."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..gp.plugin import Plugin
+from .fit import Fit
+
+
+class PluginFit(Fit):
+    """What `WassersteinGP.fit_mle` and `fit_map` return. It treats theta as known.
+
+    Attributes
+    ----------
+    theta, beta : Series
+        By input, and by regressor.
+    gamma : Series
+        alpha at each input's knots. Where the intercept holds its level, it sums to zero.
+    sigma2 : float
+        ``Q^2 / n``; with known standard errors, the value at the optimum.
+    noise : float or None
+        The estimated standard deviation of the noise.
+    df : int
+        The runs less the rank of the trend.
+    jitter : float
+        What was added to the diagonal of the correlation matrix.
+    log_likelihood : float
+    """
+
+    def __init__(self, model: Any, plugin: Plugin) -> None:
+        super().__init__(model, plugin)
+        problem, regressors = self._problem, self._problem.regressors
+        beta, gamma = np.split(plugin.coefficients(), [len(regressors.beta)])
+        theta = plugin.process.hyper.theta[0].copy()
+        self.theta = pd.Series(theta, problem.geometry.labels, name="theta")
+        self.beta = pd.Series(beta, regressors.beta, name="beta")
+        self.gamma = pd.Series(gamma, regressors.gamma, name="gamma")
+        self.sigma2, self.df, self.log_likelihood = plugin.sigma2, plugin.df, plugin.log_likelihood
+        self.noise = plugin.noise if problem.estimated else None
+
+    def summary(self) -> pd.DataFrame:
+        """The estimate of each parameter, then the degrees of freedom and the jitter."""
+        rows: dict[str, float] = {}
+        for name, labels in self._problem.labels().items():
+            rows |= {f"{name}[{k}]": value for k, value in zip(labels, getattr(self, name))}
+        for name in ("sigma2", "noise", "df", "jitter"):
+            if getattr(self, name) is not None:
+                rows[name] = getattr(self, name)
+        return pd.Series(rows, name="estimate").rename_axis("parameter").to_frame()
+
+    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+        theta, sigma2, noise, _ = self._surrogate.process.hyper
+        point = {"theta": ("input", theta[0]), "sigma2": ((), sigma2[0]), "noise": ((), noise[0])}
+        return {"observed_data": xr.Dataset({"y": ("run", self._problem.y)})}, point
+
+    def _headline(self) -> str:
+        return f"Plug-in fit ({self.method}), log-likelihood {self.log_likelihood:.6g}"

@@ -1,0 +1,46 @@
+"""Noticing that runs which are being interpolated are noisy."""
+
+import numpy as np
+
+from ..support import checks
+from ..support.threads import blas_threads
+from .problem import Problem
+from .process import Process
+from .search import maximise
+from .target import Target
+
+_RUNS = 150
+_NOTABLE = 0.08  # Noise below this share of the response's sd is not worth a warning.
+_EVIDENCE = 4.0  # The gain in log-likelihood that makes it plain.
+
+
+def warn_if_noisy(process: Process) -> None:
+    """Warn if a nugget fits much better, or if plenty of runs still cannot predict one another.
+
+    The second sign is needed because distributions differ in so many ways that a large theta can
+    pass for a nugget. Both cost little, since they look at a subset of the runs.
+    """
+    problem = process.problem
+    if not problem.rows.exact or problem.df < 8:
+        return
+    part, scale = problem.at_most(_RUNS), problem.y.std()
+    with blas_threads(1):
+        mean, _ = Process(part, part.flat, process.thinned(1).hyper).left_out()
+        error = 1.48 * np.median(np.abs(part.y - mean))  # An sd that ignores a few hard runs.
+        if not error > _NOTABLE * max(scale, 1e-3 * problem.spread):
+            return
+        plenty = part is problem and problem.df >= max(20, 10 * problem.geometry.size)
+        if (plenty and error > scale * max(0.15, 10 / part.df)) or _needs_nugget(part):
+            checks.warn(
+                "The responses look noisy, or too rough for this kernel, but noise=None "
+                'interpolates them. If they are noisy, pass noise="estimate" or the standard '
+                "errors."
+            )
+
+
+def _needs_nugget(problem: Problem) -> bool:
+    target = Target(problem.with_noise(), "mle")
+    mode = maximise(target, 2)[0]
+    if target.hyperparameters(mode.vector[None]).noise[0] < _NOTABLE * problem.y.std():
+        return False
+    return mode.value - maximise(Target(problem, "mle"), 3)[0].value > _EVIDENCE

@@ -1,0 +1,147 @@
+"""NUTS, by nutpie, on any log density with a gradient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..support import checks
+from ..support.progress import progress
+from ..support.threads import blas_threads, cores
+from . import jumps
+from .diagnostics import dataset
+from .modes import Density, laplace
+
+# ArviZ's name for each statistic, and nutpie's.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "tree_depth": "depth",
+    "lp": "logp",
+}
+_REPORT_EVERY = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    draws: int
+    chains: int
+    tune: int
+    target_accept: float = 0.8
+    progressbar: bool = False
+
+    def __post_init__(self) -> None:
+        checks.count(self.draws, "draws", least=8)
+        checks.count(self.chains, "chains")
+        checks.count(self.tune, "tune", least=10)
+        if not 0 < self.target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept}.")
+
+
+def run(
+    density: Density,
+    modes: list[np.ndarray],
+    settings: Settings,
+    rng: np.random.Generator,
+    *,
+    widest: float,
+    threads: bool,
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Draws of shape (chains, draws, dimensions), and the sampler's statistics.
+
+    The sampler moves in coordinates x, with ``point = modes[0] + root @ x``, that are whitened by
+    the curvature at the best mode.
+
+    Parameters
+    ----------
+    widest
+        The largest standard deviation that any direction could plausibly have.
+    threads
+        False suits a density so quick that chains would only queue for the GIL.
+    """
+    centre = modes[0]
+    with blas_threads(1):
+        root = laplace(density, centre, widest=widest)
+
+    def whitened(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density(centre + root.dot(x))
+        return value, gradient.dot(root)
+
+    x, statistics = _chains(whitened, len(centre), settings, rng, threads=threads)
+    other_modes = np.linalg.solve(root, (modes - centre).T).T[1:]
+    statistics["jumped"] = jumps.mix(
+        lambda at: whitened(at)[0], x, statistics["lp"], other_modes, rng, threads=threads
+    )
+    return centre + x @ root.T, dataset({name: ((), v) for name, v in statistics.items()}, {})
+
+
+def _chains(
+    density: Density, size: int, settings: Settings, rng: np.random.Generator, *, threads: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Run nutpie on a density that is roughly standard normal."""
+    import nutpie
+
+    total = settings.chains * (settings.tune + settings.draws)
+    bar = progress("Sampling", total, show=settings.progressbar, at_once=True)
+    with bar as advance, blas_threads(1):
+        sampler = nutpie.sample(
+            _as_model(density, size, advance),
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=min(settings.chains, cores()) if threads else 1,
+            seed=int(rng.integers(1, 2**62)),
+            target_accept=settings.target_accept,
+            save_warmup=False,
+            progress_bar=False,
+            return_raw_trace=True,  # Converting all of it would take a fifth of the time.
+            blocking=False,  # Otherwise an interrupt would return half a sample.
+        )
+        try:
+            trace = sampler.wait()
+        except KeyboardInterrupt:
+            sampler.abort()
+            raise
+    points, reports = trace.get_arrow_trace()
+    x = _column(points, "x", settings.draws).reshape(settings.chains, settings.draws, size)
+    return x, {name: _column(reports, key, settings.draws) for name, key in _STATISTICS.items()}
+
+
+def _as_model(density: Density, size: int, advance: Callable[[int], None]) -> Any:
+    """The density as nutpie takes it. Each chain's recorder also reports its progress."""
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def make_recorder(*seeds: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        seen = 0
+
+        def record(x: np.ndarray) -> dict[str, np.ndarray]:
+            nonlocal seen
+            seen += 1
+            if seen % _REPORT_EVERY == 0:
+                advance(_REPORT_EVERY)
+            return {"x": x}
+
+        return record
+
+    return from_pyfunc(
+        ndim=size,
+        make_logp_fn=lambda: density,
+        make_expand_fn=make_recorder,
+        expanded_dtypes=[np.dtype(float)],
+        expanded_shapes=[(size,)],
+        expanded_names=["x"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1.5, 1.5, size),
+    )
+
+
+def _column(chains: list[Any], name: str, draws: int) -> np.ndarray:
+    """One column of each chain's Arrow batch, without the tuning."""
+    import pyarrow
+
+    arrays = [pyarrow.array(batch.column(name))[-draws:] for batch in chains]
+    flat = [array.flatten() if name == "x" else array for array in arrays]
+    return np.array([array.to_numpy(zero_copy_only=False) for array in flat])

@@ -1,0 +1,132 @@
+"""Reading the PyMC distributions that users give as priors."""
+
+import threading
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from . import compat
+
+pm = compat.pymc()
+
+_PLAIN = "FAST_COMPILE"  # Runs a graph in Python, for those that run too rarely to compile.
+
+# From the name and parameters of a random variable to a family of `gp.priors.Prior`.
+_FAMILIES: dict[str, Any] = {
+    "lognormal": lambda mu, sigma: ("LogNormal", {"mu": mu, "sigma": sigma}),
+    "gamma": lambda shape, scale: ("Gamma", {"alpha": shape, "beta": 1 / scale}),
+    "exponential": lambda scale: ("Gamma", {"alpha": np.ones(()), "beta": 1 / scale}),
+    "invgamma": lambda shape, scale: ("InverseGamma", {"alpha": shape, "beta": scale}),
+    "halfnormal": lambda loc, sigma: ("HalfNormal", {"sigma": sigma}),
+    "normal": lambda mu, sigma: ("Normal", {"mu": mu, "sigma": sigma}),
+    "multivariate_normal": lambda mu, cov: ("MvNormal", {"mu": mu, "cov": cov}),
+    "flat": lambda: ("flat", {}),
+    "half_flat": lambda: ("HalfFlat", {}),
+}
+
+
+def _value(variable: Any) -> np.ndarray:
+    return np.asarray(variable.eval(mode=_PLAIN), dtype=float)
+
+
+def _shape(dist: Any) -> tuple[int, ...]:
+    known = None not in dist.type.shape
+    return dist.type.shape if known else tuple(_value(dist.shape).astype(int))
+
+
+def describe(dist: Any, size: int, scalar: bool = False) -> tuple[str, dict[str, np.ndarray]]:
+    """The family and its arguments, if it is one of those that have a fast path."""
+    op: Any = getattr(getattr(dist, "owner", None), "op", None)
+    if not hasattr(op, "ndim_supp"):
+        raise ValueError(f"expected a distribution like pm.LogNormal.dist(0, 1), not {dist!r}")
+    if not dist.dtype.startswith("float"):
+        raise ValueError("it must be continuous")
+    if _shape(dist) not in ((), (1,), (size,)):
+        raise ValueError(f"it has shape {_shape(dist)}, but there are {size} values")
+    if _shape(dist) == (1,) and scalar:
+        raise ValueError("it must be a scalar, without brackets or a shape")
+    if (name := getattr(op, "name", None)) not in _FAMILIES:
+        return "other", {}
+    parameters = op.dist_params(dist.owner)
+    if pm.pytensorf.rvs_in_graph(parameters):
+        raise ValueError("its parameters must be numbers; for a hierarchy, use WassersteinKernel")
+    with np.errstate(all="ignore"):
+        family, arguments = _FAMILIES[name](*map(_value, parameters))
+    for key, value in arguments.items():
+        if not np.isfinite(value).all() or (key not in ("mu", "cov") and (value <= 0).any()):
+            raise ValueError(f"its {key} cannot be {value}")
+    return family, {k: v if v.size > 1 or k == "cov" else v.item() for k, v in arguments.items()}
+
+
+def register(name: str, dist: Any, shape: tuple[int, ...], **options: Any) -> Any:
+    """Put a copy of a distribution into the current model, repeated to fill ``shape``."""
+    if dist is None:
+        raise ValueError(
+            f"This fit's prior for {name!r} was not saved with it. Give it again, as in "
+            f"load(path, priors={{{name!r}: ...}})."
+        )
+    size = () if dist.owner.op.ndim_supp else shape
+    copy = pm.distributions.shape_utils.change_dist_size(dist, size)
+    return pm.modelcontext(None).register_rv(copy, name, **options)
+
+
+class Unconstrained:
+    """Any PyMC priors, side by side, as functions of one unconstrained vector.
+
+    That vector is PyMC's own, less its prior median and over its prior spread, so units do not
+    matter. ``priors`` gives each name a distribution, and for each entry a cap on that spread.
+    """
+
+    def __init__(self, priors: dict[str, tuple[Any, np.ndarray]], jacobian: bool) -> None:
+        self._arguments = priors, jacobian
+        with pm.Model(model=None) as model:
+            rvs = [register(name, dist, caps.shape) for name, (dist, caps) in priors.items()]
+        given, spreads = pt.vector("values"), []
+        ends, transforms = np.cumsum([0, *(len(caps) for _, caps in priors.values())]), []
+        for rv, (_, caps), first, last in zip(rvs, priors.values(), ends, ends[1:]):
+            transform = model.rvs_to_transforms[rv]
+            part = given[first:last]
+            transforms.append(transform.forward(part, *rv.owner.inputs) if transform else part)
+            spreads.append(np.inf if transform else caps)
+        self._forward = pytensor.function([given], transforms, mode=_PLAIN)
+        draws = pm.draw(pt.concatenate(rvs), 200, random_seed=0, mode=_PLAIN)
+        with np.errstate(all="ignore"):
+            parts = [np.array(part) for part in zip(*map(self._forward, draws))]
+        quartiles = [np.nanquantile(part, [0.25, 0.5, 0.75], axis=0) for part in parts]
+        self._centre = np.concatenate([q[1] for q in quartiles])
+        self._scale = np.concatenate(
+            [np.minimum(q[2] - q[0], cap) for q, cap in zip(quartiles, spreads)]
+        )
+
+        point = {value.name: q[1] for value, q in zip(model.value_vars, quartiles)}
+        values = pt.concatenate(model.replace_rvs_by_values(rvs))
+        (values, logp), raw = pm.pytensorf.join_nonshared_inputs(
+            point, [values, model.logp(jacobian=jacobian)], model.value_vars
+        )
+        slope = pt.vector("slope")
+        outputs = [logp, pytensor.grad(logp + (slope * values).sum(), raw)]
+        self._values = pm.pytensorf.compile([raw], values)
+        self._log_density = pm.pytensorf.compile([raw, slope], outputs)
+        self._lock = threading.Lock()  # A compiled PyTensor function serves one caller at a time.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unconstrained, self._arguments
+
+    def near(self, values: np.ndarray) -> np.ndarray:
+        """The vector for these values, with the median for any that the prior rules out."""
+        with self._lock, np.errstate(all="ignore"):
+            vector = (np.concatenate(self._forward(values)) - self._centre) / self._scale
+        vector = np.nan_to_num(vector, posinf=0, neginf=0)
+        return vector if np.isfinite(self.log_density(vector, 0 * values)[0]) else 0 * vector
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        with self._lock, np.errstate(all="ignore"):
+            return self._values(self._centre + self._scale * vector)
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log prior, and the gradient of it plus a term with this slope in the values."""
+        with self._lock, np.errstate(all="ignore"):
+            logp, gradient = self._log_density(self._centre + self._scale * vector, slope)
+        return float(logp), self._scale * gradient

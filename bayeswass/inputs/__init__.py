@@ -1,0 +1,5 @@
+"""The kinds of input, checked tables of runs, their distances, and spaces.
+
+`kind` states what a kind of input must do, and `runs.KINDS` lists them. This folder may import
+`distributions` and `support`.
+"""

@@ -1,0 +1,90 @@
+"""The paper's basis for alpha: functions that interpolate at Chebyshev knots."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from ..distributions.distribution import evaluate, quadrature, vertices
+from ..support.threads import blocks
+from .kind import BasisChoice
+
+
+@dataclass(frozen=True, eq=False)
+class KnotBasis:
+    """The functions b(h(t)) of one distribution input. See `kind.Basis`."""
+
+    kind: str | Callable[[np.ndarray], Any]
+    h: Callable[[Any], Any] | None
+    low: float  # The range of h(t) over the training runs.
+    high: float
+    size: int
+
+    @classmethod
+    def over(cls, training: np.ndarray, choice: BasisChoice) -> KnotBasis:
+        """The basis whose knots span these distributions."""
+        kind, h, knots = choice
+        t = np.concatenate([vertices(mu)[1] for mu in training])
+        if h is not None:
+            t = evaluate(h, np.unique(quadrature(training, order=2, pieces=16)[0]))
+        low, high = float(t.min()), float(t.max())
+        size = _own_basis(kind, t[:3]).shape[1] if callable(kind) else knots
+        return cls(kind, h, low, high if high > low else low + max(abs(low), 1), size)
+
+    @property
+    def is_polynomial(self) -> bool:
+        return self.kind == "lagrange" and self.h is None
+
+    @cached_property
+    def _nodes(self) -> np.ndarray:
+        return -np.cos((np.arange(self.size) + 0.5) * np.pi / self.size)
+
+    @property
+    def knots(self) -> np.ndarray:
+        """Where gamma gives alpha; for a basis of the user's, just the functions' numbers."""
+        if callable(self.kind):
+            return np.arange(float(self.size))
+        return self.low + (self.high - self.low) * (self._nodes + 1) / 2
+
+    @cached_property
+    def waves(self) -> np.ndarray:
+        """Chebyshev polynomials at the knots: orthogonal columns, ever less smooth."""
+        return chebvander(self._nodes, self.size - 1)
+
+    def __call__(self, t: np.ndarray) -> np.ndarray:
+        """Shape (len(t), size)."""
+        t = t if self.h is None else evaluate(self.h, t)
+        if callable(self.kind):
+            return _own_basis(self.kind, t)
+        unit = 2 * (t - self.low) / (self.high - self.low) - 1
+        if self.kind == "lagrange":
+            return chebvander(unit, self.size - 1) @ np.linalg.inv(self.waves)
+        from scipy.interpolate import make_interp_spline
+
+        return make_interp_spline(self._nodes, np.eye(self.size), k=min(3, self.size - 1))(unit)
+
+    def expect(self, mus: np.ndarray) -> np.ndarray:
+        """The rows of J; exact for polynomials."""
+        order, pieces = ((self.size + 1) // 2, 1) if self.is_polynomial else (8, 64)
+        longest = max(len(vertices(mu)[0]) for mu in mus) + pieces
+        parts = []
+        for part in blocks(len(mus), 20_000 // longest + 1):
+            nodes, weights, starts = quadrature(mus[part], order, pieces)
+            parts.append(np.add.reduceat(self(nodes) * weights[:, None], starts))
+        return np.concatenate(parts)
+
+
+def _own_basis(basis: Callable[[np.ndarray], Any], t: np.ndarray) -> np.ndarray:
+    values = basis(t)
+    values = np.asarray(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
+    if values.ndim != 2 or len(values) != len(t) or not np.isfinite(values).all():
+        raise ValueError(
+            f"Given {len(t)} values from {t.min():g} to {t.max():g}, the basis must return finite "
+            f"numbers with a row for each; it returned shape {values.shape}."
+        )
+    return values

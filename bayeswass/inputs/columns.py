@@ -1,0 +1,91 @@
+"""Checks of a table's columns, with errors that name the row."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..distributions.distribution import Distribution, as_distribution
+from ..support.checks import listing
+
+
+def as_frame(X: Any) -> pd.DataFrame:
+    if isinstance(X, Mapping):
+        X = pd.DataFrame(X)
+    if not isinstance(X, pd.DataFrame):
+        raise TypeError(
+            f"A table of runs is a pandas DataFrame with a column for each input, not a "
+            f"{type(X).__name__}. For a single row, use X.iloc[[i]]."
+        )
+    if X.columns.has_duplicates:
+        repeated = listing(X.columns[X.columns.duplicated()].unique())
+        raise ValueError(f"The table has more than one column named {repeated}; rename them.")
+    return X
+
+
+def holds_objects(column: pd.Series) -> bool:
+    return column.dtype == object and not all(pd.api.types.is_scalar(cell) for cell in column)
+
+
+def distribution_column(column: pd.Series, name: Hashable) -> list[Distribution]:
+    cells, converted = list(column), {}
+    for row, cell in zip(column.index, cells):
+        if id(cell) not in converted:
+            converted[id(cell)] = as_distribution(cell, f"Column {name!r}, row {row!r}")
+    return [converted[id(cell)] for cell in cells]
+
+
+def finite(column: pd.Series, label: str) -> np.ndarray:
+    """A column as floats, or an error that names the rows at fault."""
+    if column.dtype.kind not in "biuf":
+        for row, cell in column.items():
+            if not isinstance(cell, Real | np.bool_) and cell is not None and cell is not pd.NA:
+                raise ValueError(
+                    f"{label}, row {row!r}, holds {cell!r} where a number belongs. "
+                    "Convert the column to numbers, or drop it."
+                )
+    values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if not np.isfinite(values).all():
+        rows = listing(column.index[~np.isfinite(values)])
+        raise ValueError(f"{label} is NaN or infinite in row {rows}. Fill in or drop those rows.")
+    return values
+
+
+def aligned(values: Any, index: pd.Index, name: str) -> np.ndarray:
+    """One finite number for each run. A Series is matched by its index, anything else by order."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if not isinstance(values, pd.Series):
+        array = np.asarray(values, dtype=object)
+        if array.shape not in ((len(index),), (len(index), 1)):
+            raise ValueError(
+                f"{name} needs one number for each of the {len(index)} runs, but has shape "
+                f"{array.shape}."
+            )
+        values = pd.Series(array.ravel(), index=index, dtype=object)
+    elif not values.index.equals(index):
+        unique = values.index.is_unique and index.is_unique
+        if not (unique and len(values) == len(index) and index.isin(values.index).all()):
+            raise ValueError(
+                f"The index of {name} ({len(values)} rows) does not match that of the table "
+                f"({len(index)} rows). Reindex it, or pass {name}.to_numpy() to match by position."
+            )
+        values = values.reindex(index)
+    return finite(values, name)
+
+
+def standard_errors(noise: Any, index: pd.Index) -> np.ndarray:
+    """A known ``noise=`` argument, as one standard deviation for each row."""
+    se = aligned([noise] * len(index) if np.ndim(noise) == 0 else noise, index, "noise")
+    if (se < 0).any():
+        raise ValueError(
+            f"noise is a standard error, but is negative in row {listing(index[se < 0])}."
+        )
+    return se
+
+
+def objects(cells: Sequence[Any]) -> np.ndarray:
+    """An array with one cell in each entry, whatever the cells are."""
+    return np.fromiter(cells, dtype=object, count=len(cells))

@@ -1,0 +1,83 @@
+"""A distribution on the line as an input. Its distance is W2, and its regressors are E[b(h(t))]."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..distributions.distances import Packed, between, pack
+from ..distributions.distribution import from_polyline, vertices
+from .basis import KnotBasis
+from .columns import distribution_column, holds_objects, objects
+from .kind import Arrays, BasisChoice
+from .quantiles import FreeQuantiles
+
+
+class DistributionInput:
+    """See `kind.Input`."""
+
+    noun: ClassVar[str] = "distribution"
+    stored_as: ClassVar[str] = "vertices"
+    has_basis: ClassVar[bool] = True
+    parts: tuple[str, ...] = ("",)
+
+    @staticmethod
+    def recognises(column: pd.Series) -> bool:
+        return holds_objects(column)
+
+    @staticmethod
+    def read(column: pd.Series, name: Hashable) -> np.ndarray:
+        return objects(distribution_column(column, name))
+
+    @staticmethod
+    def store(values: np.ndarray) -> Arrays:
+        p, q = zip(*map(vertices, values))
+        return {
+            "vertices": ("row", np.array([len(own) for own in p])),
+            "probability": ("vertex", np.concatenate(p)),
+            "quantile": ("vertex", np.concatenate(q)),
+        }
+
+    @staticmethod
+    def restore(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        cuts = np.cumsum(arrays["vertices"])[:-1]
+        polylines = [
+            *zip(np.split(arrays["probability"], cuts), np.split(arrays["quantile"], cuts))
+        ]
+        if not all(p[0] == 0 and p[-1] == 1 and (np.diff([p, q]) >= 0).all() for p, q in polylines):
+            raise KeyError("a valid distribution")
+        return objects([from_polyline(p, q) for p, q in polylines])
+
+    @staticmethod
+    def locate(values: np.ndarray) -> np.ndarray:
+        return np.array([mu.mean() for mu in values])
+
+    def __init__(self, name: Hashable, training: np.ndarray) -> None:
+        self.name, self.training = name, training
+        ends = np.array([mu.support() for mu in training])
+        self.support = float(ends.min()), float(ends.max())
+
+    def embed(self, values: np.ndarray) -> Packed:
+        return pack(values)
+
+    def squared(self, a: Packed, b: Packed) -> np.ndarray:
+        distances = between(a, b)
+        return np.square(distances, out=distances)[None]
+
+    def covariate(self, values: np.ndarray) -> None:
+        return None
+
+    def basis(self, choice: BasisChoice) -> KnotBasis:
+        return KnotBasis.over(self.training, choice)
+
+    def grid(self, size: int) -> np.ndarray:
+        low, high = self.support
+        return low + (high - low) * (np.arange(size) + 0.5) / size
+
+    def free(self, basis: Any, grid: np.ndarray | None, span: Any) -> FreeQuantiles:
+        if grid is None or len(grid) < 2:
+            raise ValueError(
+                f"{self.name!r} takes a vector of two or more quantiles, of fixed shape."
+            )
+        return FreeQuantiles(self.training, basis, grid, span or self.support)

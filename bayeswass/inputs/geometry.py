@@ -1,0 +1,117 @@
+"""The distances of a model: among its training runs, and from them to new ones."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import squareform
+
+from ..support import checks
+from .runs import Runs, as_runs
+
+Embedded = dict[Hashable, Any]
+
+_FAR = 0.75  # Of an input's diameter in the training runs.
+SAME = 1e-26  # Of a mean squared distance: anything less is rounding error.
+
+
+class Geometry:
+    """Each input gives one or more squared distances, its *parts*, and each part has a theta.
+
+    Attributes
+    ----------
+    inputs : dict of `kind.Input`
+    slices : dict
+        Where each input's parts lie among all of them.
+    pairs : (parts, n (n - 1) / 2)
+        Squared distances between the training runs, in the order of SciPy's ``pdist``.
+    reach : (parts,)
+        Their means, or one for a part that never varies.
+    """
+
+    def __init__(self, runs: Runs) -> None:
+        self.inputs = {name: kind(name, runs[name]) for name, kind in runs.kinds.items()}
+        ends = np.cumsum([0, *(len(own.parts) for own in self.inputs.values())])
+        self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.inputs)}
+        self.size = int(ends[-1])
+        self._set_runs(runs)
+        self._measure()
+
+    @property
+    def labels(self) -> list[Hashable]:
+        """A name for each part."""
+        return [
+            f"{name}: {part}" if part else name
+            for name, own in self.inputs.items()
+            for part in own.parts
+        ]
+
+    def parts_of(self, names: Collection[Hashable]) -> list[int]:
+        """The places of these inputs' parts."""
+        return [j for name in names for j in range(self.size)[self.slices[name]]]
+
+    def read(self, X: Any, without: Collection[Hashable] = ()) -> Runs:
+        """Check a table of new runs against the training runs."""
+        return as_runs(X, like=self.runs, without=without)
+
+    def take(self, rows: np.ndarray, *, measure: bool = False) -> Geometry:
+        """The same distances on some of the training runs; ``measure`` renews their scales."""
+        part = copy.copy(self)
+        part._set_runs(self.runs.take(rows))
+        if measure:
+            part._measure()
+        return part
+
+    def embed(self, runs: Runs) -> Embedded:
+        return {name: self.inputs[name].embed(runs[name]) for name in runs.columns}
+
+    def across(self, runs: Runs) -> np.ndarray:
+        """From the training runs to these; see `between`."""
+        return self._squared(self._embedded, self.embed(runs), (len(self.runs), len(runs)))
+
+    def between(self, a: Runs, b: Runs) -> np.ndarray:
+        """Shape (parts, len(a), len(b)); zero for an input that ``b`` lacks."""
+        first = self.embed(a)
+        return self._squared(first, first if b is a else self.embed(b), (len(a), len(b)))
+
+    def far(self, across: np.ndarray) -> np.ndarray:
+        """Whether each input (rows) of each new run (columns) is an extrapolation."""
+        limits = _FAR**2 * self._diameters + SAME * self.by_input(self.reach)
+        return self.by_input(across).min(axis=1) > limits[:, None]
+
+    def warn_if_far(self, runs: Runs, far: np.ndarray) -> None:
+        if far.any():
+            names = [name for name, rows in zip(self.inputs, far) if rows.any()]
+            checks.warn(
+                f"Input {checks.listing(names)} lies far outside the training runs in row "
+                f"{checks.listing(runs.index[far.any(axis=0)])}. That is extrapolation, which "
+                "the intervals may not cover: check the units, or add runs there."
+            )
+
+    def by_input(self, squared: np.ndarray) -> np.ndarray:
+        """Add up each input's parts, along the first axis."""
+        if self.size == len(self.inputs):
+            return squared
+        return np.add.reduceat(squared, [at.start for at in self.slices.values()])
+
+    def _squared(self, a: Embedded, b: Embedded, shape: tuple[int, int]) -> np.ndarray:
+        out = np.zeros((self.size, *shape))
+        for name in b:
+            out[self.slices[name]] = self.inputs[name].squared(a[name], b[name])
+        return out
+
+    def _set_runs(self, runs: Runs) -> None:
+        self.runs, self._embedded = runs, self.embed(runs)
+        self.pairs = np.empty((self.size, len(runs) * (len(runs) - 1) // 2))
+        for name, own in self._embedded.items():
+            matrices = self.inputs[name].squared(own, own)
+            for row, matrix in zip(self.pairs[self.slices[name]], matrices):
+                row[:] = squareform(matrix, checks=False)
+
+    def _measure(self) -> None:
+        mean = self.pairs.sum(axis=1) / max(self.pairs.shape[1], 1)
+        self.reach = np.where(mean > 0, mean, 1.0)
+        self._diameters = self.by_input(self.pairs).max(axis=1, initial=0)

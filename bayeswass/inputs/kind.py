@@ -1,0 +1,118 @@
+"""What a kind of input must do. Nothing in the model asks which kind a column is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+Arrays = Mapping[str, tuple[Any, np.ndarray]]  # By name, the dimensions and the values.
+
+
+class BasisChoice(NamedTuple):
+    """What the trend asks of an input that has a function alpha; see `gp.trend.Trend`."""
+
+    kind: str | Callable[[np.ndarray], Any]
+    h: Callable[[Any], Any] | None
+    knots: int
+
+
+class Basis(Protocol):
+    """An input's own regressors, whose coefficients are its part of gamma."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def knots(self) -> np.ndarray:
+        """A label for each regressor."""
+
+    @property
+    def waves(self) -> np.ndarray:
+        """Directions in gamma, as columns, from the smoothest to the roughest."""
+
+    def __call__(self, t: np.ndarray) -> np.ndarray:
+        """The functions whose expectations are the regressors: shape (len(t), size)."""
+
+    def expect(self, values: np.ndarray) -> np.ndarray:
+        """The regressors: shape (len(values), size)."""
+
+
+class Free(Protocol):
+    """An input whose value is still to be found, as a vector.
+
+    The first three methods work alike on NumPy arrays and, with ``library=pytensor.tensor``, on
+    PyTensor variables.
+    """
+
+    def terms(self, value: Any, library: Any = np) -> Terms: ...
+
+    def among(self, value: Any) -> list[Any]:
+        """For each part, the squared distances among the new runs."""
+
+    def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
+        """The gradient in ``value`` of a function whose gradients in the terms are ``by``."""
+
+
+class Terms(NamedTuple):
+    """All that the model needs of one input at m new runs; m is 1 if they share the value."""
+
+    squared: Any  # For each part, the squared distances (training runs, m).
+    covariate: Any = None  # (m,)
+    regressors: Any = None  # (basis size, m)
+    workings: Any = None  # Whatever `Free.gradient` would otherwise compute again.
+
+
+class Input(Protocol):
+    """A kind of input. The static methods handle any column; an instance is tied to training runs.
+
+    ``values`` is always an array with one entry for each run, as `read` returns it.
+    """
+
+    noun: ClassVar[str]  # For messages.
+    stored_as: ClassVar[str]  # The array by which a saved fit shows that a column is of this kind.
+    has_basis: ClassVar[bool]
+    parts: tuple[str, ...]  # A name for each squared distance, and so for each theta.
+
+    @staticmethod
+    def recognises(column: pd.Series) -> bool: ...
+
+    @staticmethod
+    def read(column: pd.Series, name: Hashable) -> np.ndarray:
+        """The checked values, or an error that names the row."""
+
+    @staticmethod
+    def store(values: np.ndarray) -> Arrays:
+        """Arrays for a saved fit. The dimension "row" counts the runs."""
+
+    @staticmethod
+    def restore(arrays: Mapping[str, np.ndarray]) -> Any:
+        """A column that `read` accepts."""
+
+    @staticmethod
+    def locate(values: np.ndarray) -> np.ndarray:
+        """A number for each value, by which similar ones sort together."""
+
+    def __init__(self, name: Hashable, training: np.ndarray) -> None: ...
+
+    def embed(self, values: np.ndarray) -> Any:
+        """Do the work for `squared` that each value needs only once."""
+
+    def squared(self, a: Any, b: Any) -> np.ndarray:
+        """Squared Hilbert distances between embedded values: shape (parts, len(a), len(b))."""
+
+    def covariate(self, values: np.ndarray) -> np.ndarray | None:
+        """What the trend's g sees of this input, if anything."""
+
+    def basis(self, choice: BasisChoice) -> Basis:
+        """Called only if ``has_basis``."""
+
+    def grid(self, size: int) -> np.ndarray:
+        """Values of t at which to show alpha. Called only if ``has_basis``."""
+
+    def free(self, basis: Any, grid: np.ndarray | None, span: tuple[float, float] | None) -> Free:
+        """This input as an unknown. A distribution is its quantiles at the probabilities ``grid``,
+        which lie within ``span``.
+        """

@@ -1,0 +1,78 @@
+"""A number as an input. Its distance is the difference, and the trend's g sees it as it is."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from .columns import finite, holds_objects
+from .kind import Arrays, BasisChoice, Terms
+
+
+class NumberInput:
+    """See `kind.Input`."""
+
+    noun: ClassVar[str] = "number"
+    stored_as: ClassVar[str] = "number"
+    has_basis: ClassVar[bool] = False
+    parts: tuple[str, ...] = ("",)
+
+    @staticmethod
+    def recognises(column: pd.Series) -> bool:
+        return not holds_objects(column)
+
+    @staticmethod
+    def read(column: pd.Series, name: Hashable) -> np.ndarray:
+        return finite(column, f"Column {name!r}")
+
+    @staticmethod
+    def store(values: np.ndarray) -> Arrays:
+        return {"number": ("row", values)}
+
+    @staticmethod
+    def restore(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        return arrays["number"]
+
+    @staticmethod
+    def locate(values: np.ndarray) -> np.ndarray:
+        return values
+
+    def __init__(self, name: Hashable, training: np.ndarray) -> None:
+        self.training = training
+
+    def embed(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def squared(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        gaps = np.subtract.outer(a, b)
+        return np.square(gaps, out=gaps)[None]
+
+    def covariate(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def basis(self, choice: BasisChoice) -> NoReturn:
+        raise TypeError("A number enters the trend through g.")
+
+    def grid(self, size: int) -> NoReturn:
+        raise TypeError("A number has no function alpha.")
+
+    def free(self, basis: Any, grid: Any, span: Any) -> "FreeNumber":
+        return FreeNumber(self.training)
+
+
+class FreeNumber:
+    """See `kind.Free`. The vector holds one number for each new run, or one for them all."""
+
+    def __init__(self, training: np.ndarray) -> None:
+        self._training = training[:, None]
+
+    def terms(self, value: Any, library: Any = np) -> Terms:
+        gaps = value - self._training
+        return Terms([gaps**2], covariate=value, workings=gaps)
+
+    def among(self, value: Any) -> list[Any]:
+        return [(value[:, None] - value) ** 2]
+
+    def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
+        return 2 * by.squared[0] @ terms.workings + by.covariate

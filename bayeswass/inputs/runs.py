@@ -1,0 +1,78 @@
+"""A table of runs, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..distributions.distribution import Distribution
+from ..support.checks import listing
+from .columns import as_frame
+from .distribution import DistributionInput
+from .kind import Input
+from .number import NumberInput
+
+KINDS: tuple[type[Input], ...] = (DistributionInput, NumberInput)  # The first to recognise wins.
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """For each input, its kind and an array with a value for each run."""
+
+    index: pd.Index
+    values: dict[Hashable, np.ndarray]
+    kinds: dict[Hashable, type[Input]]
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, name: Hashable) -> np.ndarray:
+        return self.values[name]
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        return tuple(self.values)
+
+    @property
+    def numbers(self) -> dict[Hashable, np.ndarray]:
+        """For designs and plots, which treat each kind in its own way."""
+        return {name: self[name] for name, kind in self.kinds.items() if kind is NumberInput}
+
+    @property
+    def distributions(self) -> dict[Hashable, list[Distribution]]:
+        """As `numbers`."""
+        return {name: [*self[name]] for name, k in self.kinds.items() if k is DistributionInput}
+
+    def take(self, rows: slice | np.ndarray) -> Runs:
+        values = {name: column[rows] for name, column in self.values.items()}
+        return Runs(self.index[rows], values, self.kinds)
+
+    def join(self, other: Runs) -> Runs:
+        """These runs, then the other's."""
+        values = {name: np.concatenate([self[name], other[name]]) for name in self.columns}
+        return Runs(pd.RangeIndex(len(self) + len(other)), values, self.kinds)
+
+    def mixed(self, other: Runs, names: Collection[Hashable]) -> Runs:
+        """These runs, with the named inputs taken from the other's."""
+        return Runs(self.index, self.values | {name: other[name] for name in names}, self.kinds)
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.values, index=self.index, copy=True)
+
+
+def as_runs(X: Any, like: Runs | None = None, without: Collection[Hashable] = ()) -> Runs:
+    """Check a table. With ``like``, pick that table's columns by name, less those ``without``."""
+    X = as_frame(X)
+    if like is not None:
+        kinds = {name: kind for name, kind in like.kinds.items() if name not in without}
+    elif len(X.columns):
+        kinds = {name: next(k for k in KINDS if k.recognises(X[name])) for name in X.columns}
+    else:
+        raise ValueError("The table has no columns; it needs at least one input.")
+    if missing := [name for name in kinds if name not in X.columns]:
+        raise ValueError(f"The table lacks column {listing(missing)}; it has {listing(X.columns)}.")
+    return Runs(X.index, {name: kind.read(X[name], name) for name, kind in kinds.items()}, kinds)

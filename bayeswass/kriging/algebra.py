@@ -1,0 +1,175 @@
+"""The kriging algebra, which serves every kind of fit.
+
+The model is ``y = W z + e`` with ``Cov(e) = sigma2 C``, where C is the correlation matrix plus a
+diagonal, and each of the k coefficients z is flat or standard normal. With ``C = L L'`` and
+``A = inv(L) W``, a QR factorisation gives ``T' T = A' A + sigma2 diag(precision)``. All that the
+runs say is then held by the triangular ``F = [[L, 0], [A', T']]`` and a vector b. For a new run
+with correlations r and regressors w, let ``v = inv(F) [r, w]``. Its mean is ``v . b``, and its
+variance is sigma2 times one minus ``|v[:n]|^2`` plus ``|v[n:]|^2``.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.compiling import compiled
+from . import lapack
+from .kernels import correlate, weigh
+
+
+class Data(NamedTuple):
+    """The runs as compiled code sees them."""
+
+    pairs: np.ndarray  # (parts, n (n - 1) / 2) squared distances, in the order of SciPy's pdist.
+    regressors: np.ndarray  # (k, n): the columns of W.
+    y: np.ndarray
+    precision: np.ndarray  # (k,): 0 for a flat coefficient, 1 for a standard normal one.
+    se2: np.ndarray  # (n,) known noise variances.
+    kernel: int  # See `kernels.code`.
+    jitter: float
+    floor: float  # Added to Q^2, so that a response in the trend's span has a finite likelihood.
+
+
+@compiled
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled
+def assign(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    """``target[:] = factor * source``, which Numba would be slow to compile and to run."""
+    for i in range(len(target)):
+        target[i] = factor * source[i]
+
+
+@compiled
+def factorise(
+    data: Data, theta: np.ndarray, nugget: float, known: float, slope: np.ndarray
+) -> tuple[bool, np.ndarray, np.ndarray]:
+    """Success, room for F with L in place, and ``inv(L)`` times each regressor and then y.
+
+    C has ``1 + jitter + nugget + known * se2`` on its diagonal. ``slope`` is as in `correlate`.
+    """
+    k, n = data.regressors.shape
+    correlations = np.empty(data.pairs.shape[1])
+    weigh(theta, data.pairs, correlations)
+    correlate(correlations, data.kernel, 1.0, slope)
+
+    factor, pair = np.empty((n + k, n + k)), 0
+    for i in range(n):
+        factor[i, i] = 1 + (data.jitter + nugget + known * data.se2[i])
+        assign(factor[i, i + 1 : n], 1.0, correlations[pair:])
+        pair += n - 1 - i
+    success = lapack.cholesky(factor, n)
+
+    white = np.empty((k + 1, n))
+    for j in range(k):
+        assign(white[j], 1.0, data.regressors[j])
+    assign(white[k], 1.0, data.y)
+    lapack.solve_rows(factor, white)
+    return success, factor, white
+
+
+@compiled
+def regress(
+    white: np.ndarray, precision: np.ndarray, sigma2: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Modified Gram-Schmidt on the whitened rows, lengthened by k entries for the prior.
+
+    Gives k orthonormal rows followed by the residual, and T with the response's column beside it.
+    """
+    k, n = len(precision), white.shape[1]
+    ortho, triangle = np.zeros((k + 1, n + k)), np.zeros((k + 1, k + 1))
+    for j in range(k + 1):
+        row = ortho[j]
+        assign(row[:n], 1.0, white[j])
+        for i in range(j):
+            earlier = ortho[i]
+            triangle[i, j] = share = dot(earlier, row)
+            for at in range(n + k):
+                row[at] -= share * earlier[at]
+        if j < k:
+            row[n + j] = math.sqrt(sigma2 * precision[j])
+            triangle[j, j] = math.sqrt(dot(row, row))
+            assign(row, 1 / triangle[j, j], row)
+    return ortho, triangle
+
+
+@compiled
+def condition(
+    data: Data, theta: np.ndarray, sigma2: float, noise: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """F, b and Q^2, which is NaN if C is not positive definite."""
+    k, n = data.regressors.shape
+    success, factor, white = factorise(
+        data, theta, nugget=noise * noise / sigma2, known=1 / sigma2, slope=np.empty(0)
+    )
+    ortho, triangle = regress(white, data.precision, sigma2)
+    b = np.empty(n + k)
+    for i in range(n + k):
+        b[i] = white[k, i] if i < n else triangle[i - n, k]
+        for j in range(k):
+            factor[i, n + j] = white[j, i] if i < n else triangle[i - n, j]
+    q2 = dot(ortho[k], ortho[k]) + data.floor
+    return factor, b, q2 if success else np.nan
+
+
+@compiled
+def project(
+    data: Data,
+    factor: np.ndarray,
+    theta: np.ndarray,
+    squared: np.ndarray,
+    w: np.ndarray,
+    slope: np.ndarray,
+) -> np.ndarray:
+    """v for m new runs, from squared distances (parts, n, m) and regressors (k, m).
+
+    A run that was made before shares its jitter, so that it is reproduced exactly.
+    """
+    d, n, m = squared.shape
+    v = np.empty((len(factor), m))
+    flat = v.reshape(-1)
+    weigh(theta, squared.reshape((d, n * m)), flat[: n * m])
+    correlate(flat[: n * m], data.kernel, 1 + data.jitter, slope)
+    assign(flat[n * m :], 1.0, w.reshape(-1))
+    lapack.solve_columns(factor, v)
+    return v
+
+
+@compiled
+def explain(v: np.ndarray, b: np.ndarray, n: int, mean: np.ndarray, share: np.ndarray) -> None:
+    """Add each column's mean, and the share of its variance that the runs explain, to zeros."""
+    for i in range(len(v)):
+        row, weight, sign = v[i], b[i], 1.0 if i < n else -1.0
+        for j in range(len(row)):
+            mean[j] += weight * row[j]
+            share[j] += sign * row[j] * row[j]
+
+
+@compiled
+def leave_out(factor: np.ndarray, b: np.ndarray, alpha: np.ndarray, precision: np.ndarray) -> None:
+    """Add ``P y`` and the diagonal of P to zeros; P is ``inv(C)`` less the trend's part.
+
+    Leaving run i out gives the error ``alpha[i] / precision[i]``, of variance
+    ``sigma2 / precision[i]`` (Dubrule's identity).
+    """
+    v = np.zeros((len(factor), len(alpha)))
+    for i in range(len(alpha)):
+        v[i, i] = 1.0
+    lapack.solve_columns(factor, v)
+    explain(v, b, len(alpha), alpha, precision)
+
+
+@compiled
+def coefficients(factor: np.ndarray, b: np.ndarray, z: np.ndarray) -> None:
+    """Turn k independent normals of variance sigma2 into a draw of z; zeros give its mean."""
+    n = len(factor) - len(z)
+    for j in range(len(z) - 1, -1, -1):
+        z[j] = (z[j] + b[n + j] - dot(factor[n + j, n + j + 1 :], z[j + 1 :])) / factor[
+            n + j, n + j
+        ]

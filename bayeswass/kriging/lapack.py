@@ -1,0 +1,96 @@
+"""SciPy's LAPACK, callable in place from compiled code.
+
+The routines are linked by name, which lets Numba cache their callers on disk. Every ``factor``
+is a C-ordered square array whose upper triangle holds the transpose of a lower-triangular matrix F,
+or half of a symmetric one. Only its leading block of the size in question is touched. Fortran reads
+a C-ordered array as its transpose, and takes every argument by address.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite.binding import add_symbol
+from numba import types
+from numba.extending import get_cython_function_address
+
+from ..support.compiling import compiled
+
+
+def _link(library: str, name: str, arguments: int) -> Any:
+    symbol = f"bayeswass_{name}"
+    add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    return types.ExternalFunction(symbol, types.void(*[types.voidptr] * arguments))
+
+
+_potrf = _link("lapack", "dpotrf", 5)
+_potri = _link("lapack", "dpotri", 5)
+_trsm = _link("blas", "dtrsm", 11)
+_syrk = _link("blas", "dsyrk", 10)
+_LOWER = _LEFT = np.frombuffer(b"L", np.uint8).copy()
+_RIGHT = np.frombuffer(b"R", np.uint8).copy()
+_PLAIN = _NOT_UNIT = np.frombuffer(b"N", np.uint8).copy()
+_TRANSPOSED = np.frombuffer(b"T", np.uint8).copy()
+_ONE, _MINUS_ONE = np.ones(1), -np.ones(1)
+
+
+@compiled
+def _integers(first: int, second: int, third: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Three Fortran integers, for the price of one allocation."""
+    values = np.empty(3, np.int32)
+    values[0], values[1], values[2] = first, second, third
+    return values[:1], values[1:2], values[2:]
+
+
+@compiled
+def cholesky(factor: np.ndarray, size: int) -> bool:
+    """Replace a symmetric block by its factor, and say whether it was positive definite."""
+    n, stride, failure = _integers(size, len(factor), size)
+    _potrf(_LOWER.ctypes, n.ctypes, factor.ctypes, stride.ctypes, failure.ctypes)
+    return failure[0] == 0
+
+
+@compiled
+def invert_less(factor: np.ndarray, rows: np.ndarray) -> None:
+    """Replace F by ``inv(F F') - rows' rows``."""
+    n, stride, k = _integers(rows.shape[1], len(factor), len(rows))
+    failure = np.empty(1, np.int32)
+    _potri(_LOWER.ctypes, n.ctypes, factor.ctypes, stride.ctypes, failure.ctypes)
+    _syrk(
+        _LOWER.ctypes, _PLAIN.ctypes, n.ctypes, k.ctypes,
+        _MINUS_ONE.ctypes, rows.ctypes, n.ctypes,
+        _ONE.ctypes, factor.ctypes, stride.ctypes,
+    )  # fmt: skip
+
+
+@compiled
+def solve_rows(factor: np.ndarray, rows: np.ndarray) -> None:
+    """Replace each row v by ``inv(F) v``."""
+    _solve(factor, rows, side=_LEFT, operation=_PLAIN)
+
+
+@compiled
+def solve_rows_transposed(factor: np.ndarray, rows: np.ndarray) -> None:
+    """Replace each row v by ``inv(F') v``."""
+    _solve(factor, rows, side=_LEFT, operation=_TRANSPOSED)
+
+
+@compiled
+def solve_columns(factor: np.ndarray, columns: np.ndarray) -> None:
+    """Replace each column v by ``inv(F) v``."""
+    _solve(factor, columns, side=_RIGHT, operation=_TRANSPOSED)
+
+
+@compiled
+def solve_columns_transposed(factor: np.ndarray, columns: np.ndarray) -> None:
+    """Replace each column v by ``inv(F') v``."""
+    _solve(factor, columns, side=_RIGHT, operation=_PLAIN)
+
+
+@compiled
+def _solve(factor: np.ndarray, b: np.ndarray, side: np.ndarray, operation: np.ndarray) -> None:
+    m, n, stride = _integers(b.shape[1], len(b), len(factor))
+    _trsm(
+        side.ctypes, _LOWER.ctypes, operation.ctypes, _NOT_UNIT.ctypes, m.ctypes, n.ctypes,
+        _ONE.ctypes, factor.ctypes, stride.ctypes,
+        b.ctypes, m.ctypes,
+    )  # fmt: skip

@@ -1,0 +1,65 @@
+"""Checks of plain arguments, and the way the package warns."""
+
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def warn(message: str) -> None:
+    """Give a warning that points at the caller's line, however deep in the package it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame and Path(__file__).parents[1] in Path(frame.f_code.co_filename).parents:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """The first few items, for a message."""
+    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {listing(options, 9)}, not {value!r}.")
+    return value
+
+
+def order(value: Any, name: str) -> float:
+    if not isinstance(value, Real) or not 1 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be a finite number of at least 1, not {value!r}.")
+    return float(value)
+
+
+def level(value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {value!r}.")
+    return float(value)
+
+
+def vector(values: Any, name: str) -> np.ndarray:
+    """A fresh one-dimensional array of finite floats, with at least one entry."""
+    try:
+        array = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numbers: {error}.") from None
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"{name} must be a flat, non-empty list, but has shape {array.shape}.")
+    if not np.isfinite(array).all():
+        where = listing(np.flatnonzero(~np.isfinite(array)))
+        raise ValueError(f"{name} must be finite: replace the NaN or infinity at position {where}.")
+    return array

@@ -1,0 +1,76 @@
+"""Threads.
+
+Compiled functions release the GIL and never start threads of their own. All parallel work goes
+through `parallel` or `blas_threads`, so that workers times BLAS threads never exceeds the cores.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import scipy.linalg  # noqa: F401  Loads SciPy's BLAS, which threadpoolctl must find.
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+LARGE = 500  # The size from which a matrix repays a threaded BLAS.
+_blas_lock = threading.Lock()
+
+
+def cores() -> int:
+    """The cores this process may use; ``NUMBA_NUM_THREADS`` or ``OMP_NUM_THREADS`` lowers it."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    available = numba.config.NUMBA_NUM_THREADS
+    return min(available, int(limit)) if limit.isdigit() and int(limit) else available
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def blas_threads(threads: int | None) -> Iterator[None]:
+    """Limit BLAS, unless None. The setting is process-wide, so only the outermost caller acts."""
+    if threads is None or not _blas_lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=threads):
+            yield
+    finally:
+        _blas_lock.release()
+
+
+def parallel(
+    function: Callable[[Any], T], items: Iterable[Any], *, worth: bool = True, size: int = 0
+) -> list[T]:
+    """Map over threads, in order. ``worth=False`` keeps a small job on the calling thread.
+
+    BLAS gets any spare cores only for matrices of a ``size`` that repays its threads.
+    """
+    items = list(items)
+    workers = min(cores(), len(items)) if worth else 1
+    with blas_threads(cores() // max(workers, 1) if size > LARGE else 1):
+        if workers <= 1:
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(workers)
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def blocks(length: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def spawn(rng: np.random.Generator, n: int) -> list[np.random.Generator]:
+    """Independent streams, one for each task, so that threads cannot change a result."""
+    return [np.random.default_rng(seed) for seed in rng.integers(2**63, size=n)]

@@ -1,0 +1,56 @@
+"""All that studies and plots know of a fit."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..inputs.geometry import Geometry
+from ..inputs.runs import Runs
+from .ensemble import Ensemble
+
+
+class Predictive(Protocol):
+    """The predictive distributions at m runs."""
+
+    def table(self, level: float) -> np.ndarray:
+        """A row for each run: the mean, the sd, and the ends of an equal-tailed interval."""
+
+    def logpdf(self, y: np.ndarray) -> np.ndarray: ...
+
+
+class Surrogate(Protocol):
+    """What a fit says of one response."""
+
+    @property
+    def geometry(self) -> Geometry:
+        """The training runs. It checks new ones, and measures distances."""
+
+    def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
+        """Chunk by chunk, so that memory does not grow with the number of runs."""
+
+    def left_out(self) -> tuple[Predictive, np.ndarray]:
+        """Leave-one-out predictions, and the responses that they are about."""
+
+    def ensemble(self, most: int = 32) -> Ensemble:
+        """A few Gaussian processes, for covariances, random surfaces and gradients."""
+
+    def theta(self) -> pd.DataFrame:
+        """A row for each draw, and a column for each part."""
+
+    def alphas(self) -> dict[Hashable, tuple[np.ndarray, np.ndarray]]:
+        """For each input with a function alpha, values of t and draws of the function there."""
+
+    def check(self) -> None:
+        """Warn if the fitting went badly, or the model does not suit the runs."""
+
+
+def as_surrogate(fit: Any) -> Surrogate:
+    """A fit hands over its surrogate through the method ``__surrogate__``."""
+    if not hasattr(fit, "__surrogate__"):
+        raise TypeError(
+            f"Expected a fit, not a {type(fit).__name__}: call fit_mle(), fit_map() or sample() "
+            "on the model."
+        )
+    return fit.__surrogate__()

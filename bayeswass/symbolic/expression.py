@@ -1,0 +1,98 @@
+"""A fit's prediction as a PyTensor graph."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from scipy.linalg import solve_triangular
+
+from ..gp.problem import Problem
+from ..inputs.kind import Terms
+from ..inputs.runs import Runs
+from ..support.checks import listing
+from ..surrogates.ensemble import Ensemble
+from .kernel import correlation
+
+
+def expression(ensemble: Ensemble, inputs: Any) -> tuple[Any, Any]:
+    """The mean and covariance of the ensemble's mixture; see `kriging.algebra`."""
+    process, inflation = ensemble.process, ensemble.inflation
+    across, among, u = _terms(process.problem, inputs)
+    theta, sigma2, m = process.hyper.theta.T[:, :, None, None], process.hyper.sigma2, u.shape[1]
+
+    def correlated(squared: list[Any]) -> Any:
+        jitter = np.float64(process.data.jitter) * pt.eq(sum(squared), 0)
+        return correlation(process.problem.options.kernel, theta, squared) + jitter
+
+    states = [process.state(s) for s in range(len(process))]
+    inverse = np.array([solve_triangular(np.triu(f), np.eye(len(f))).T for f, _, _ in states])
+    by_runs, by_trend = np.split(inverse, [process.n], axis=2)
+    v = pt.matmul(by_runs, correlated(across))
+    if by_trend.size:
+        v = v + pt.matmul(by_trend @ process.coefs.root.T, u)
+    means = (np.array([state.b for state in states])[:, :, None] * v).sum(axis=1)
+    if process.centres.size:
+        means = means + pt.dot(process.centres, u)
+    mean, v = means.mean(axis=0), v.reshape((-1, m))
+    prior = (sigma2[:, None, None] * correlated(among)).sum(axis=0)
+    within = prior - (np.outer(sigma2, process.signs).ravel() * v.T) @ v
+    covariance = (np.float64(inflation) * within + (means - mean).T @ (means - mean)) / len(process)
+    floor = process.data.jitter * sigma2.mean() * pt.eye(m)  # Outweighs rounding error.
+    return mean, (covariance + covariance.T) / 2 + floor
+
+
+def _terms(problem: Problem, inputs: Any) -> tuple[list[Any], list[Any], Any]:
+    """Each part's squared distances to the training runs and among the new ones, and U'."""
+    geometry, regressors = problem.geometry, problem.regressors
+    known, free = _split(problem, inputs)
+    to_known, among_known = geometry.across(known), geometry.between(known, known)
+    terms: dict[Hashable, Terms] = {}
+    among: list[Any] = []
+    for name, own in geometry.inputs.items():
+        basis, parts = regressors.bases.get(name), geometry.slices[name]
+        if name in free:
+            value = pt.atleast_1d(free[name]).astype("float64")
+            unknown = own.free(basis, np.linspace(0, 1, value.type.shape[0] or 0), None)
+            terms[name] = unknown.terms(value, pt)
+            among += unknown.among(value)
+        else:
+            expected = None if basis is None else basis.expect(known[name]).T
+            terms[name] = Terms([*to_known[parts]], own.covariate(known[name]), expected)
+            among += [*among_known[parts]]
+
+    # Adding these zeros gives every term a column for each new run.
+    vectors = [terms[name].squared[0][0] for name in free if free[name].ndim]
+    zeros = sum(map(pt.zeros_like, vectors), pt.zeros(len(known)))
+    covariates = {k: own.covariate + zeros for k, own in terms.items() if own.covariate is not None}
+    try:
+        rows = [(term + zeros)[None] for term in regressors.g(covariates).values()]
+    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+        raise TypeError(f"The trend's g must also work on PyTensor variables: {error}") from None
+    rows += [terms[name].regressors + zeros for name in regressors.bases]
+    return (
+        [part + zeros for own in terms.values() for part in own.squared],
+        [part + zeros + zeros[:, None] for part in among],
+        pt.concatenate(rows) if rows else zeros[None][:0],
+    )
+
+
+def _split(problem: Problem, inputs: Any) -> tuple[Runs, dict[Hashable, Any]]:
+    """The inputs whose values are known, as runs, and those that are PyTensor variables."""
+    names = problem.geometry.inputs
+    if not isinstance(inputs, Mapping | pd.DataFrame):
+        raise TypeError("inputs must be a dict from each input's name to its value or values.")
+    if missing := [name for name in names if name not in inputs]:
+        raise ValueError(f"inputs lacks {listing(missing)}.")
+    free = {name: inputs[name] for name in names if isinstance(inputs[name], Variable)}
+    if any(value.ndim > 1 for value in free.values()):
+        raise ValueError("A PyTensor variable for an input must be a scalar or a vector.")
+    fixed = {name: np.array(inputs[name], object).ravel() for name in names if name not in free}
+    lengths = {len(values) for values in fixed.values()} - {1}
+    if len(lengths) > 1:
+        raise ValueError(f"Each input takes one value or the same number, not {listing(lengths)}.")
+    length = max(lengths, default=1)
+    table = pd.DataFrame({k: np.resize(v, length) for k, v in fixed.items()}, index=range(length))
+    return problem.geometry.read(table, without=free), free

@@ -1,0 +1,66 @@
+"""The model written out in PyMC, with every parameter explicit."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.spatial.distance import squareform
+
+from ..gp.priors import COEFFICIENTS, DIMENSIONS
+from ..gp.problem import Problem
+from ..inference.pymc_priors import pm, register
+from .kernel import correlation
+
+
+def build(problem: Problem) -> Any:
+    squared = [squareform(part) for part in problem.geometry.pairs]
+    with pm.Model(coords=problem.coords(), model=None) as model:
+        theta = _positive(problem, "theta", 1 / problem.geometry.reach)
+        sigma2 = _positive(problem, "sigma2", problem.spread**2)
+        variance = problem.se**2 + sigma2 * np.float64(problem.jitter)
+        if problem.estimated:
+            variance += _positive(problem, "noise", problem.spread / 4) ** 2
+        covariance = sigma2 * correlation(problem.options.kernel, theta, squared) + pt.diag(
+            variance
+        )
+        pm.MvNormal("y", _trend(problem), covariance, observed=problem.y.copy(), dims="run")
+    return model
+
+
+def _positive(problem: Problem, name: str, start: Any) -> Any:
+    prior, dims = problem.priors[name], DIMENSIONS[name] or None
+    if prior.family == "flat":
+        return pm.HalfFlat(name, dims=dims, initval=start)
+    if prior.family == "log":
+        logarithm = pm.Normal(f"log_{name}", **prior.arguments, dims=dims)
+        return pm.Deterministic(name, pt.exp(logarithm), dims=dims)
+    return _stated(problem, name)
+
+
+def _stated(problem: Problem, name: str) -> Any:
+    prior, dims = problem.priors[name], DIMENSIONS[name] or None
+    if prior.family == "other":
+        return register(name, prior.dist, (problem.sizes[name],) if dims else (), dims=dims)
+    return getattr(pm, prior.family)(name, **prior.arguments, dims=dims)
+
+
+def _trend(problem: Problem) -> Any:
+    """Default and flat coefficients are those of `coefficients`, made from standardised ones."""
+    coefs, s = problem.prior, problem.sizes["beta"]
+    rows = dict(zip(COEFFICIENTS, (slice(s), slice(s, None))))
+    columns = dict(zip(COEFFICIENTS, (slice(coefs.of_beta), slice(coefs.of_beta, None))))
+    present = [name for name in COEFFICIENTS if name in problem.priors]
+    derived = [name for name in present if problem.priors[name].family in ("flat", "scaled")]
+    values = pt.as_tensor_variable(coefs.centre)
+    for name in derived:
+        if (root := coefs.root[:, columns[name]]).size:
+            family = pm.Flat if problem.priors[name].family == "flat" else pm.Normal
+            values = values + pt.dot(root, family(f"{name}_z", shape=root.shape[1]))
+    mean = pt.zeros(len(problem.y))
+    for name in present:
+        if name in derived:
+            own = pm.Deterministic(name, values[rows[name]], dims=DIMENSIONS[name])
+        else:
+            own = _stated(problem, name)
+        mean = mean + pt.dot(own, problem.u[rows[name]])
+    return mean

@@ -1,0 +1,70 @@
+"""The shape of the package, as docs/architecture.md states it. import-linter checks the layers."""
+
+import ast
+import graphlib
+from collections import defaultdict
+from importlib.util import resolve_name
+from pathlib import Path
+
+import bayeswass
+
+ROOT = Path(bayeswass.__file__).parent
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imports(module):
+    """Pairs of a module of the package and a name taken from it, wherever the import stands."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            for name in (alias.name for alias in node.names):
+                options = f"{source}.{name}", f"{source}.{name}.__init__", source
+                found = [m for m in (*options, f"{source}.__init__") if m in TREES]
+                if found:
+                    yield found[0], name
+
+
+def folder(module):
+    return module.split(".")[1]
+
+
+def private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: {source for source, _ in imports(module)} for module in TREES}
+    assert "bayeswass.symbolic.model" in graph["bayeswass.emulators.model"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_folder_imports_what_is_private_to_another():
+    for module in TREES:
+        for source, name in imports(module):
+            if folder(source) != folder(module):
+                assert not any(map(private, [name, *source.split(".")])), (module, source, name)
+
+
+def test_no_folder_uses_a_private_member_of_another():
+    defined, used = defaultdict(set), defaultdict(set)
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                defined[folder(module)].add(node.name)
+            elif isinstance(node, ast.Constant):  # Names in __slots__.
+                defined[folder(module)].add(node.value)
+            elif isinstance(node, ast.Attribute) and private(node.attr):
+                (defined if isinstance(node.ctx, ast.Store) else used)[folder(module)].add(
+                    node.attr
+                )
+    for name, members in used.items():
+        assert members <= defined[name] | {"_replace", "_asdict", "_fields"}, name
+
+
+def test_no_folder_is_crowded():
+    for path in ROOT.iterdir():
+        if path.is_dir() and path.name != "__pycache__":
+            assert sum(own.is_file() for own in path.iterdir()) <= 14, path.name
