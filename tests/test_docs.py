@@ -32,7 +32,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore:PyTensor could not link")
+@pytest.mark.filterwarnings("ignore:PyTensor could not link", "ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")  # ArviZ 0 does.
 @pytest.mark.parametrize(
     "page",
     [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 import os
@@ -10,7 +11,7 @@ import traceback
 import uuid
 from collections.abc import Callable, Generator
 from concurrent.futures import BrokenExecutor, Executor, Future
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from numbers import Integral
 from queue import SimpleQueue
@@ -36,6 +37,10 @@ class _Outcome(NamedTuple):
     traceback: str = ""
 
 
+class RunFailed(Exception):
+    """Raised by a task, so that an executor that retries by itself, as Dask's can, sees it."""
+
+
 def run_design(
     simulator: Callable[..., Any],
     X: pd.DataFrame,
@@ -45,6 +50,7 @@ def run_design(
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progressbar: bool = True,
+    retries: int = 0,
 ) -> pd.DataFrame:
     """Evaluate a simulator at every run of a design.
 
@@ -69,6 +75,8 @@ def run_design(
         ``seed=None`` continues with the file's seed.
     progressbar : bool
         Show progress on standard error once the campaign proves long.
+    retries : int
+        How often to repeat a call that fails, with the same random numbers, on any executor.
 
     Returns
     -------
@@ -81,6 +89,7 @@ def run_design(
     X = as_frame(X)
     runs = as_runs(X)
     replicates = checks.count(replicates, "replicates")
+    retries = checks.count(retries, "retries", least=0)
     _check_call(simulator, list(X.columns))
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
@@ -92,7 +101,9 @@ def run_design(
     entropy: Any = file.seed if file else np.random.SeedSequence(given).entropy
     finished = file.finished if file else {}
     tasks = {
-        row: partial(_run, simulator, dict(zip(X.columns, cells)), row, replicates, entropy)
+        row: partial(
+            _run, simulator, dict(zip(X.columns, cells)), row, replicates, entropy, retries
+        )
         for row, cells in enumerate(X.itertuples(index=False, name=None))
         if row not in finished
     }
@@ -103,7 +114,7 @@ def run_design(
     with progress("Running the design", len(X), progressbar) as advance:
         advance(len(finished))
         if executor is None:
-            source = (task(advance=advance) for task in tasks.values())
+            source = (_settled(row, partial(task, advance=advance)) for row, task in tasks.items())
         else:
             source = _on_executor(executor, tasks, advance)
         with closing(source):
@@ -150,23 +161,46 @@ def _run(
     row: int,
     replicates: int,
     entropy: int,
+    retries: int,
     *,
     advance: Callable[[float], None] = lambda share: None,
     ticket: str = "",
 ) -> _Outcome:
     """All replicates of one run. A fresh ``ticket`` stops Dask from reusing an earlier result."""
     values: list[float] = []
+    for replicate in range(replicates):
+        stream = np.random.SeedSequence(entropy, spawn_key=(row, replicate))
+        try:
+            values.append(_call(simulator, inputs, stream, retries))
+        except (Exception, SystemExit) as error:
+            advance(1 - replicate / replicates)
+            failure = _failure(row, error, f"replicate {replicate}: " if replicates > 1 else "")
+            raise RunFailed(failure.error, failure.traceback) from None
+        advance(1 / replicates)
+    # These sum exactly, so equal replicates give an error of zero, on any processor.
+    se = statistics.stdev(values) / math.sqrt(replicates) if replicates > 1 else math.nan
+    return _Outcome(row, statistics.mean(values), se)
+
+
+def _call(
+    simulator: Callable[..., Any], inputs: dict[str, Any], stream: Any, retries: int
+) -> float:
+    def attempt() -> float:
+        return _as_response(simulator(**inputs, rng=np.random.default_rng(copy.copy(stream))))
+
+    for _ in range(retries):
+        with suppress(Exception, SystemExit):
+            return attempt()
+    return attempt()
+
+
+def _settled(row: int, result: Callable[[], _Outcome]) -> _Outcome:
     try:
-        for replicate in range(replicates):
-            rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(row, replicate)))
-            values.append(_as_response(simulator(**inputs, rng=rng)))
-            advance(1 / replicates)
-        # These sum exactly, so equal replicates give an error of zero, on any processor.
-        se = statistics.stdev(values) / math.sqrt(replicates) if replicates > 1 else math.nan
-        return _Outcome(row, statistics.mean(values), se)
-    except Exception as error:
-        advance(1 - len(values) / replicates)
-        return _failure(row, error, f"replicate {len(values)}: " if replicates > 1 else "")
+        return result()
+    except RunFailed as failure:
+        return _Outcome(row, error=failure.args[0], traceback=failure.args[1])
+    except Exception as error:  # The worker died, or the task did not pickle.
+        return _failure(row, error)
 
 
 def _as_response(value: Any) -> float:
@@ -178,7 +212,7 @@ def _as_response(value: Any) -> float:
     return number
 
 
-def _failure(row: int, error: Exception, where: str = "") -> _Outcome:
+def _failure(row: int, error: BaseException, where: str = "") -> _Outcome:
     summary = where + "".join(traceback.format_exception_only(error)).strip()
     return _Outcome(row, error=summary, traceback="".join(traceback.format_exception(error)))
 
@@ -193,10 +227,7 @@ def _on_executor(
     def collect() -> _Outcome:
         row = pending.pop(future := done.get())
         advance()
-        try:
-            return future.result()
-        except Exception as error:  # The worker died, or the task did not pickle.
-            return _failure(row, error)
+        return _settled(row, future.result)
 
     try:
         for row, task in tasks.items():

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..distributions.distances import as_distributions
 from ..distributions.distribution import Distribution
-from ..inputs.columns import as_frame
+from ..inputs.columns import as_frame, is_table
 from ..inputs.spaces import DistributionSpace, Interval, Space, from_unit
 from ..support import checks
 from . import numeric as numbers
@@ -154,6 +154,8 @@ def _by_input(space: Space, value: ByInput, label: str) -> dict[Hashable, list[D
     names = [*units.parts(space, DistributionSpace)]
     if value is None:
         return {}
+    if is_table(value) and not isinstance(value, Mapping):
+        value = as_frame(value)
     if isinstance(value, pd.DataFrame) and any(name in value for name in names):
         value = {name: value[name] for name in names if name in value}
     if not isinstance(value, Mapping | pd.DataFrame):
@@ -193,8 +195,8 @@ def _own_numbers(intervals: dict[Hashable, Interval], n: int, given: Any) -> dic
         return {}
     if not d:
         raise ValueError("numeric was given a design, but the space has no numeric input.")
-    if not isinstance(given, Mapping | pd.DataFrame):
-        array = np.asarray(given, dtype=object)
+    if not is_table(given):
+        array = np.asarray(checks.unmasked(given), dtype=object)
         if array.shape != (n, d) and (d, array.shape) != (1, (n,)):
             raise ValueError(f"numeric must have shape {(n, d)}, but has {array.shape}.")
         given = dict(zip(intervals, array.reshape(n, d).T))

@@ -4,11 +4,10 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..distributions.distances import as_distributions
 from ..distributions.distribution import Distribution, from_polyline, vertices
-from ..inputs.columns import as_frame
+from ..inputs.columns import as_frame, is_table
 from ..inputs.runs import as_runs
 from ..inputs.spaces import DistributionSpace, Interval, Space
 from ..support import checks
@@ -67,7 +66,7 @@ def to_unit(space: DistributionSpace, mu: Distribution) -> Distribution:
 def columns(space: Space, runs: Any, label: str = "design") -> dict[Hashable, Any]:
     """The space's inputs from a table, checked. A lone distribution input may come as a list."""
     lone = len(space) == 1 and parts(space, DistributionSpace)
-    if lone and not isinstance(runs, Mapping | pd.DataFrame):
+    if lone and not is_table(runs):
         return {name: as_distributions(runs, label) for name in space}
     checked = as_runs(runs, like=as_runs(space.sample(1, seed=0)))
     return {**checked.numbers, **checked.distributions}
@@ -79,7 +78,7 @@ def checked_design(
     """A design's inputs, its columns and both orders. For a list of distributions, q is p."""
     if not isinstance(space, DistributionSpace):
         inputs, design, q = as_space(space), as_frame(design), 2 if q is None else q
-    elif isinstance(design, Mapping | pd.DataFrame):
+    elif is_table(design):
         raise TypeError("A DistributionSpace goes with a list, and a table goes with a Space.")
     elif q not in (None, p):
         raise ValueError("For a list of distributions give only p, the order of W_p.")

@@ -28,13 +28,18 @@ class Distribution:
         raise TypeError(f"Make a Distribution with {CONSTRUCTORS}.")
 
     @classmethod
-    def from_histogram(cls, edges: ArrayLike, counts: ArrayLike) -> Distribution:
-        """Spread each count evenly over its bin. Counts are masses on any scale, not densities."""
+    def from_histogram(
+        cls, edges: ArrayLike, counts: ArrayLike, density: bool = False
+    ) -> Distribution:
+        """Spread each count evenly over its bin.
+
+        Counts are masses on any scale. With ``density=True`` they are the bins' heights.
+        """
         edges = checks.vector(edges, "edges")
-        if len(edges) < 2 or (np.diff(edges) < 0).any():
-            raise ValueError("edges must be two or more values in increasing order.")
-        cumulative = np.cumsum(polyline.masses(counts, "counts", len(edges) - 1))
-        return from_polyline(np.append(0, cumulative / cumulative[-1]), edges)
+        mu = histogram(edges, counts, density=density)
+        if not density:
+            polyline.warn_if_densities(np.diff(edges), checks.vector(counts, "counts")[None])
+        return mu
 
     @classmethod
     def from_samples(cls, values: ArrayLike, weights: ArrayLike | None = None) -> Distribution:
@@ -170,6 +175,26 @@ def from_polyline(p: np.ndarray, q: np.ndarray) -> Distribution:
         array.flags.writeable = False
         object.__setattr__(self, name, array)
     return self
+
+
+def histogram(edges: np.ndarray, counts: ArrayLike, *, density: bool) -> Distribution:
+    if len(edges) < 2 or (np.diff(edges) < 0).any():
+        raise ValueError("edges must be two or more values in increasing order.")
+    masses = polyline.masses(counts, "counts", len(edges) - 1)
+    if density:
+        masses = polyline.masses(masses * np.diff(edges), "the bins' areas", len(masses))
+    cumulative = np.cumsum(masses)
+    return from_polyline(np.append(0, cumulative / cumulative[-1]), edges)
+
+
+def clipped(mu: Distribution, low: float, high: float) -> Distribution:
+    """With any mass beyond the bounds moved onto them."""
+    if low <= mu._q[0] and mu._q[-1] <= high:
+        return mu
+    bounds = np.array([low, high])
+    at = np.searchsorted(mu._q, bounds)
+    p = np.insert(mu._p, at, along(bounds, mu._q, mu._p, "left"))
+    return from_polyline(p, np.insert(mu._q, at, bounds).clip(low, high))
 
 
 def vertices(mu: Distribution) -> polyline.Polyline:

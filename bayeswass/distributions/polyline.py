@@ -40,6 +40,20 @@ def masses(weights: Any, name: str, length: int) -> np.ndarray:
     return np.ldexp(weights, -np.frexp(weights.max())[1])
 
 
+def warn_if_densities(widths: np.ndarray, rows: np.ndarray, remedy: str = "pass") -> None:
+    """Warn if every row integrates to one over bins of unequal widths, but does not sum to one."""
+    if not len(rows) or np.ptp(widths) <= 1e-6 * widths.max():
+        return
+    with np.errstate(over="ignore"):
+        areas, totals = rows @ widths, rows.sum(axis=1)
+    are_shares = np.isclose(totals[:, None], [1, 100], rtol=2e-3).any(axis=1).all()
+    if np.allclose(areas, 1, rtol=2e-3) and not are_shares:
+        checks.warn(
+            "These bins' values integrate to one, so they look like densities, but are taken as "
+            f"masses. If they are densities, {remedy} density=True."
+        )
+
+
 def from_pieces(low: np.ndarray, high: np.ndarray, mass: np.ndarray) -> Polyline:
     """The mixture of uniform distributions on [low, high]; a piece of no width is an atom."""
     rank = np.lexsort((high, low))

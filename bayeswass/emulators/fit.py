@@ -63,18 +63,20 @@ class Fit(ABC):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, atomically, for `bayeswass.load`."""
-        groups, point = self._stored()
+        groups, point, attrs = self._stored()
+        if records.OWN in groups:
+            groups[records.DISPLACED] = groups[records.OWN]
         own = xr.Dataset(records.arrays(self._problem) | point)
         settings = {"method": self.method, **records.settings(self._problem)}
-        archive.write(path, groups | {records.OWN: own}, settings)
+        archive.write(path, groups | {records.OWN: own}, settings, attrs)
 
     @abstractmethod
     def summary(self) -> pd.DataFrame:
         """A row for each parameter."""
 
     @abstractmethod
-    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-        """The file's groups, and arrays to go beside the runs."""
+    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
+        """The file's groups, arrays to go beside the runs, and the user's attributes."""
 
     @abstractmethod
     def _headline(self) -> str: ...

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..gp.observations import read_rows
 from ..gp.plugin import Plugin
+from ..gp.problem import Options, Problem
 from ..gp.target import Hyperparameters
 from ..gp.trend import Trend
 from ..support import archive
@@ -34,7 +36,7 @@ def load(
     """
     groups, attrs = archive.read(path)
     try:
-        settings, own = json.loads(attrs["settings"]), groups.pop(records.OWN)
+        settings, own = json.loads(attrs["bayeswass_settings"]), groups.pop(records.OWN)
         stored, arguments = settings["trend"], records.arguments(settings, own, priors or {})
         method, regressors = settings["method"], own["regressors"].values
         if method != "nuts":
@@ -46,7 +48,10 @@ def load(
             f"This fit's trend has your own {' and '.join(yours)}, which a file cannot hold. "
             "Give it again: load(path, trend=Trend(...))."
         )
-    model = WassersteinGP(trend=Trend(**stored) if trend is None else trend, **arguments)
+    rows = read_rows(arguments.pop("X"), arguments.pop("y"), arguments.pop("noise"))
+    trend = Trend(**stored) if trend is None else trend
+    options = Options(trend=trend, edition=settings.get("edition", 1), **arguments)
+    model = WassersteinGP._of(Problem(rows, options))
     u = model._problem.u
     if u.shape != regressors.shape or not np.allclose(u, regressors, rtol=1e-7, atol=1e-9):
         raise ValueError("This is not the trend that the fit was made with; give the same one.")
@@ -55,4 +60,7 @@ def load(
         return PluginFit(model, Plugin(model._problem, hyper, method))
     from .posterior_fit import PosteriorFit
 
-    return PosteriorFit(model, groups)
+    if records.DISPLACED in groups:
+        groups[records.OWN] = groups.pop(records.DISPLACED)
+    theirs = {name: value for name, value in attrs.items() if not name.startswith("bayeswass_")}
+    return PosteriorFit(model, groups, theirs)

@@ -32,7 +32,8 @@ class WassersteinGP:
         A row for each run, and a column of numbers or of distributions for each input.
     y : array or Series
         The responses. A Series is matched to X by its index.
-    kernel : {"gaussian", "matern52", "matern32", "exponential"}
+    kernel : str
+        Such as "gaussian" or "matern52"; docs/model.md has the table.
     trend : {"linear", "constant", "zero"} or Trend
     knots : int, optional
         The number of knots of each alpha. By default from 2 to 10, as the runs allow.
@@ -54,6 +55,12 @@ class WassersteinGP:
     ) -> None:
         options = Options(kernel=kernel, trend=trend, knots=knots, priors=priors)
         self._problem = Problem(read_rows(X, y, noise), options)
+
+    @classmethod
+    def _of(cls, problem: Problem) -> WassersteinGP:
+        model = cls.__new__(cls)
+        model._problem = problem
+        return model
 
     @property
     def X(self) -> pd.DataFrame:
@@ -119,7 +126,8 @@ class WassersteinGP:
     ) -> PluginFit:
         starts = None if starts is None else checks.count(starts, "starts")
         fit = PluginFit(self, plug_in(self._problem, method, starts, theta=theta, show=show))
-        (fit._surrogate if theta is None else fit._surrogate.estimate).check()
+        if theta is None:
+            fit._surrogate.check()
         return fit
 
     def _theta(self, theta: Any) -> np.ndarray | None:

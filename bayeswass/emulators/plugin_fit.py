@@ -51,10 +51,10 @@ class PluginFit(Fit):
                 rows[name] = getattr(self, name)
         return pd.Series(rows, name="estimate").rename_axis("parameter").to_frame()
 
-    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
         theta, sigma2, noise, _ = self._surrogate.process.hyper
         point = {"theta": ("input", theta[0]), "sigma2": ((), sigma2[0]), "noise": ((), noise[0])}
-        return {"observed_data": xr.Dataset({"y": ("run", self._problem.y)})}, point
+        return {"observed_data": xr.Dataset({"y": ("run", self._problem.y)})}, point, {}
 
     def _headline(self) -> str:
         return f"Plug-in fit ({self.method}), log-likelihood {self.log_likelihood:.6g}"

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..gp.posterior import Posterior
+from ..gp.posterior import AUXILIARY, Posterior
 from ..inference import compat
 from ..inference.diagnostics import summarise
+from ..support import checks
 from .fit import Fit
 
 
@@ -18,22 +20,39 @@ class PosteriorFit(Fit):
     ----------
     idata
         ArviZ's container, with the groups ``posterior``, ``sample_stats``, ``observed_data`` and
-        ``log_likelihood``. The last is that of each y given the others, as ``az.loo`` needs.
+        ``log_likelihood``. The last is that of each y given the others, as ``az.loo`` needs. The
+        posterior holds every variable of ``model.build_model()``.
     jitter : float
         What was added to the diagonal of the correlation matrix.
     """
 
-    def __init__(self, model: Any, groups: dict[str, xr.Dataset]) -> None:
+    def __init__(
+        self, model: Any, groups: dict[str, xr.Dataset], attrs: dict[str, Any] | None = None
+    ) -> None:
         posterior = Posterior(model._problem, groups["posterior"], groups["sample_stats"])
         super().__init__(model, posterior)
-        self.idata = compat.inference_data(groups)
+        self._posterior = posterior
+        self.idata = compat.inference_data(groups | {"posterior": posterior.posterior}, attrs)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd, equal-tailed interval, median, bulk ESS and R-hat."""
-        return summarise(compat.group(self.idata, "posterior"), level)
+        draws = compat.group(self.idata, "posterior")
+        return summarise(draws.drop_vars(AUXILIARY, errors="ignore"), level)
 
-    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-        return compat.groups(self.idata), {}
+    def predictive_checks(self, seed: checks.Seed = None) -> Any:
+        """A copy of ``idata`` with the groups that ArviZ's checks need.
+
+        They are ``prior``, ``prior_predictive``, ``log_prior`` and ``posterior_predictive``. The
+        last draws each y given the other runs: given itself, a y would merely be reproduced.
+        """
+        from ..symbolic.checks import check_groups
+
+        own = {name: group.copy() for name, group in compat.groups(self.idata).items()}
+        added = check_groups(self._posterior, np.random.default_rng(seed))
+        return compat.inference_data(own | added, self.idata.attrs)
+
+    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
+        return compat.groups(self.idata), {}, dict(self.idata.attrs)
 
     def _headline(self) -> str:
         diverging = compat.group(self.idata, "sample_stats")["diverging"]

@@ -14,6 +14,7 @@ from ..support import checks
 from ..support.archive import from_json, to_json
 
 OWN = "constant_data"  # The group that holds the runs.
+DISPLACED = "user_constant_data"  # Where a group of the user's by that name goes.
 YOURS = "function"  # Stands in the settings for a function of the user's.
 
 
@@ -31,7 +32,9 @@ def settings(problem: Problem) -> dict[str, Any]:
         "columns": to_json(table.columns),
         "index": to_json(tuple(table.index)),
         "index_names": to_json(tuple(table.index.names)),
+        "index_unit": getattr(table.index, "unit", None),
         "response": problem.rows.name,
+        "edition": problem.options.edition,
         "kernel": problem.options.kernel,
         "trend": {k: v if v is None or isinstance(v, str) else YOURS for k, v in trend.items()},
         "knots": problem.regressors.knots,
@@ -79,4 +82,6 @@ def _restore_table(stored: dict[str, Any], own: xr.Dataset) -> pd.DataFrame:
         columns[name] = kinds[0].restore(found)
     names, labels = list(from_json(stored["index_names"])), list(from_json(stored["index"]))
     index = pd.Index(labels, tupleize_cols=len(names) > 1).set_names(names)
+    if isinstance(index, pd.DatetimeIndex):  # Versions of pandas guess different units.
+        index = index.as_unit(stored.get("index_unit") or "us")
     return pd.DataFrame(columns, index=index)

@@ -24,6 +24,13 @@ class Coefficients(NamedTuple):
     of_beta: int  # How many of the z belong to beta; the rest are gamma's.
 
 
+def standardised(coefs: Coefficients, priors: dict[str, Prior]) -> dict[str, slice]:
+    """For each of beta and gamma that the PyMC model derives from z, its entries of z."""
+    places = slice(coefs.of_beta), slice(coefs.of_beta, len(coefs.precision))
+    derived = [name for name, prior in priors.items() if prior.family in ("flat", "scaled")]
+    return {name: at for name, at in zip(COEFFICIENTS, places) if name in derived}
+
+
 def spread(values: np.ndarray, centred: bool) -> float:
     """The size of the variation, about the mean or about zero; never zero itself."""
     size = float(np.sqrt(np.mean(values**2)))

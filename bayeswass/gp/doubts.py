@@ -1,9 +1,12 @@
-"""Noticing that runs which are being interpolated are noisy."""
+"""Noticing that the responses do not suit the model."""
+
+import re
 
 import numpy as np
 
 from ..support import checks
 from ..support.threads import blas_threads
+from .observations import Rows
 from .problem import Problem
 from .process import Process
 from .search import maximise
@@ -12,6 +15,34 @@ from .target import Target
 _RUNS = 150
 _NOTABLE = 0.08  # Noise below this share of the response's sd is not worth a warning.
 _EVIDENCE = 4.0  # The gain in log-likelihood that makes it plain.
+
+
+def warn_if_coded(rows: Rows) -> bool:
+    """Warn, and say so, if a few rows hold what looks like a code for a failed run."""
+    y = rows.y
+    for value in (y.min(), y.max()):
+        rest = y[y != value]
+        if len(rest) < max(6, len(y) / 2) or np.ptp(rest) == 0:
+            continue
+        if np.abs(rest - value).min() > _suspect_gap(value, rest) * np.ptp(rest):
+            checks.warn(
+                f"The response is {value:g} in row {checks.listing(rows.table.index[y == value])}, "
+                f"and from {rest.min():.3g} to {rest.max():.3g} elsewhere. If that is a code for a "
+                "failed run, drop the row: it spoils the whole fit."
+            )
+            return True
+    return False
+
+
+def _suspect_gap(value: float, rest: np.ndarray) -> float:
+    """How far from the rest, in their range, this value must lie to be taken for a code."""
+    digits = f"{abs(value):.12e}".partition("e")[0].replace(".", "").rstrip("0")
+    counts = (rest == rest.round()).all()
+    if re.fullmatch("9{3,}", digits) or (digits in ("1", "9", "99") and value < 0 < rest.min()):
+        return 1.0 if counts else 0.25
+    if len(digits) <= 2 or abs(value) in (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31):
+        return 10.0 if counts else 3.0
+    return 1e4
 
 
 def warn_if_noisy(process: Process) -> None:

@@ -16,6 +16,7 @@ from ..support import checks
 MOST_RUNS = 10_000
 LEAST_DF = 3  # With fewer degrees of freedom the predictive t has no variance.
 _MOST_DISTANCES = 10**9
+_ROUNDED = 1e-10  # Of the mean squared distance. Nearer runs are copies, if their responses agree.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +46,20 @@ def read_rows(X: Any, y: Any, noise: Any) -> Rows:
     return Rows(table, response, name, se=se, estimated=False)
 
 
-def first_copies(rows: Rows, geometry: Geometry) -> np.ndarray:
+def first_copies(rows: Rows, geometry: Geometry, edition: int) -> np.ndarray:
     """For each row, the first row that it merely repeats, or itself."""
-    same = (1 / geometry.reach) @ geometry.pairs < SAME
-    if rows.estimated or not same.any():
-        return np.arange(len(rows.y))
-    exact = np.ones(len(rows.y), dtype=bool) if rows.se is None else rows.se == 0
-    same = squareform(same) & exact & exact[:, None]
-    np.fill_diagonal(same, True)
-    first = same.argmax(axis=1)
-    tolerance = 1e-8 * rows.y.std() + 1e-15 * np.abs(rows.y)
-    clashes = np.flatnonzero(np.abs(rows.y - rows.y[first]) > tolerance)
+    apart, y = (1 / geometry.reach) @ geometry.pairs, rows.y
+    limit = SAME if edition == 1 else _ROUNDED
+    if rows.estimated or not (apart < limit).any():
+        return np.arange(len(y))
+    exact = np.ones(len(y), dtype=bool) if rows.se is None else rows.se == 0
+    near = squareform(apart < limit) & exact & exact[:, None]
+    np.fill_diagonal(near, True)
+    first = near.argmax(axis=1)
+    gap = np.where(first < np.arange(len(y)), squareform(apart)[first, np.arange(len(y))], 0)
+    slack = (1e-7 + 100 * np.sqrt(gap)) * y.std() + np.minimum(1e-7 * np.abs(y), 1e-3 * y.std())
+    differs = np.abs(y - y[first]) > slack + 1e-15 * np.abs(y)
+    clashes = np.flatnonzero(differs)
     if clashes.size:
         group = first == first[clashes[0]]
         raise ValueError(
@@ -63,6 +67,8 @@ def first_copies(rows: Rows, geometry: Geometry) -> np.ndarray:
             f"different responses ({checks.listing(rows.y[group])}), so they cannot be "
             'interpolated. Pass noise="estimate", or the standard errors.'
         )
+    while (first[first] != first).any():  # A copy of a copy.
+        first = first[first]
     return first
 
 

@@ -12,6 +12,8 @@ from .process import New, Process
 from .search import maximise
 from .target import Hyperparameters, Target
 
+_MANY_INPUTS = 15
+
 
 def plug_in(
     problem: Problem,
@@ -83,6 +85,14 @@ class Plugin:
             checks.warn(
                 "The optimiser stopped before it converged. Try more starts, a Matérn kernel, or "
                 "sample()."
+            )
+        geometry = self.process.problem.geometry
+        weights = self.process.hyper.theta[0] * geometry.reach
+        active = np.count_nonzero(weights > 1e-4 * weights.max())
+        if len(geometry.inputs) >= _MANY_INPUTS and self.df < 3 * active and self.method == "mle":
+            checks.warn(
+                f"The fit uses {active} values of theta with only {self.df} degrees of freedom, so "
+                "its intervals are likely too narrow. Use sample(), or add runs."
             )
 
     def _coefficients(self, z: np.ndarray) -> np.ndarray:

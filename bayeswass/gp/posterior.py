@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ..inference import compat, nuts
-from ..inference.diagnostics import dataset, warn_if_unconverged
+from ..inference.diagnostics import dataset, faults, warn_if_unconverged
 from ..support import checks
+from .coefficients import standardised
 from .predictive import Mixture, equal_mixture, normal_logpdf
 from .priors import COEFFICIENTS, DIMENSIONS
 from .problem import Problem
@@ -19,7 +20,11 @@ from .target import Hyperparameters, Target
 
 _PARETO_LIMIT = 0.7
 _MOST_REFITS = 12
-_REFIT = nuts.Settings(draws=1000, chains=2, tune=150)
+_REFITS = (  # The second serves if the first does not converge.
+    nuts.Settings(draws=1000, chains=2, tune=150),
+    nuts.Settings(draws=2000, chains=4, tune=400, target_accept=0.95),
+)
+AUXILIARY = ["log_theta", "log_sigma2", "beta_z", "gamma_z"]  # Free in the PyMC model.
 
 
 class Posterior:
@@ -28,7 +33,7 @@ class Posterior:
     method = "nuts"
 
     def __init__(self, problem: Problem, posterior: xr.Dataset, statistics: xr.Dataset) -> None:
-        self.posterior, self.statistics = posterior, statistics
+        self.posterior, self.statistics = _completed(problem, posterior), statistics
         self.process = Process(problem, problem.prior, _hyperparameters(problem, posterior))
 
     def predictive(self, new: New, *, observed: bool) -> Mixture:
@@ -47,17 +52,19 @@ class Posterior:
         unreliable = unreliable[np.argsort(-k[unreliable])]
         usable = all(p.family != "other" or p.dist is not None for p in problem.priors.values())
         refits = _MOST_REFITS if usable and len(process) >= 400 else 0
+        doubtful = [*unreliable[refits:]]
         for i in unreliable[:refits]:
-            rest = problem.subset(np.delete(np.arange(process.n), i))
-            hyper = draw_hyperparameters(rest, _REFIT, np.random.default_rng(i))[0]
+            hyper, converged = _refit(problem, without=i)
+            if not converged:
+                doubtful.append(i)
             refit = Process(problem, problem.prior, hyper).thinned(len(process))
             mean, variance = refit.left_out()
             means[: len(refit), i], variances[: len(refit), i] = mean[:, i], variance[:, i]
             weights[:, i] = (np.arange(len(process)) < len(refit)) / len(refit)
-        if len(unreliable) > refits:
+        if doubtful:
             checks.warn(
                 "Leave-one-out may be too hopeful in row "
-                f"{checks.listing(problem.geometry.runs.index[unreliable[refits:]])}, on which the "
+                f"{checks.listing(problem.geometry.runs.index[doubtful])}, on which the "
                 "posterior depends strongly. Use more draws, or compare on held-out runs."
             )
         return Mixture(means, variances, weights)
@@ -72,10 +79,50 @@ class Posterior:
         return self.posterior["gamma"].values.reshape(len(self.process), -1)
 
     def check(self) -> None:
-        """The coefficients that were integrated out mix at least as well as what is checked."""
-        draws = np.column_stack(self.process.hyper)
-        draws = draws[:, draws.any(axis=0)].reshape(*self.statistics["diverging"].shape, -1)
+        draws = _checked_draws(self.process.hyper, self.statistics)
         warn_if_unconverged(draws, self.statistics, "a Matérn kernel, or narrower priors")
+
+    def by_run(self, values: np.ndarray) -> xr.Dataset:
+        """A group that holds these values (draws, runs) as y."""
+        shaped = values.reshape(*self.statistics["diverging"].shape, -1)
+        return dataset({"y": (["run"], shaped)}, self.process.problem.coords())
+
+
+def _checked_draws(hyper: Hyperparameters, statistics: xr.Dataset) -> np.ndarray:
+    """The coefficients that were integrated out mix at least as well as these."""
+    draws = np.column_stack(hyper)
+    return draws[:, draws.any(axis=0)].reshape(*statistics["diverging"].shape, -1)
+
+
+def _refit(problem: Problem, without: int) -> tuple[Hyperparameters, bool]:
+    """The draws given all runs but one, and whether they pass the checks of a fit."""
+    rest = problem.subset(np.delete(np.arange(len(problem.y)), without))
+    for settings in _REFITS:
+        hyper, statistics = draw_hyperparameters(rest, settings, np.random.default_rng(without))
+        if not faults(_checked_draws(hyper, statistics), statistics):
+            return hyper, True
+    return hyper, False
+
+
+def _completed(problem: Problem, posterior: xr.Dataset, z: np.ndarray | None = None) -> xr.Dataset:
+    """With any free variables of the PyMC model that it lacks. By default z is solved for."""
+    coefs, shape = problem.prior, (posterior.sizes["chain"], posterior.sizes["draw"])
+    logs = [name for name, prior in problem.priors.items() if prior.family == "log"]
+    added = {f"log_{name}": np.log(posterior[name]) for name in logs}
+    for name, at in standardised(coefs, problem.priors).items():
+        if f"{name}_z" not in posterior and coefs.root[:, at].size:
+            z = _solve_for_z(problem, posterior) if z is None else z
+            dims = "chain", "draw", f"{name}_z_dim_0"
+            values = z[:, at].reshape(*shape, -1)
+            added[f"{name}_z"] = xr.DataArray(values, {dims[2]: range(values.shape[2])}, dims)
+    return posterior.assign({name: own for name, own in added.items() if name not in posterior})
+
+
+def _solve_for_z(problem: Problem, posterior: xr.Dataset) -> np.ndarray:
+    values = np.dstack([posterior[name].values for name in COEFFICIENTS if name in posterior])
+    root, offsets = problem.prior.root, np.concatenate(values) - problem.prior.centre
+    sizes = np.abs(root).max(axis=1, keepdims=True).clip(1e-300)
+    return np.linalg.lstsq(root / sizes, offsets.T / sizes, rcond=1e-15)[0].T
 
 
 def _hyperparameters(problem: Problem, posterior: xr.Dataset) -> Hyperparameters:
@@ -126,7 +173,7 @@ def sample(problem: Problem, settings: nuts.Settings, seed: checks.Seed) -> dict
     values, coords = hyper._asdict() | {"beta": beta, "gamma": gamma}, problem.coords()
     posterior = {name: (DIMENSIONS[name], by_chain(values[name])) for name in problem.priors}
     return {
-        "posterior": dataset(posterior, coords),
+        "posterior": _completed(problem, dataset(posterior, coords), z),
         "sample_stats": statistics,
         "log_likelihood": dataset({"y": (["run"], by_chain(log_likelihood))}, coords),
         "observed_data": xr.Dataset({"y": ("run", problem.y.copy())}, {"run": coords["run"]}),

@@ -17,6 +17,7 @@ DIMENSIONS = {
     "noise": [],
 }
 NAMES = tuple(DIMENSIONS)
+_FEW_INPUTS = 7
 COEFFICIENTS = ("beta", "gamma")
 
 # The log density of a positive value, as the a, b, c, m, w of `kriging.likelihood`.
@@ -55,10 +56,14 @@ class Prior(NamedTuple):
 FLAT = Prior("flat", {})
 
 
-def defaults(reach: np.ndarray, spread: float) -> dict[str, Prior]:
-    """From each input's mean squared distance, and the spread of the response."""
+def defaults(reach: np.ndarray, spread: float, inputs: int) -> dict[str, Prior]:
+    """From each part's mean squared distance, and the spread of the response.
+
+    Among many inputs, each is expected to matter less, and most of them hardly at all.
+    """
+    less = 4 * np.log(max(inputs / _FEW_INPUTS, 1))
     return {
-        "theta": Prior("log", {"mu": -np.log(reach), "sigma": 4.0}),
+        "theta": Prior("log", {"mu": -np.log(reach) - less, "sigma": min(4 + less / 3, 6.0)}),
         "beta": Prior("scaled", {"scale": 5.0}),
         "gamma": Prior("scaled", {"scale": 1.0, "decay": 2.0}),
         "sigma2": Prior("log", {"mu": 2 * np.log(spread), "sigma": 4.0}),
@@ -101,4 +106,6 @@ def _read(value: Any, name: str, size: int) -> Prior:
     known = ("Normal", "MvNormal") if name in COEFFICIENTS else _POSITIVE
     if family == "flat" or (family == "HalfFlat" and name not in COEFFICIENTS):
         return FLAT
+    if family == "HalfFlat":
+        raise ValueError("HalfFlat cannot be used for a coefficient; try a wide HalfNormal")
     return Prior(family, arguments) if family in known else Prior("other", {}, value)

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..inputs.geometry import Geometry
+from ..inputs.runs import Runs
 from ..kriging import kernels
 from ..kriging.algebra import Data
 from ..support import checks
+from ..support.archive import FORMAT
 from . import priors
 from .coefficients import Coefficients, coefficients, identified, intercept, spread
 from .observations import LEAST_DF, Rows, first_copies
 from .trend import Regressors, as_trend
 
 _JITTER_PER_RUN = 1e-13
+_UNTIED_SLOPE = 5.0  # In spreads of the response for each sd, as in the default prior of beta.
 
 
 class TooFewRuns(ValueError):
@@ -32,6 +35,7 @@ class Options:
     trend: Any
     knots: int | None
     priors: Any
+    edition: int = FORMAT  # That of the file that a fit came from, whose rules it keeps.
 
     def __post_init__(self) -> None:
         checks.choice(self.kernel, "kernel", kernels.KERNELS)
@@ -79,6 +83,18 @@ class Problem:
             floor=len(self.y) * (1e-8 * self.spread) ** 2,
         )
 
+    def unseen(self, runs: Runs) -> np.ndarray:
+        """The sds of effects (rows) on new runs (columns) of which the training runs say nothing.
+
+        They are those of breaking a tie, and of mass beyond the training supports.
+        """
+        effects = [*_UNTIED_SLOPE * self.geometry.departures(runs)]
+        for name, basis in self.regressors.bases.items():
+            if name in runs.columns and name in self.geometry.scales:
+                beyond = basis.overshoot(runs[name]) / self.geometry.scales[name]
+                effects.append(beyond / np.hypot(1, beyond))
+        return self.spread * np.reshape(effects, (len(effects), len(runs)))
+
     def subset(self, runs: np.ndarray) -> Problem:
         """The same model and priors on some of the runs."""
         part = copy.copy(self)
@@ -102,6 +118,17 @@ class Problem:
         noisy.priors = self.priors | {"noise": priors.FLAT}
         return noisy
 
+    def plain(self) -> Problem:
+        """The same runs under a Gaussian kernel, a constant trend and an estimated noise."""
+        plain = self.with_noise()
+        plain.options = replace(self.options, kernel="gaussian")
+        plain.se, plain.u = 0 * self.se, np.ones((1, len(self.y)))
+        plain.flat = Coefficients(
+            np.array([self.y.mean()]), np.array([[self.spread]]), np.zeros(1), 1
+        )
+        plain.priors = dict.fromkeys(["theta", "sigma2", "noise"], priors.FLAT)
+        return plain
+
     def labels(self) -> dict[str, list[str]]:
         """Text for each entry of the vector parameters."""
         for digits in range(4, 18):
@@ -119,7 +146,9 @@ class Problem:
     def _set_runs(self) -> None:
         rows = self.rows
         self.geometry = Geometry(rows.table)
-        kept, self.source = np.unique(first_copies(rows, self.geometry), return_inverse=True)
+        kept, self.source = np.unique(
+            first_copies(rows, self.geometry, self.options.edition), return_inverse=True
+        )
         if len(kept) < len(rows.y):
             self.geometry = self.geometry.take(kept, measure=True)
         self.y = rows.y[kept]
@@ -128,7 +157,13 @@ class Problem:
 
     def _set_trend(self) -> None:
         trend = as_trend(self.options.trend)
-        self.regressors = Regressors(trend, self.geometry, self.options.knots, runs=len(self.y))
+        self.regressors = Regressors(
+            trend,
+            self.geometry,
+            self.options.knots,
+            runs=len(self.y),
+            tame=self.options.edition > 1,
+        )
         self.u = self.regressors(self.geometry.runs)
         has_intercept = intercept(self.u[: len(self.regressors.beta)]) is not None
         self.spread = spread(self.y, centred=has_intercept)
@@ -142,7 +177,7 @@ class Problem:
             "sigma2": 1,
             "noise": int(self.estimated),
         }
-        defaults = priors.defaults(self.geometry.reach, self.spread)
+        defaults = priors.defaults(self.geometry.reach, self.spread, len(self.geometry.inputs))
         self.priors = priors.resolve(self.options.priors, defaults, self.sizes)
         self.prior = coefficients(self.regressors, self.u, self.y, self.priors)
 

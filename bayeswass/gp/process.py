@@ -36,6 +36,7 @@ class New(NamedTuple):
     squared: np.ndarray  # (parts, n, m)
     u: np.ndarray  # (coefficients, m)
     w: np.ndarray  # (k, m)
+    unseen: np.ndarray  # See `Problem.unseen`.
 
 
 class Process:
@@ -86,7 +87,8 @@ class Process:
 
     def new(self, runs: Runs) -> New:
         u = self.problem.regressors(runs)
-        return New(self.problem.geometry.across(runs), u, self.coefs.root.T @ u)
+        squared = self.problem.geometry.across(runs)
+        return New(squared, u, self.coefs.root.T @ u, self.problem.unseen(runs))
 
     def project(self, s: int, state: State, new: New) -> np.ndarray:
         return algebra.project(
@@ -105,13 +107,18 @@ class Process:
         means += self.centres @ new.u
         variances = np.subtract(1 + self.data.jitter, shares, out=shares).clip(0, out=shares)
         variances *= self.hyper.sigma2[:, None]
+        if new.unseen.any():
+            variances += (new.unseen**2).sum(axis=0)
         return means, variances
 
     def joint(self, s: int, new: New, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One draw's mean and covariance, given the squared distances ``among`` the new runs."""
         state = self.state(s)
         v = self.project(s, state, new)
-        return self.centres[s] @ new.u + state.b @ v, self.covariance(s, v, v, among)
+        covariance = self.covariance(s, v, v, among)
+        if new.unseen.any():
+            covariance += new.unseen.T @ new.unseen
+        return self.centres[s] @ new.u + state.b @ v, covariance
 
     def covariance(self, s: int, a: np.ndarray, b: np.ndarray, between: np.ndarray) -> np.ndarray:
         """Between two sets of new runs, from their projections and their squared distances."""

@@ -4,9 +4,12 @@ import numpy as np
 
 from ..inference.modes import Mode, climb, rivals
 from ..support.progress import progress
-from ..support.threads import parallel
+from ..support.threads import blas_threads, parallel
+from .screening import screen
 from .target import Target
 
+_MANY_INPUTS, _AMPLE_RUNS = 8, 20  # So many inputs are screened, short of so many runs for each.
+_SCREENING_RUNS = 200
 _SCOUTING_RUNS = 600  # With more than twice as many, the starts are tried on this many runs.
 
 
@@ -20,9 +23,15 @@ def maximise(
     """The `rivals` among several climbs; a given ``theta`` is held fixed."""
     n = len(target.problem.y)
     vectors = _starts(target, starts or (10 if n <= 100 else 4), theta)
-    bounds = _bounds(target, theta)
+    bounds = target.bounds()
+    if theta is not None:
+        bounds[: len(theta)] = np.log(theta)[:, None]
     if (bounds[:, 0] == bounds[:, 1]).all():
         return [Mode(target(vectors[0])[0], vectors[0], True)]
+    parts = target.problem.geometry.size
+    if theta is None and parts >= _MANY_INPUTS and n < _AMPLE_RUNS * parts:
+        with blas_threads(1):
+            vectors.append(target.start(screen(target.problem.at_most(_SCREENING_RUNS)), -5.0))
     scout = target
     if n > 2 * _SCOUTING_RUNS:
         scout = Target(target.problem.at_most(_SCOUTING_RUNS), target.goal)
@@ -53,17 +62,3 @@ def _starts(target: Target, count: int, theta: np.ndarray | None) -> list[np.nda
         log_theta = level - np.log(reach * len(reach) / 2) if theta is None else np.log(theta)
         vectors.append(target.start(log_theta, (-3.0, -1.0, -8.0)[i % 3]))
     return vectors
-
-
-def _bounds(target: Target, theta: np.ndarray | None) -> np.ndarray:
-    """Limits where the likelihood is flat to rounding error; priors need none but for overflow."""
-    d = len(target.problem.geometry.reach)
-    centre = target.start(-np.log(target.problem.geometry.reach), 0.0)
-    bounds = centre[:, None] + np.array([-60.0, 60.0])
-    if target.other is not None:
-        bounds[target.built_in.sum() :] = -np.inf, np.inf
-    if target.goal == "mle":
-        bounds[:d] = centre[:d, None] + [-25, 18] if theta is None else np.log(theta)[:, None]
-        bounds[d] = 0 if target.reference else centre[d] + np.array([-35, 25])
-        bounds[d + 1 :] = -30, 15
-    return bounds

@@ -61,6 +61,19 @@ class Target:
         values = np.append(np.exp(point), self._least_squares())[self._is_other]
         return np.append(point[self.built_in], self.other.near(values))
 
+    def bounds(self) -> np.ndarray:
+        """Limits where the likelihood is flat to rounding error, or a prior would overflow."""
+        parts = self.problem.geometry.size
+        centre = self.start(-np.log(self.problem.geometry.reach), 0.0)
+        bounds = centre[:, None] + np.array([-60.0, 60.0])
+        if self.other is not None:
+            bounds[self.built_in.sum() :] = -np.inf, np.inf
+        if self.goal == "mle":
+            bounds[:parts] = centre[:parts, None] + [-25, 18]
+            bounds[parts] = 0 if self.reference else centre[parts] + np.array([-35, 25])
+            bounds[parts + 1 :] = -30, 15
+        return bounds
+
     def recentre(self, modes: list[np.ndarray]) -> list[np.ndarray]:
         """Measure the shift's Q^2 at the first mode's sigma2, and give the modes in those terms."""
         if not self.reference:

@@ -64,7 +64,9 @@ class Regressors:
     The coefficients are beta, one for each term of g, and then gamma, input by input.
     """
 
-    def __init__(self, trend: Trend, geometry: Geometry, knots: int | None, runs: int) -> None:
+    def __init__(
+        self, trend: Trend, geometry: Geometry, knots: int | None, *, runs: int, tame: bool
+    ) -> None:
         self.trend, self._inputs = trend, geometry.inputs
         self.beta = list(self.g(self.covariates(geometry.runs)))
         takers = [name for name, own in self._inputs.items() if own.has_basis]
@@ -75,7 +77,7 @@ class Regressors:
             knots = int(np.clip(runs / _RUNS_PER_KNOT / max(len(takers), 1), 2, _MOST_KNOTS))
         self.knots = checks.count(knots, "knots")
         self.bases: dict[Hashable, Basis] = {
-            name: self._inputs[name].basis(BasisChoice(trend.basis, h.get(name), self.knots))
+            name: self._inputs[name].basis(BasisChoice(trend.basis, h.get(name), self.knots, tame))
             for name in takers
             if trend.basis is not None
         }

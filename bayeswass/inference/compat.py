@@ -4,6 +4,8 @@ ArviZ 0 announces its successor on import. That is not ours to pass on, so the p
 PyMC through `pymc`, below, and nutpie only after this module.
 """
 
+import os
+import tempfile
 import warnings
 from typing import Any
 
@@ -13,7 +15,13 @@ from scipy.special import softmax
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-    import arviz as az
+    try:
+        import arviz as az
+    except OSError:  # It notes the day of that announcement in a cache, which may be read-only.
+        from unittest.mock import patch
+
+        with tempfile.TemporaryDirectory() as home, patch.dict(os.environ, XDG_CACHE_HOME=home):
+            import arviz as az
 
 _OLD = az.__version__.startswith("0.")
 
@@ -24,8 +32,10 @@ def pymc() -> Any:
     return pymc
 
 
-def inference_data(groups: dict[str, xr.Dataset]) -> Any:
-    return az.InferenceData(**groups) if _OLD else xr.DataTree.from_dict(groups)
+def inference_data(groups: dict[str, xr.Dataset], attrs: dict[str, Any] | None = None) -> Any:
+    idata = az.InferenceData(**groups) if _OLD else xr.DataTree.from_dict(groups)
+    idata.attrs = dict(attrs or {})
+    return idata
 
 
 def group(idata: Any, name: str) -> xr.Dataset:
@@ -33,7 +43,16 @@ def group(idata: Any, name: str) -> xr.Dataset:
 
 
 def groups(idata: Any) -> dict[str, xr.Dataset]:
-    return {name: group(idata, name) for name in (idata.groups() if _OLD else idata.children)}
+    """By name, or by path if nested."""
+    if _OLD:
+        return {name: idata[name] for name in idata.groups()}
+    return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
+
+
+def log_prior(posterior: xr.Dataset) -> xr.Dataset:
+    """The log prior density of each free variable of the current model."""
+    idata = inference_data({"posterior": posterior})
+    return pymc().stats.compute_log_prior(idata, extend_inferencedata=False, progressbar=False)
 
 
 def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

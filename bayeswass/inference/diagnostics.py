@@ -35,18 +35,28 @@ def summarise(posterior: xr.Dataset, level: float) -> pd.DataFrame:
     return pd.DataFrame(moments | rest, index=pd.Index(labels, name="parameter"))
 
 
-def warn_if_unconverged(draws: np.ndarray, statistics: xr.Dataset, remedy: str) -> None:
+def faults(draws: np.ndarray, statistics: xr.Dataset) -> list[str]:
+    """What is wrong with a sample, in words."""
     ess, r_hat = compat.convergence(draws)
-    diverging = float(statistics["diverging"].mean())
-    faults = []
+    diverging, unvisited = (
+        float(statistics["diverging"].mean()),
+        statistics.attrs.get("unvisited", 0),
+    )
+    found = []
     if diverging > 0.005:
-        faults.append(f"{diverging:.1%} of the draws diverged")
+        found.append(f"{diverging:.1%} of the draws diverged")
     if not r_hat.max() <= 1.01:
-        faults.append(f"R-hat reaches {r_hat.max():.3f}")
+        found.append(f"R-hat reaches {r_hat.max():.3f}")
     if ess.min() < 100 * len(draws):
-        faults.append(f"the effective sample size is only {ess.min():.0f}")
-    if faults:
+        found.append(f"the effective sample size is only {ess.min():.0f}")
+    if unvisited > 0.05:
+        found.append(f"no draw visits a mode that seems to hold {unvisited:.0%} of the mass")
+    return found
+
+
+def warn_if_unconverged(draws: np.ndarray, statistics: xr.Dataset, remedy: str) -> None:
+    if found := faults(draws, statistics):
         checks.warn(
-            f"The posterior may be unreliable: {', and '.join(faults)}. Try more draws, "
+            f"The posterior may be unreliable: {', and '.join(found)}. Try more draws, "
             f"target_accept=0.95, {remedy}."
         )

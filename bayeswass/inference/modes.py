@@ -10,7 +10,7 @@ Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _TYPICAL_STEPS = 25
 _MOST_STEPS = 500
-_RIVAL = 5.0  # In log density.
+_RIVAL = 8.0  # In log density, and one more for each dimension: a low mode may be a wide one.
 
 
 class Mode(NamedTuple):
@@ -20,14 +20,14 @@ class Mode(NamedTuple):
 
 
 def rivals(modes: list[Mode]) -> list[Mode]:
-    """The best mode, and then those that come close to it."""
+    """The best mode, and then those that could hold a share of the mass."""
     modes = sorted(modes, key=lambda mode: -mode.value)
     if not np.isfinite(modes[0].value):
         raise ValueError(
             "The likelihood could not be computed at any start. Check that the priors allow "
             'sensible values, or try noise="estimate".'
         )
-    return [mode for mode in modes if mode.value > modes[0].value - _RIVAL]
+    return [mode for mode in modes if mode.value > modes[0].value - _RIVAL - len(mode.vector)]
 
 
 def climb(

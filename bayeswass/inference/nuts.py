@@ -9,10 +9,11 @@ import xarray as xr
 
 from ..support import checks
 from ..support.progress import progress
-from ..support.threads import blas_threads, cores
-from . import jumps
+from ..support.threads import blas_threads, blocks, cores, parallel
+from . import compat, jumps
 from .diagnostics import dataset
-from .modes import Density, laplace
+from .modes import Density, climb
+from .peaks import Peak, Stack, separate
 
 # ArviZ's name for each statistic, and nutpie's.
 _STATISTICS = {
@@ -24,6 +25,7 @@ _STATISTICS = {
     "lp": "logp",
 }
 _REPORT_EVERY = 20
+_DISAGREEMENT = 1.1  # An R-hat at which chains may have strayed into modes that were not known.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +55,8 @@ def run(
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Draws of shape (chains, draws, dimensions), and the sampler's statistics.
 
-    The sampler moves in coordinates x, with ``point = modes[0] + root @ x``, that are whitened by
-    the curvature at the best mode.
+    The sampler moves in coordinates that are whitened by the curvature at each of the ``modes``;
+    see `peaks`. The statistics' attribute ``unvisited`` is the share of the mass that seems missed.
 
     Parameters
     ----------
@@ -63,20 +65,54 @@ def run(
     threads
         False suits a density so quick that chains would only queue for the GIL.
     """
-    centre = modes[0]
     with blas_threads(1):
-        root = laplace(density, centre, widest=widest)
+        peaks = separate(density, modes, widest=widest)
+    stack = Stack(density, peaks)
+    z, statistics = _chains(stack, len(modes[0]), settings, rng, threads=threads)
+    if not (mixed := jumps.mixed(z)) and compat.convergence(z)[1].max() > _DISAGREEMENT:
+        more = _more_peaks(density, peaks, stack, z, widest)
+        if len(more) > len(peaks):
+            stack = Stack(density, more)
+            z, statistics = _chains(stack, len(modes[0]), settings, rng, threads=threads)
+            mixed = jumps.mixed(z)
 
-    def whitened(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density(centre + root.dot(x))
-        return value, gradient.dot(root)
+    lp = statistics["lp"]
+    kinetic, jumped = statistics["energy"] + lp, np.zeros(lp.shape, dtype=bool)
+    if not mixed:
+        jumped = jumps.mix(lambda at: stack(at)[0], z, lp, rng, threads=threads)
+    points = stack.point(z)
+    if len(stack) > 1:
+        points, lp, which = _unstack(stack, z, rng, threads=threads)
+        jumped[:, 1:] |= which[:, 1:] != which[:, :-1]
+    statistics |= {"lp": lp, "energy": kinetic - lp, "jumped": jumped}
+    result = dataset({name: ((), values) for name, values in statistics.items()}, {})
+    return points, result.assign_attrs(unvisited=stack.unvisited(np.concatenate(points)))
 
-    x, statistics = _chains(whitened, len(centre), settings, rng, threads=threads)
-    other_modes = np.linalg.solve(root, (modes - centre).T).T[1:]
-    statistics["jumped"] = jumps.mix(
-        lambda at: whitened(at)[0], x, statistics["lp"], other_modes, rng, threads=threads
+
+def _more_peaks(
+    density: Density, peaks: list[Peak], stack: Stack, z: np.ndarray, widest: float
+) -> list[Peak]:
+    """Climb from the middle and the end of each chain."""
+    starts = np.concatenate(z[:, [z.shape[1] // 2, -1]])
+    bounds = np.tile([-np.inf, np.inf], (z.shape[2], 1))
+    with blas_threads(1):
+        found = [climb(density, stack.unstack(x, 0.5)[0], bounds, 10).vector for x in starts]
+        return separate(density, [peak.centre for peak in peaks] + found, widest=widest)
+
+
+def _unstack(
+    stack: Stack, z: np.ndarray, rng: np.random.Generator, *, threads: bool
+) -> tuple[np.ndarray, ...]:
+    """`Stack.unstack` for every draw."""
+    flat = np.concatenate(z)
+    uniform = rng.random(len(flat))
+    parts = parallel(
+        lambda rows: [*map(stack.unstack, flat[rows], uniform[rows])],
+        blocks(len(flat), 64),
+        worth=threads,
     )
-    return centre + x @ root.T, dataset({name: ((), v) for name, v in statistics.items()}, {})
+    columns = map(np.array, zip(*(row for part in parts for row in part)))
+    return tuple(column.reshape(*z.shape[:2], *column.shape[1:]) for column in columns)
 
 
 def _chains(

@@ -11,6 +11,7 @@ from . import compat
 
 pm = compat.pymc()
 
+_NO_HIERARCHY = "its parameters must be numbers; for a hierarchy, use WassersteinKernel"
 _PLAIN = "FAST_COMPILE"  # Runs a graph in Python, for those that run too rarely to compile.
 
 # From the name and parameters of a random variable to a family of `gp.priors.Prior`.
@@ -48,16 +49,34 @@ def describe(dist: Any, size: int, scalar: bool = False) -> tuple[str, dict[str,
     if _shape(dist) == (1,) and scalar:
         raise ValueError("it must be a scalar, without brackets or a shape")
     if (name := getattr(op, "name", None)) not in _FAMILIES:
+        _check_usable(dist)
         return "other", {}
     parameters = op.dist_params(dist.owner)
     if pm.pytensorf.rvs_in_graph(parameters):
-        raise ValueError("its parameters must be numbers; for a hierarchy, use WassersteinKernel")
+        raise ValueError(_NO_HIERARCHY)
     with np.errstate(all="ignore"):
         family, arguments = _FAMILIES[name](*map(_value, parameters))
     for key, value in arguments.items():
         if not np.isfinite(value).all() or (key not in ("mu", "cov") and (value <= 0).any()):
             raise ValueError(f"its {key} cannot be {value}")
     return family, {k: v if v.size > 1 or k == "cov" else v.item() for k, v in arguments.items()}
+
+
+def _check_usable(dist: Any) -> None:
+    """A prior must give draws, which set the sampler's scale, and a density with a gradient."""
+    name = type(dist.owner.op).__name__.removesuffix("RV")
+    try:
+        with pm.Model(model=None) as model:
+            rv = register("value", dist, _shape(dist))
+        pm.draw(rv, random_seed=0, mode=_PLAIN)
+        model.dlogp()
+    except Exception as error:  # A user's own functions may raise anything.
+        if "Random variables detected" in str(error):
+            raise ValueError(_NO_HIERARCHY) from None
+        raise ValueError(
+            f"{name} cannot be used, since it must give both random draws and a differentiable "
+            f"density ({' '.join(str(error).split())[:120]})"
+        ) from None
 
 
 def register(name: str, dist: Any, shape: tuple[int, ...], **options: Any) -> Any:

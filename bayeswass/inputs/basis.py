@@ -8,33 +8,50 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from ..distributions.distribution import evaluate, quadrature, vertices
+from ..distributions.distribution import clipped, evaluate, quadrature, vertices
 from ..support.threads import blocks
+from .columns import objects
 from .kind import BasisChoice
+from .waves import Warp
+
+_DEGREE = 40
 
 
 @dataclass(frozen=True, eq=False)
 class KnotBasis:
-    """The functions b(h(t)) of one distribution input. See `kind.Basis`."""
+    """The functions b(h(t)) of one distribution input. See `kind.Basis`.
+
+    Beyond the training supports they keep their values at its ends.
+    """
 
     kind: str | Callable[[np.ndarray], Any]
     h: Callable[[Any], Any] | None
     low: float  # The range of h(t) over the training runs.
     high: float
     size: int
+    warp: Warp  # Linear, over the range of t.
 
     @classmethod
-    def over(cls, training: np.ndarray, choice: BasisChoice) -> KnotBasis:
+    def over(
+        cls, training: np.ndarray, support: tuple[float, float], choice: BasisChoice
+    ) -> KnotBasis:
         """The basis whose knots span these distributions."""
-        kind, h, knots = choice
+        kind, h, knots = choice[:3]
         t = np.concatenate([vertices(mu)[1] for mu in training])
         if h is not None:
             t = evaluate(h, np.unique(quadrature(training, order=2, pieces=16)[0]))
         low, high = float(t.min()), float(t.max())
         size = _own_basis(kind, t[:3]).shape[1] if callable(kind) else knots
-        return cls(kind, h, low, high if high > low else low + max(abs(low), 1), size)
+        return cls(
+            kind,
+            h,
+            low,
+            high if high > low else low + max(abs(low), 1),
+            size,
+            Warp.linear(*support),
+        )
 
     @property
     def is_polynomial(self) -> bool:
@@ -56,8 +73,13 @@ class KnotBasis:
         """Chebyshev polynomials at the knots: orthogonal columns, ever less smooth."""
         return chebvander(self._nodes, self.size - 1)
 
+    @property
+    def orders(self) -> np.ndarray:
+        return np.arange(float(self.size)).clip(1)
+
     def __call__(self, t: np.ndarray) -> np.ndarray:
         """Shape (len(t), size)."""
+        t = t.clip(self.warp.low, self.warp.high)
         t = t if self.h is None else evaluate(self.h, t)
         if callable(self.kind):
             return _own_basis(self.kind, t)
@@ -70,6 +92,7 @@ class KnotBasis:
 
     def expect(self, mus: np.ndarray) -> np.ndarray:
         """The rows of J; exact for polynomials."""
+        mus = objects([clipped(mu, self.warp.low, self.warp.high) for mu in mus])
         order, pieces = ((self.size + 1) // 2, 1) if self.is_polynomial else (8, 64)
         longest = max(len(vertices(mu)[0]) for mu in mus) + pieces
         parts = []
@@ -77,6 +100,16 @@ class KnotBasis:
             nodes, weights, starts = quadrature(mus[part], order, pieces)
             parts.append(np.add.reduceat(self(nodes) * weights[:, None], starts))
         return np.concatenate(parts)
+
+    def overshoot(self, mus: np.ndarray) -> np.ndarray:
+        return self.warp.overshoot(mus)
+
+    def series(self) -> tuple[np.ndarray, np.ndarray]:
+        """As in `WaveBasis`. It is exact for polynomials."""
+        degree = max(self.size - 1, 1) if self.is_polynomial else _DEGREE
+        nodes = chebpts1(degree + 1)
+        heights = self(self.warp.inverse(nodes))
+        return np.zeros(self.size), np.linalg.solve(chebvander(nodes, degree), heights)
 
 
 def _own_basis(basis: Callable[[np.ndarray], Any], t: np.ndarray) -> np.ndarray:

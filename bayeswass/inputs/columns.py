@@ -8,17 +8,29 @@ import numpy as np
 import pandas as pd
 
 from ..distributions.distribution import Distribution, as_distribution
-from ..support.checks import listing
+from ..support.checks import listing, unmasked
+
+
+def is_table(X: Any) -> bool:
+    """Whether it has named columns, as a dict or a table of pandas, polars or Arrow does."""
+    foreign = hasattr(X, "to_pandas") and hasattr(X, "schema")
+    return foreign or isinstance(X, Mapping | pd.DataFrame)
 
 
 def as_frame(X: Any) -> pd.DataFrame:
-    if isinstance(X, Mapping):
-        X = pd.DataFrame(X)
-    if not isinstance(X, pd.DataFrame):
+    """Any table as a DataFrame. A Series, or a dict of single values, is one run."""
+    if isinstance(X, pd.Series):
+        X = pd.DataFrame([X.to_dict()], index=[0 if X.name is None else X.name])
+    elif isinstance(X, Mapping):
+        one_run = X and not any(map(pd.api.types.is_list_like, X.values()))
+        X = pd.DataFrame({name: [value] if one_run else value for name, value in X.items()})
+    elif not is_table(X):
         raise TypeError(
-            f"A table of runs is a pandas DataFrame with a column for each input, not a "
-            f"{type(X).__name__}. For a single row, use X.iloc[[i]]."
+            f"A table of runs is a DataFrame or a dict with a column for each input, not a "
+            f"{type(X).__name__}."
         )
+    elif not isinstance(X, pd.DataFrame):
+        X = X.to_pandas()
     if X.columns.has_duplicates:
         repeated = listing(X.columns[X.columns.duplicated()].unique())
         raise ValueError(f"The table has more than one column named {repeated}; rename them.")
@@ -55,10 +67,11 @@ def finite(column: pd.Series, label: str) -> np.ndarray:
 
 def aligned(values: Any, index: pd.Index, name: str) -> np.ndarray:
     """One finite number for each run. A Series is matched by its index, anything else by order."""
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+    if is_table(values) and not isinstance(values, Mapping) and values.shape[1] == 1:
+        column = as_frame(values).iloc[:, 0]
+        values = column if isinstance(values, pd.DataFrame) else column.to_numpy()
     if not isinstance(values, pd.Series):
-        array = np.asarray(values, dtype=object)
+        array = np.asarray(unmasked(values), dtype=object)
         if array.shape not in ((len(index),), (len(index), 1)):
             raise ValueError(
                 f"{name} needs one number for each of the {len(index)} runs, but has shape "

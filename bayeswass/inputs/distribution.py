@@ -12,6 +12,9 @@ from .basis import KnotBasis
 from .columns import distribution_column, holds_objects, objects
 from .kind import Arrays, BasisChoice
 from .quantiles import FreeQuantiles
+from .waves import Warp, WaveBasis, pooled_quantiles
+
+_LONG_TAIL = 10  # Interquartile ranges.
 
 
 class DistributionInput:
@@ -68,16 +71,21 @@ class DistributionInput:
     def covariate(self, values: np.ndarray) -> None:
         return None
 
-    def basis(self, choice: BasisChoice) -> KnotBasis:
-        return KnotBasis.over(self.training, choice)
+    def basis(self, choice: BasisChoice) -> KnotBasis | WaveBasis:
+        """Polynomials in t go wild between the few values of a long tail."""
+        if choice.tame and choice.kind == "lagrange" and choice.h is None and choice.knots > 2:
+            low, first, third, high = pooled_quantiles(self.training, [1e-4, 0.25, 0.75, 1 - 1e-4])
+            if high - low > _LONG_TAIL * (third - first):
+                return WaveBasis(Warp.over(self.training), choice.knots - 1)
+        return KnotBasis.over(self.training, self.support, choice)
 
     def grid(self, size: int) -> np.ndarray:
         low, high = self.support
         return low + (high - low) * (np.arange(size) + 0.5) / size
 
-    def free(self, basis: Any, grid: np.ndarray | None, span: Any) -> FreeQuantiles:
-        if grid is None or len(grid) < 2:
+    def free(self, basis: Any, grid: np.ndarray) -> FreeQuantiles:
+        if len(grid) < 2:
             raise ValueError(
                 f"{self.name!r} takes a vector of two or more quantiles, of fixed shape."
             )
-        return FreeQuantiles(self.training, basis, grid, span or self.support)
+        return FreeQuantiles(self.training, basis, grid)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.spatial.distance import squareform
 
 from ..support import checks
 from .runs import Runs, as_runs
+from .ties import Ties
 
 Embedded = dict[Hashable, Any]
 
@@ -30,6 +31,9 @@ class Geometry:
         Squared distances between the training runs, in the order of SciPy's ``pdist``.
     reach : (parts,)
         Their means, or one for a part that never varies.
+    scales : dict
+        The standard deviation, in its own distance, of each input that varies.
+    ties : Ties
     """
 
     def __init__(self, runs: Runs) -> None:
@@ -82,13 +86,33 @@ class Geometry:
         limits = _FAR**2 * self._diameters + SAME * self.by_input(self.reach)
         return self.by_input(across).min(axis=1) > limits[:, None]
 
-    def warn_if_far(self, runs: Runs, far: np.ndarray) -> None:
+    def departures(self, runs: Runs, located: Mapping[Hashable, Any] | None = None) -> np.ndarray:
+        """`Ties.departures`. Inputs that the runs lack must be ``located``, or there are none."""
+        if not len(self.ties):
+            return np.zeros((0, len(runs)))
+        locations = {name: kind.locate(runs[name]) for name, kind in runs.kinds.items()}
+        locations |= {name: np.full(len(runs), at) for name, at in (located or {}).items()}
+        if any(name not in locations for name in self.ties.names):
+            return np.zeros((0, len(runs)))
+        return self.ties.departures(locations)
+
+    def warn_if_far(
+        self, runs: Runs, far: np.ndarray, located: Mapping[Hashable, Any] | None = None
+    ) -> None:
+        """Warn of the runs that are `far`, or else of those that break a tie."""
         if far.any():
             names = [name for name, rows in zip(self.inputs, far) if rows.any()]
             checks.warn(
                 f"Input {checks.listing(names)} lies far outside the training runs in row "
                 f"{checks.listing(runs.index[far.any(axis=0)])}. That is extrapolation, which "
                 "the intervals may not cover: check the units, or add runs there."
+            )
+        elif (departures := self.departures(runs, located)).any():
+            checks.warn(
+                f"Input {checks.listing(self.ties.involved(departures), 12)} was tied in the "
+                "training runs, as shares that add up to one are, but is not in row "
+                f"{checks.listing(runs.index[departures.any(axis=0)])}. The runs cannot tell those "
+                "inputs' effects apart: keep to the tie, drop one input, or add runs that break it."
             )
 
     def by_input(self, squared: np.ndarray) -> np.ndarray:
@@ -115,3 +139,9 @@ class Geometry:
         mean = self.pairs.sum(axis=1) / max(self.pairs.shape[1], 1)
         self.reach = np.where(mean > 0, mean, 1.0)
         self._diameters = self.by_input(self.pairs).max(axis=1, initial=0)
+        variances = zip(self.inputs, self.by_input(mean) / 2)
+        self.scales = {
+            name: float(np.sqrt(variance)) for name, variance in variances if variance > 0
+        }
+        locations = {name: self.inputs[name].locate(self.runs[name]) for name in self.scales}
+        self.ties = Ties(locations, np.array([*self.scales.values()]))

@@ -1,4 +1,9 @@
-"""What a kind of input must do. Nothing in the model asks which kind a column is."""
+"""What a kind of input must do. Nothing in the model asks which kind a column is.
+
+An input enters the kernel through its squared distances. It enters the trend as a *covariate*, a
+number that the trend's function g sees, or through a *basis* of regressors, whose coefficients
+gamma make up a function alpha. docs/model.md has the formula.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +22,7 @@ class BasisChoice(NamedTuple):
     kind: str | Callable[[np.ndarray], Any]
     h: Callable[[Any], Any] | None
     knots: int
+    tame: bool  # Whether long tails may get a basis that suits them, in place of the paper's.
 
 
 class Basis(Protocol):
@@ -33,11 +39,18 @@ class Basis(Protocol):
     def waves(self) -> np.ndarray:
         """Directions in gamma, as columns, from the smoothest to the roughest."""
 
+    @property
+    def orders(self) -> np.ndarray:
+        """How rough each of the waves is, from one upward."""
+
     def __call__(self, t: np.ndarray) -> np.ndarray:
         """The functions whose expectations are the regressors: shape (len(t), size)."""
 
     def expect(self, values: np.ndarray) -> np.ndarray:
-        """The regressors: shape (len(values), size)."""
+        """The regressors: shape (len(values), size). They are bounded."""
+
+    def overshoot(self, values: np.ndarray) -> np.ndarray:
+        """How far each value had to be moved, in the input's distance, to bound them."""
 
 
 class Free(Protocol):
@@ -47,7 +60,8 @@ class Free(Protocol):
     PyTensor variables.
     """
 
-    def terms(self, value: Any, library: Any = np) -> Terms: ...
+    def terms(self, value: Any, library: Any = np) -> Terms:
+        """What the model needs of this value."""
 
     def among(self, value: Any) -> list[Any]:
         """For each part, the squared distances among the new runs."""
@@ -74,10 +88,11 @@ class Input(Protocol):
     noun: ClassVar[str]  # For messages.
     stored_as: ClassVar[str]  # The array by which a saved fit shows that a column is of this kind.
     has_basis: ClassVar[bool]
-    parts: tuple[str, ...]  # A name for each squared distance, and so for each theta.
+    parts: tuple[str, ...]  # A name for each squared distance and its theta; "" if alone.
 
     @staticmethod
-    def recognises(column: pd.Series) -> bool: ...
+    def recognises(column: pd.Series) -> bool:
+        """Whether a training column is of this kind. The kinds are asked in the order of KINDS."""
 
     @staticmethod
     def read(column: pd.Series, name: Hashable) -> np.ndarray:
@@ -112,7 +127,5 @@ class Input(Protocol):
     def grid(self, size: int) -> np.ndarray:
         """Values of t at which to show alpha. Called only if ``has_basis``."""
 
-    def free(self, basis: Any, grid: np.ndarray | None, span: tuple[float, float] | None) -> Free:
-        """This input as an unknown. A distribution is its quantiles at the probabilities ``grid``,
-        which lie within ``span``.
-        """
+    def free(self, basis: Any, grid: np.ndarray) -> Free:
+        """This input as an unknown. A distribution is its quantiles at the levels ``grid``."""

@@ -57,7 +57,7 @@ class NumberInput:
     def grid(self, size: int) -> NoReturn:
         raise TypeError("A number has no function alpha.")
 
-    def free(self, basis: Any, grid: Any, span: Any) -> "FreeNumber":
+    def free(self, basis: Any, grid: np.ndarray) -> "FreeNumber":
         return FreeNumber(self.training)
 
 

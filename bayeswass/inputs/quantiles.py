@@ -8,8 +8,9 @@ from numpy.polynomial import chebyshev, legendre
 from ..distributions.distribution import vertices
 from .basis import KnotBasis
 from .kind import Terms
+from .waves import WaveBasis
 
-_DEGREE = 40
+_LEAST_PANELS = 12
 
 
 def _gauss(cuts: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -19,65 +20,80 @@ def _gauss(cuts: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     return (cuts[:-1, None] + half * (t + 1)).ravel(), (half * w).ravel()
 
 
-class FreeQuantiles:
-    """Distances and regressors as smooth functions of the quantiles q. See `kind.Free`.
+def _hats(u: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """The matrix that interpolates the quantiles at the grid to the levels u."""
+    return np.array([np.interp(u, grid, e) for e in np.eye(len(grid))]).T
 
-    The distances are exact. So are the regressors of the Lagrange basis; those of any other are
-    a Chebyshev series on ``span``.
-    """
+
+class FreeQuantiles:
+    """Distances and regressors as functions of the quantiles q. See `kind.Free`."""
 
     def __init__(
-        self,
-        training: np.ndarray,
-        basis: KnotBasis | None,
-        grid: np.ndarray,
-        span: tuple[float, float],
+        self, training: np.ndarray, basis: KnotBasis | WaveBasis | None, grid: np.ndarray
     ) -> None:
-        def hats(u: np.ndarray) -> np.ndarray:
-            return np.array([np.interp(u, grid, e) for e in np.eye(len(grid))]).T
-
+        self._averages = None if basis is None else Averages(basis, grid)
         u, w = _gauss(grid, 2)
-        self._gram = hats(u).T @ (w[:, None] * hats(u))
+        self._gram = _hats(u, grid).T @ (w[:, None] * _hats(u, grid))
         nearest, rest = [], []  # Each training run's closest such polyline, and what that misses.
         for mu in training:
             u, w = _gauss(np.union1d(grid, vertices(mu)[0]), 2)
-            at, values = hats(u), mu.ppf(u.clip(0, 1)) - span[0]
-            nearest.append(np.linalg.solve(self._gram, (w * values) @ at))
-            rest.append(w @ (values - at @ nearest[-1]) ** 2)
-        self._nearest, self._rest = np.array(nearest) + span[0], np.array(rest)
-
-        self._exact = basis is None or basis.is_polynomial
-        degree = _DEGREE if not self._exact else max(basis.size - 1, 1) if basis else 1
-        self._middle, self._radius = np.mean(span), np.float64(span[1] - span[0]) / 2 or 1.0
-        nodes = chebyshev.chebpts1(degree + 1)
-        heights = basis(self._middle + self._radius * nodes) if basis else np.zeros((2, 0))
-        self._series = np.linalg.solve(chebyshev.chebvander(nodes, degree), heights)
-        self._slopes = chebyshev.chebder(self._series) / self._radius
-        u, self._weights = _gauss(grid, min(degree // 2 + 1, 8))
-        self._spread = hats(u)
+            at, values = _hats(u, grid), mu.ppf(u.clip(0, 1)) - mu.mean()
+            closest = np.linalg.solve(self._gram, (w * values) @ at)
+            nearest.append(closest + mu.mean())
+            rest.append(w @ (values - at @ closest) ** 2)
+        self._nearest, self._rest = np.array(nearest), np.array(rest)
 
     def terms(self, value: Any, library: Any = np) -> Terms:
         gap = value - self._nearest
         squared = ((gap @ self._gram) * gap).sum(axis=1) + self._rest
-        polynomials = self._polynomials(value, library)
-        regressors = (polynomials @ self._weights) @ self._series
-        return Terms([squared[:, None]], regressors=regressors[:, None], workings=polynomials)
+        if self._averages is None:
+            return Terms([squared[:, None]])
+        regressors, workings = self._averages(value, library)
+        return Terms([squared[:, None]], regressors=regressors[:, None], workings=workings)
 
     def among(self, value: Any) -> list[Any]:
         return [0.0]
 
     def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
-        heights = (self._slopes @ by.regressors) @ terms.workings[:-1]
-        by_distance = 2 * (by.squared[0] @ (value - self._nearest)) @ self._gram
-        return by_distance + (self._weights * heights) @ self._spread
+        gradient = 2 * (by.squared[0] @ (value - self._nearest)) @ self._gram
+        if self._averages is not None:
+            gradient += self._averages.gradient(terms.workings, by.regressors)
+        return gradient
 
-    def _polynomials(self, q: Any, library: Any) -> Any:
+
+class Averages:
+    """A basis's expectations under the quantiles q, from its Chebyshev series."""
+
+    def __init__(self, basis: KnotBasis | WaveBasis, grid: np.ndarray) -> None:
+        self._warp = basis.warp
+        self._line, self._series = basis.series()
+        self._slopes = chebyshev.chebder(self._series)
+        pieces = np.arange(len(grid))
+        finer = np.linspace(0, pieces[-1], pieces[-1] * -(-_LEAST_PANELS // pieces[-1]) + 1)
+        order = int(np.clip(len(self._series) // 2 + 1, 3, 8))
+        u, self._weights = _gauss(np.interp(finer, pieces, grid), order)
+        self._spread = _hats(u, grid)
+
+    def __call__(self, q: Any, library: Any) -> tuple[Any, Any]:
+        """The expectations, and what `gradient` needs."""
+        warp, t = self._warp, q @ self._spread.T
+        polynomials = self._polynomials(warp(t), library)
+        values = (polynomials @ self._weights) @ self._series
+        if self._line.any():
+            mean = t.clip(*np.array(warp[:2])) @ self._weights
+            values = values + (mean - np.float64(warp.centre)) * (self._line / warp.scale)
+        return values, (t, polynomials)
+
+    def gradient(self, workings: tuple[np.ndarray, np.ndarray], by: np.ndarray) -> np.ndarray:
+        warp, (t, polynomials) = self._warp, workings
+        slopes = ((self._slopes @ by) @ polynomials[:-1]) * warp.slope(t)
+        slopes += (self._line @ by / warp.scale) * warp.inside(t)
+        return (self._weights * slopes) @ self._spread
+
+    def _polynomials(self, v: Any, library: Any) -> Any:
         """Chebyshev polynomials (rows) at the quadrature's nodes."""
-        t = (q @ self._spread.T - self._middle) / self._radius
-        if not self._exact:
-            angles = library.arccos(t.clip(1e-12 - 1, 1 - 1e-12))
+        if len(self._series) > 4:
+            angles = library.arccos(v.clip(*np.array([1e-15 - 1, 1 - 1e-15])))
             return library.cos(np.arange(len(self._series))[:, None] * angles)
-        terms, twice = [t**0, t], 2 * t
-        while len(terms) < len(self._series):
-            terms.append(twice * terms[-1] - terms[-2])
-        return library.stack(terms)
+        terms = [v**0, v, 2 * v * v - 1, (4 * v * v - 3) * v]
+        return library.stack(terms[: len(self._series)])

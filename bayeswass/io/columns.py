@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..distributions.distribution import Distribution, evaluate
+from ..distributions.distribution import Distribution, evaluate, histogram
+from ..distributions.polyline import warn_if_densities
 from ..inputs.columns import as_frame, finite
 from ..support import checks
 
@@ -19,7 +20,11 @@ _NUMBER = re.compile(r"(?:(?<![^\W_])-)?(?:\d+\.?\d*|(?<![^\W_])\.\d+)(?:[eE][+-
 
 
 def from_bins(
-    table: pd.DataFrame, edges: ArrayLike | None = None, *, scale: Scale = None
+    table: pd.DataFrame,
+    edges: ArrayLike | None = None,
+    *,
+    scale: Scale = None,
+    density: bool = False,
 ) -> pd.Series:
     """A histogram for each row of a table with a column for each bin.
 
@@ -31,6 +36,8 @@ def from_bins(
         One more than there are columns. By default they are read from headers such as ``0-10``.
     scale : callable, optional
         An increasing function, such as ``np.log``, applied to the edges.
+    density : bool
+        The table holds the bins' heights, over the edges before any ``scale``.
 
     Returns
     -------
@@ -42,8 +49,12 @@ def from_bins(
         if (low[1:] != high[:-1]).any():
             raise ValueError("The bins in the headers do not follow on each other; pass edges=.")
         edges = np.append(low, high[-1])
-    grid = _scaled(_grid(table, edges, "edges", extra=1), scale)
-    return _each_row(table, lambda row: Distribution.from_histogram(grid, row))
+    given = _grid(table, edges, "edges", extra=1)
+    grid, factors = _scaled(given, scale), np.diff(given) if density else 1.0
+    column = _each_row(table, lambda row: histogram(grid, factors * row, density=False))
+    if not density:
+        warn_if_densities(np.diff(given), _numbers(as_frame(table)))
+    return column
 
 
 def from_cdf(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..distributions.distribution import Distribution
-from ..distributions.polyline import TAILS
+from ..distributions.polyline import TAILS, warn_if_densities
 from ..inputs.columns import as_frame, distribution_column, holds_objects
 from ..support import checks
 from ..support.atomic import replacing
@@ -118,6 +118,9 @@ def _distributions(
             made.append(_forms.decode(kind, grid, row, tails))
         except ValueError as error:
             raise ValueError(f"Row {cell.row}, distribution {name!r}: {error}") from None
+    if kind == "bin":
+        remedy = "multiply them by their widths, or build the column by io.from_bins with"
+        warn_if_densities(grid[:, 1] - grid[:, 0], values.reshape(-1, len(columns)), remedy)
     return np.array(made, dtype=object)
 
 

@@ -1,8 +1,8 @@
 """The kernels: correlation functions of s, the sum of theta times squared distance.
 
 Each formula is written once, for Numba and PyTensor alike, and returns the correlation and its
-derivative in s. It may use arithmetic and this file's `root` and `decay`. To add a kernel, write
-its formula, name it in `KERNELS`, and give it a branch in `correlate`.
+derivative in s. It may use arithmetic and this file's `root` and `decay`. A Matérn kernel of
+smoothness nu has ``t = sqrt(2 nu s)``. docs/architecture.md says how to add a kernel.
 """
 
 import math

@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ..distributions.distribution import Distribution, vertices
+from ..inputs.columns import is_table
 from ..inputs.runs import as_runs
 from ._common import axes, pick, text
 
@@ -19,7 +20,7 @@ def cdfs(
     ax: Axes | None = None,
 ) -> Axes:
     """The CDFs of a list of distributions, or of a table's column, coloured by their means."""
-    runs = as_runs(design if isinstance(design, pd.DataFrame) else {"value": list(design)})
+    runs = as_runs(design if is_table(design) else {"value": list(design)})
     name, ax = pick(name, runs.distributions, "distribution input"), axes(ax)
     mus = sorted(runs.distributions[name], key=Distribution.mean)
     low, high = min(mu.support()[0] for mu in mus), max(mu.support()[1] for mu in mus)

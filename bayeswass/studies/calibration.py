@@ -79,7 +79,7 @@ def calibrate(
         raise ValueError(f"discrepancy must be True, False or a scale, not {discrepancy!r}.")
     y = [y] if np.ndim(y) == 0 else y
     if X is None:
-        X = pd.DataFrame(index=pd.Series(y).index)
+        X = pd.DataFrame(index=pd.Series(checks.unmasked(y)).index)
     known = surrogate.geometry.read(X, without=unknown)
     if not 0 < len(known) <= _MOST_OBSERVATIONS:
         raise ValueError(f"Give from 1 to {_MOST_OBSERVATIONS:,} observations, not {len(known):,}.")
@@ -255,7 +255,8 @@ class Calibration:
         squared = geometry.across(known)
         for name, free in self._inversion.free.items():
             squared[geometry.slices[name]] = free.terms(np.median(self._posterior[name], 0)).squared
-        geometry.warn_if_far(known, geometry.far(squared))
+        located = {name: self._posterior[name].mean() for name in self._inversion.inputs}
+        geometry.warn_if_far(known, geometry.far(squared), located)
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)

@@ -10,7 +10,6 @@ from ..emulators.model import WassersteinGP, quiet_mle
 from ..gp.problem import TooFewRuns
 from ..gp.trend import NAMED, Trend
 from ..inputs.columns import aligned
-from ..kriging.kernels import KERNELS
 from ..support import checks
 from ..surrogates.protocol import Predictive, as_surrogate
 
@@ -49,7 +48,7 @@ def select(
     X: pd.DataFrame,
     y: Any,
     *,
-    kernels: Sequence[str] = tuple(KERNELS),
+    kernels: Sequence[str] = ("gaussian", "matern52", "matern32", "exponential"),
     trends: Sequence[str | Trend] = NAMED,
     knots: int | None = None,
     noise: Any = None,

@@ -52,10 +52,7 @@ class Inversion:
         }
         self.shapes = {name: part for name, part in self.parts.items() if isinstance(part, Shape)}
         self.ensemble = surrogate.ensemble(_DRAWS_FOR_SHAPES if self.shapes else _DRAWS)
-        spans = {name: (part.space.low, part.space.high) for name, part in self.shapes.items()}
-        self.free = {
-            name: self.ensemble.free(name, PROBABILITIES, spans.get(name)) for name in priors
-        }
+        self.free = {name: self.ensemble.free(name, PROBABILITIES) for name in priors}
         self.field = self.ensemble.field(known, self.free)
         self._known_parts = self.geometry.parts_of(known.columns)
         self.among = self.distances(known)

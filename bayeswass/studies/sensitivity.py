@@ -76,10 +76,10 @@ def _samples(geometry: Geometry, population: Any, n: int, rng: np.random.Generat
     tables: list[dict[Hashable, Any]] = [{}, {}]
     for j, name in enumerate(pool.columns):
         values = pool[name][np.argsort(pool.kinds[name].locate(pool[name]), kind="stable")]
-        part = population[name]
+        part = population[name] if isinstance(population, Space) else None
         for table, u in zip(tables, unit[:, j]):
-            uniform = isinstance(part, Interval)
-            table[name] = from_unit(part, u) if uniform else values[(u * len(values)).astype(int)]
+            picked = values[(u * len(values)).astype(int)]
+            table[name] = from_unit(part, u) if isinstance(part, Interval) else picked
     return [geometry.read(table) for table in tables]
 
 

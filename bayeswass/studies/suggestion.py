@@ -74,7 +74,9 @@ def suggest(
             batch.append(_table(space, {k: v[[scores.argmax()]] for k, v in candidates.items()}))
             value.believe(read(pd.concat(batch)))
             advance()
-    return pd.concat(batch, ignore_index=True)
+    chosen = pd.concat(batch, ignore_index=True)
+    ensemble.geometry.warn_if_far(read(chosen), far=np.zeros(0, dtype=bool))
+    return chosen
 
 
 def _random(space: Space, n: int, rng: np.random.Generator) -> Candidates:

@@ -1,27 +1,41 @@
 """The netCDF file that holds a saved fit: groups of arrays, and settings as JSON."""
 
+from __future__ import annotations
+
 import json
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from .. import __version__
 from .atomic import replacing
 
-FORMAT = 1
-Groups = dict[str, xr.Dataset]
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT = 2
+_ENCODED = "bayeswass_attributes"  # JSON, for the attributes that netCDF has no type for.
 
 
-def write(path: str | PathLike[str], groups: Groups, settings: dict[str, Any]) -> None:
-    attrs = {
+def write(
+    path: str | PathLike[str],
+    groups: dict[str, xr.Dataset],
+    settings: dict[str, Any],
+    attrs: dict[str, Any],
+) -> None:
+    """``attrs`` are the user's own attributes of the whole file."""
+    import xarray as xr
+
+    attrs = attrs | {
         "bayeswass_format": FORMAT,
         "bayeswass_version": __version__,
-        "settings": json.dumps(settings, default=np.ndarray.tolist),
+        "bayeswass_settings": json.dumps(settings, default=_plain),
     }
+    groups = {name: _with_attrs(group, _encoded) for name, group in groups.items()}
     checksums = {
         f"/{name}": {
             key: {"fletcher32": True}
@@ -30,18 +44,20 @@ def write(path: str | PathLike[str], groups: Groups, settings: dict[str, Any]) -
         }
         for name, group in groups.items()
     }
-    tree = xr.DataTree.from_dict(groups | {"/": xr.Dataset(attrs=attrs)})
+    tree = xr.DataTree.from_dict(groups | {"/": xr.Dataset(attrs=_encoded(attrs))})
     with replacing(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
 
 
-def read(path: str | PathLike[str]) -> tuple[Groups, dict[str, Any]]:
-    """The groups, and the file's own attributes."""
+def read(path: str | PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """The groups, and the file's attributes."""
+    import xarray as xr
+
     path = Path(path).expanduser()
     with path.open("rb") as file:
         try:
             with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
-                groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+                groups = {node.path[1:]: node.to_dataset().load() for node in tree.descendants}
                 attrs = dict(tree.attrs)
         except (OSError, ValueError, KeyError, RuntimeError, TypeError):
             raise ValueError(f"{path} is not a saved fit, or is damaged or cut short.") from None
@@ -53,7 +69,43 @@ def read(path: str | PathLike[str]) -> tuple[Groups, dict[str, Any]]:
             f"{path} has format version {version}, newer than the {FORMAT} that this bayeswass "
             "reads. Upgrade bayeswass."
         )
-    return {name: group.drop_encoding() for name, group in groups.items()}, attrs
+    if version == 1:
+        attrs["bayeswass_settings"] = attrs.pop("settings", "{}")
+    groups = {name: _with_attrs(group.drop_encoding(), _decoded) for name, group in groups.items()}
+    return groups, _decoded(attrs)
+
+
+def _with_attrs(group: xr.Dataset, convert: Callable[[dict], dict]) -> xr.Dataset:
+    group = group.copy()
+    for holder in (group, *group.variables.values()):
+        holder.attrs = convert(holder.attrs)
+    return group
+
+
+def _encoded(attrs: dict[str, Any]) -> dict[str, Any]:
+    def is_native(value: Any) -> bool:
+        if isinstance(value, np.ndarray):
+            return value.dtype.kind in "iuf" and value.ndim == 1 and len(value) > 1
+        return isinstance(value, str | float | np.number) or (
+            type(value) is int and abs(value) < 2**63
+        )
+
+    native = {name: value for name, value in attrs.items() if is_native(value)}
+    rest = {name: value for name, value in attrs.items() if name not in native}
+    return native | ({_ENCODED: json.dumps(rest, default=_plain)} if rest else {})
+
+
+def _decoded(attrs: dict[str, Any]) -> dict[str, Any]:
+    attrs = dict(attrs)
+    return json.loads(attrs.pop(_ENCODED, "{}")) | attrs
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic):
+        raise TypeError(
+            f"Cannot save the attribute {value!r:.60}; make it text, numbers or a list."
+        )
+    return value.tolist()
 
 
 def to_json(label: Any) -> Any:

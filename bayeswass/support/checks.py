@@ -51,15 +51,25 @@ def level(value: Any) -> float:
     return float(value)
 
 
+def unmasked(values: Any) -> Any:
+    """A masked array with NaN where it is masked; anything else as it is."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+
+
 def vector(values: Any, name: str) -> np.ndarray:
     """A fresh one-dimensional array of finite floats, with at least one entry."""
     try:
-        array = np.array(values, dtype=float, ndmin=1)
+        array = np.array(unmasked(values), dtype=float, ndmin=1)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numbers: {error}.") from None
     if array.ndim != 1 or not array.size:
         raise ValueError(f"{name} must be a flat, non-empty list, but has shape {array.shape}.")
     if not np.isfinite(array).all():
         where = listing(np.flatnonzero(~np.isfinite(array)))
-        raise ValueError(f"{name} must be finite: replace the NaN or infinity at position {where}.")
+        raise ValueError(
+            f"{name} must be finite: replace or drop the NaN, infinite or masked entry at "
+            f"position {where}."
+        )
     return array

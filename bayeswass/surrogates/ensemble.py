@@ -30,7 +30,7 @@ class Ensemble:
 
     def moments(self, new: New) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the response surface, each of shape (S, m)."""
-        means, variances = self.process.moments(new)
+        means, variances = self.process.moments(new._replace(unseen=new.unseen[:0]))
         return means, self.inflation * variances
 
     def noise_variance(self) -> np.ndarray:
@@ -51,14 +51,14 @@ class Ensemble:
         self.process.each(job, columns)
 
     def surfaces(self, count: int, anchors: Runs, rng: np.random.Generator) -> Surfaces:
+        """Random response surfaces, exact at the anchors."""
         return Surfaces(self.process, self._estimate.pick(count, rng)[1], anchors, rng)
 
-    def free(
-        self, name: Hashable, grid: np.ndarray | None = None, span: tuple | None = None
-    ) -> Free:
+    def free(self, name: Hashable, grid: np.ndarray) -> Free:
         """An input as an unknown; see `kind.Input.free`."""
         basis = self.process.problem.regressors.bases.get(name)
-        return self.geometry.inputs[name].free(basis, grid, span)
+        return self.geometry.inputs[name].free(basis, grid)
 
     def field(self, known: Runs, free: dict[Hashable, Free]) -> Field:
+        """The prediction at the known inputs, with its gradient in the free ones."""
         return Field(self.process, self.inflation, known, free)

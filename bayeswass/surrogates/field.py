@@ -41,6 +41,8 @@ class Field:
         among = self._geometry.between(known, known)
         shares = inflation * process.hyper.sigma2 / len(process)
         self.prior: Any = sum(w * process.prior_correlation(s, among) for s, w in enumerate(shares))
+        unseen = process.problem.unseen(known)
+        self.prior += inflation * unseen.T @ unseen
         self._weights = np.outer(shares, process.signs).reshape(-1, 1)
 
     def __call__(self, values: Values) -> tuple[np.ndarray, np.ndarray, PullBack]:

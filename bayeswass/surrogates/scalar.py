@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import pandas as pd
 
-from ..gp.doubts import warn_if_noisy
+from ..gp.doubts import warn_if_coded, warn_if_noisy
 from ..gp.observations import MOST_RUNS
 from ..gp.process import Estimate, square_root
 from ..inputs.runs import Runs
@@ -73,5 +73,6 @@ class ScalarSurrogate:
         return curves
 
     def check(self) -> None:
-        self.estimate.check()
-        warn_if_noisy(self.process)
+        if not warn_if_coded(self.problem.rows):
+            self.estimate.check()
+            warn_if_noisy(self.process)

@@ -51,7 +51,9 @@ class Surfaces:
                 u[own] = second.u[own]
             covariates = regressors.covariates(a.mixed(b, names))
             u[: len(regressors.beta)] = regressors.numeric(covariates, len(a))
-            yield self._heights(New(squared, u, process.coefs.root.T @ u), to_anchors)
+            yield self._heights(
+                first._replace(squared=squared, u=u, w=process.coefs.root.T @ u), to_anchors
+            )
 
     def _heights(self, new: New, to_anchors: np.ndarray) -> np.ndarray:
         process = self._process

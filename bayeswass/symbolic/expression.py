@@ -10,9 +10,10 @@ from pytensor.graph.basic import Variable
 from scipy.linalg import solve_triangular
 
 from ..gp.problem import Problem
+from ..inputs.columns import as_frame, is_table
 from ..inputs.kind import Terms
 from ..inputs.runs import Runs
-from ..support.checks import listing
+from ..support.checks import listing, unmasked
 from ..surrogates.ensemble import Ensemble
 from .kernel import correlation
 
@@ -20,7 +21,8 @@ from .kernel import correlation
 def expression(ensemble: Ensemble, inputs: Any) -> tuple[Any, Any]:
     """The mean and covariance of the ensemble's mixture; see `kriging.algebra`."""
     process, inflation = ensemble.process, ensemble.inflation
-    across, among, u = _terms(process.problem, inputs)
+    known, free = _split(process.problem, inputs)
+    across, among, u = _terms(process.problem, known, free)
     theta, sigma2, m = process.hyper.theta.T[:, :, None, None], process.hyper.sigma2, u.shape[1]
 
     def correlated(squared: list[Any]) -> Any:
@@ -30,24 +32,30 @@ def expression(ensemble: Ensemble, inputs: Any) -> tuple[Any, Any]:
     states = [process.state(s) for s in range(len(process))]
     inverse = np.array([solve_triangular(np.triu(f), np.eye(len(f))).T for f, _, _ in states])
     by_runs, by_trend = np.split(inverse, [process.n], axis=2)
-    v = pt.matmul(by_runs, correlated(across))
+    r = correlated(across)
+    v = pt.matmul(by_runs, r)
     if by_trend.size:
         v = v + pt.matmul(by_trend @ process.coefs.root.T, u)
-    means = (np.array([state.b for state in states])[:, :, None] * v).sum(axis=1)
-    if process.centres.size:
-        means = means + pt.dot(process.centres, u)
+    weights = np.array([solve_triangular(np.triu(factor), b) for factor, b, _ in states])
+    means = (weights[:, : process.n, None] * r).sum(axis=1)
+    centres = process.centres + weights[:, process.n :] @ process.coefs.root.T
+    if centres.size:
+        means = means + pt.dot(centres, u)
     mean, v = means.mean(axis=0), v.reshape((-1, m))
     prior = (sigma2[:, None, None] * correlated(among)).sum(axis=0)
     within = prior - (np.outer(sigma2, process.signs).ravel() * v.T) @ v
     covariance = (np.float64(inflation) * within + (means - mean).T @ (means - mean)) / len(process)
+    unseen = process.problem.unseen(known)
+    covariance = covariance + inflation * unseen.T @ unseen
     floor = process.data.jitter * sigma2.mean() * pt.eye(m)  # Outweighs rounding error.
     return mean, (covariance + covariance.T) / 2 + floor
 
 
-def _terms(problem: Problem, inputs: Any) -> tuple[list[Any], list[Any], Any]:
+def _terms(
+    problem: Problem, known: Runs, free: dict[Hashable, Any]
+) -> tuple[list[Any], list[Any], Any]:
     """Each part's squared distances to the training runs and among the new ones, and U'."""
     geometry, regressors = problem.geometry, problem.regressors
-    known, free = _split(problem, inputs)
     to_known, among_known = geometry.across(known), geometry.between(known, known)
     terms: dict[Hashable, Terms] = {}
     among: list[Any] = []
@@ -55,7 +63,7 @@ def _terms(problem: Problem, inputs: Any) -> tuple[list[Any], list[Any], Any]:
         basis, parts = regressors.bases.get(name), geometry.slices[name]
         if name in free:
             value = pt.atleast_1d(free[name]).astype("float64")
-            unknown = own.free(basis, np.linspace(0, 1, value.type.shape[0] or 0), None)
+            unknown = own.free(basis, np.linspace(0, 1, value.type.shape[0] or 0))
             terms[name] = unknown.terms(value, pt)
             among += unknown.among(value)
         else:
@@ -82,14 +90,18 @@ def _terms(problem: Problem, inputs: Any) -> tuple[list[Any], list[Any], Any]:
 def _split(problem: Problem, inputs: Any) -> tuple[Runs, dict[Hashable, Any]]:
     """The inputs whose values are known, as runs, and those that are PyTensor variables."""
     names = problem.geometry.inputs
-    if not isinstance(inputs, Mapping | pd.DataFrame):
+    if not isinstance(inputs, Mapping) and (is_table(inputs) or isinstance(inputs, pd.Series)):
+        inputs = dict(as_frame(inputs).items())
+    if not isinstance(inputs, Mapping):
         raise TypeError("inputs must be a dict from each input's name to its value or values.")
     if missing := [name for name in names if name not in inputs]:
         raise ValueError(f"inputs lacks {listing(missing)}.")
     free = {name: inputs[name] for name in names if isinstance(inputs[name], Variable)}
     if any(value.ndim > 1 for value in free.values()):
         raise ValueError("A PyTensor variable for an input must be a scalar or a vector.")
-    fixed = {name: np.array(inputs[name], object).ravel() for name in names if name not in free}
+    fixed = {
+        name: np.array(unmasked(inputs[name]), object).ravel() for name in names if name not in free
+    }
     lengths = {len(values) for values in fixed.values()} - {1}
     if len(lengths) > 1:
         raise ValueError(f"Each input takes one value or the same number, not {listing(lengths)}.")

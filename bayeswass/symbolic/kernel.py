@@ -1,15 +1,20 @@
 """The Wasserstein kernel as a PyMC covariance function."""
 
+import hashlib
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.raise_op import CheckAndRaise
 
 from ..inference import compat
-from ..inputs.columns import objects
+from ..inputs.columns import is_table, objects
 from ..inputs.geometry import Geometry
+from ..inputs.kind import Input
 from ..inputs.runs import as_runs
 from ..kriging.kernels import KERNELS
 from ..support import checks
@@ -38,7 +43,8 @@ class WassersteinKernel(Covariance):
         Runs, which fix the columns and their order.
     theta : number, array or PyTensor variable
         One value, or one for each column.
-    kernel : {"gaussian", "matern52", "matern32", "exponential"}
+    kernel : str
+        As in `WassersteinGP`.
     """
 
     def __init__(self, X: pd.DataFrame, theta: Any, kernel: str = "gaussian") -> None:
@@ -51,41 +57,112 @@ class WassersteinKernel(Covariance):
         if theta.type.shape not in ((), (None,), (1,), (self.input_dim,)):
             raise ValueError(f"theta needs one value, or one for each of {self.input_dim} columns.")
         self.theta = theta * np.ones(self.input_dim)
-        self._seen: dict[Hashable, dict[Any, int]] = {}
+        self._books = {
+            name: _Codebook(name, own)
+            for name, own in self._geometry.inputs.items()
+            if self._geometry.runs[name].dtype == object
+        }
         self.encode(X)
 
     def encode(self, X: pd.DataFrame) -> np.ndarray:
-        """A table as an array, with each distribution replaced by its place in this kernel's list.
+        """A table as an array, with each distribution replaced by a code.
 
-        Encode every table before building a graph that uses it.
+        Every kernel gives a distribution the same code, but knows only the codes that it has
+        issued. In a sum or a product, encode a new table with each of the kernels.
         """
         runs = self._geometry.read(X)
-        columns: dict[Hashable, Any] = dict(runs.numbers)
-        for name, mus in runs.distributions.items():
-            seen = self._seen.setdefault(name, {})
-            columns[name] = [seen.setdefault(mu, len(seen)) for mu in mus]
-        return np.column_stack([columns[name] for name in runs.columns]).astype(float)
+        columns = [
+            self._books[name].encode(runs[name]) if name in self._books else runs[name]
+            for name in runs.columns
+        ]
+        return np.column_stack(columns)
 
     def full(self, X: Any, Xs: Any = None) -> Any:
-        X, Xs = self._array(X), self._array(X if Xs is None else Xs)
+        X = self._array(X)
+        Xs = X if Xs is None else self._array(Xs)
         squared = []
         for j, name in enumerate(self._geometry.inputs):
             a, b = X[:, j], Xs[:, j]
-            if name in self._seen:
-                tables = map(pt.constant, self._distances(name))
-                squared += [table[a.astype("int64")][:, b.astype("int64")] for table in tables]
+            if name in self._books:
+                squared += self._books[name].squared(a, b)
             else:
                 squared.append((a[:, None] - b[None, :]) ** 2)
         return correlation(self._kernel, self.theta, squared)
 
     def diag(self, X: Any) -> Any:
-        return pt.ones(self._array(X).shape[0])
+        X, ones = self._array(X), 1.0
+        for j, name in enumerate(self._geometry.inputs):
+            if name in self._books:
+                ones = ones * (self._books[name].places(X[:, j]) >= 0)
+        return ones * pt.ones(X.shape[0])
 
     def _array(self, X: Any) -> Any:
-        return pt.as_tensor_variable(self.encode(X) if isinstance(X, pd.DataFrame) else X)
+        """A NumPy array if the values are fixed, and otherwise a PyTensor variable."""
+        if is_table(X):
+            return self.encode(X)
+        X = X.data if isinstance(X, Constant) else X
+        X = X if isinstance(X, Variable) else np.asarray(X, dtype=float)
+        shape = X.type.shape if isinstance(X, Variable) else X.shape
+        if len(shape) != 2 or (shape[1] or self.input_dim) < self.input_dim:
+            raise ValueError(f"The kernel takes {self.input_dim} columns, as encode gives them.")
+        return X
 
-    def _distances(self, name: Hashable) -> np.ndarray:
-        """Each part's squared distances among the listed values."""
-        own = self._geometry.inputs[name]
-        embedded = own.embed(objects([*self._seen[name]]))
-        return own.squared(embedded, embedded)
+
+class _Codebook:
+    """The values of one input that a kernel has encoded. A code is a hash of its value."""
+
+    def __init__(self, name: Hashable, own: Input) -> None:
+        self._input = own
+        self._values: dict[float, Any] = {}
+        self._shared: tuple[Any, Any] | None = None  # For graphs whose inputs can still change.
+        self._refusal = (
+            f"Column {name!r} holds a code that this kernel did not issue. Pass every table "
+            "through the encode method of every WassersteinKernel that is to see it."
+        )
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        codes, known = np.array([self._code(value) for value in values]), len(self._values)
+        self._values |= dict(zip(codes.tolist(), values))
+        if self._shared and len(self._values) > known:
+            for variable, array in zip(self._shared, self._tables()):
+                variable.set_value(array)
+        return codes
+
+    def places(self, codes: Any) -> Any:
+        """Where these codes stand among all of them, in order."""
+        if not isinstance(codes, Variable):
+            self._decode(codes)
+            return np.searchsorted(sorted(self._values), codes)
+        issued, codes = self._graph_tables()[0], pytensor.gradient.disconnected_grad(codes)
+        at = pt.minimum(pt.searchsorted(issued, codes), issued.shape[0] - 1)
+        return CheckAndRaise(ValueError, self._refusal)(at, pt.all(pt.eq(issued[at], codes)))
+
+    def squared(self, a: Any, b: Any) -> list[Any]:
+        """Each part's squared distances between two columns of codes."""
+        if not isinstance(a, Variable) and not isinstance(b, Variable):
+            return [*self._input.squared(self._decode(a), self._decode(b))]
+        tables = self._graph_tables()[1]
+        rows, columns = (self.places(pt.as_tensor_variable(codes)) for codes in (a, b))
+        return [tables[j][rows][:, columns] for j in range(len(self._input.parts))]
+
+    def _code(self, value: Any) -> float:
+        digest = hashlib.blake2b(digest_size=6)
+        for _, array in self._input.store(objects([value])).values():
+            digest.update(array.tobytes())
+        return float(int.from_bytes(digest.digest()))
+
+    def _decode(self, codes: Any) -> Any:
+        if not all(code in self._values for code in codes):
+            raise ValueError(self._refusal)
+        return self._input.embed(objects([self._values[code] for code in codes]))
+
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        codes = np.array(sorted(self._values))
+        embedded = self._decode(codes)
+        return codes, self._input.squared(embedded, embedded)
+
+    def _graph_tables(self) -> tuple[Any, Any]:
+        if self._shared is None:
+            codes, squared = self._tables()
+            self._shared = pytensor.shared(codes), pytensor.shared(squared)
+        return self._shared

@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.spatial.distance import squareform
 
+from ..gp.coefficients import standardised
 from ..gp.priors import COEFFICIENTS, DIMENSIONS
 from ..gp.problem import Problem
 from ..inference.pymc_priors import pm, register
@@ -48,12 +49,11 @@ def _trend(problem: Problem) -> Any:
     """Default and flat coefficients are those of `coefficients`, made from standardised ones."""
     coefs, s = problem.prior, problem.sizes["beta"]
     rows = dict(zip(COEFFICIENTS, (slice(s), slice(s, None))))
-    columns = dict(zip(COEFFICIENTS, (slice(coefs.of_beta), slice(coefs.of_beta, None))))
     present = [name for name in COEFFICIENTS if name in problem.priors]
-    derived = [name for name in present if problem.priors[name].family in ("flat", "scaled")]
+    derived = standardised(coefs, problem.priors)
     values = pt.as_tensor_variable(coefs.centre)
     for name in derived:
-        if (root := coefs.root[:, columns[name]]).size:
+        if (root := coefs.root[:, derived[name]]).size:
             family = pm.Flat if problem.priors[name].family == "flat" else pm.Normal
             values = values + pt.dot(root, family(f"{name}_z", shape=root.shape[1]))
     mean = pt.zeros(len(problem.y))

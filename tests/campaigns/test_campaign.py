@@ -336,3 +336,60 @@ def test_dask_gives_the_same_numbers_even_when_a_worker_is_killed(expected, tmp_
         os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
         same(campaign.result(120), expected)
     assert len(path.read_text().splitlines()) == 1 + len(X)
+
+
+def exits(x, mu, rng):
+    return sys.exit(0) if x == 2 else noisy(x, mu, rng)
+
+
+class Flaky:
+    """Fails twice at each run. The count is kept on disk, where any worker sees it."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __call__(self, x, mu, rng):
+        value = noisy(x, mu, rng)
+        with (self.folder / str(x)).open("a") as tally:
+            tally.write("|")
+            if tally.tell() <= 2:
+                raise OSError("The licence server is busy.")
+        return value
+
+
+def local_dask():
+    from distributed import Client
+
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "protocol": "tcp", "silence_logs": 50}
+    return Client(processes=False, dashboard_address=None, scheduler_kwargs=quiet, **options)
+
+
+@pytest.fixture(params=["in turn", "threads", "processes", "dask"])
+def any_executor(request):
+    if request.param == "dask":
+        with local_dask() as client:
+            yield client.get_executor()
+    elif request.param == "in turn":
+        yield None
+    else:
+        spawn = multiprocessing.get_context("spawn")
+        threads = request.param == "threads"
+        with ThreadPoolExecutor(2) if threads else ProcessPoolExecutor(1, spawn) as pool:
+            yield pool
+
+
+def test_exits_and_retries_behave_alike_on_every_executor(expected, any_executor, tmp_path):
+    run = partial(bw.run_design, X=X, replicates=3, seed=7, executor=any_executor)
+    with pytest.warns(UserWarning, match="1 of 6 runs failed.*row 'd'.*SystemExit"):
+        same(run(exits).dropna(), expected.drop("d"))
+    same(run(Flaky(tmp_path), retries=2), expected)
+    (tmp_path / "0").unlink()
+    with pytest.warns(UserWarning, match="row 'f'.*licence"):
+        run(Flaky(tmp_path), retries=1)
+
+
+def test_dask_sees_failures_and_so_can_retry_by_itself(expected, tmp_path):
+    with local_dask() as client:
+        executor = client.get_executor(retries=2)
+        same(bw.run_design(Flaky(tmp_path), X, 3, seed=7, executor=executor), expected)

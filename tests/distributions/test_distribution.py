@@ -233,3 +233,17 @@ def test_a_distribution_is_an_immutable_value():
     assert hash(Distribution.point(-0.0)) == hash(Distribution.point(0))
     with pytest.raises(AttributeError, match="cannot be changed"):
         mu.name = "uniform"
+
+
+def test_densities_are_noticed_and_can_be_declared():
+    edges, heights = [0, 1, 2, 6], [0.4, 0.2, 0.1]
+    with pytest.warns(UserWarning, match="density=True"):
+        assert Distribution.from_histogram(edges, heights).mean() == pytest.approx(9 / 7)
+    assert Distribution.from_histogram(edges, heights, density=True).mean() == pytest.approx(2.1)
+    Distribution.from_histogram([0, 2, 4], [0.3, 0.2])  # Equal bins mean the same either way.
+
+
+def test_masked_entries_count_as_missing():
+    with pytest.raises(ValueError, match="masked entry at position 1"):
+        Distribution.from_samples(np.ma.masked_equal([1, -999, 3], -999))
+    assert Distribution.from_samples(np.ma.masked_equal([1, 3], -999)).mean() == 2

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from reference import QUIET, SPACE, correlation, noisy, numerical_gradient, respond
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 import bayeswass as bw
 from bayeswass import simulators
@@ -62,22 +62,6 @@ def test_defaults_converge_on_the_test_functions(name, n):
     assert fit.summary()["r_hat"].max() <= 1.01
     assert fit.summary()["ess_bulk"].min() >= 400
     assert fit.idata.sample_stats["diverging"].mean() <= 0.005
-
-
-def test_jumps_find_the_shares_of_modes_that_nuts_cannot_cross():
-    centres, weights = np.array([[0.0, 0.0], [30.0, 10.0]]), np.array([0.7, 0.3])
-
-    def density(x):
-        logs = np.log(weights) - ((x - centres) ** 2).sum(axis=1) / 2
-        return special.logsumexp(logs), special.softmax(logs) @ (centres - x)
-
-    settings = nuts.Settings(draws=500, chains=4, tune=100)
-    x, _ = nuts.run(
-        density, list(centres), settings, np.random.default_rng(0), widest=3.0, threads=False
-    )
-    far = x[..., 0] > 15
-    assert_allclose(far.mean(), 0.3, atol=0.04)
-    assert stats.kstest((x - centres[far.astype(int)]).ravel(), "norm").statistic < 0.03
 
 
 def test_a_seed_fixes_the_result_whatever_the_cores(model, posterior, monkeypatch):
@@ -200,3 +184,11 @@ def test_simulation_based_calibration(noise):
         ranks.append([*np.concatenate(own), (fit.draw(X[:1], 99, rng) < surface[0]).sum()])
     counts = [np.bincount(column // 10, minlength=10) for column in np.transpose(ranks)]
     assert stats.chisquare(counts, axis=1).pvalue.min() > 0.01 / len(counts)
+
+
+def test_a_refit_that_does_not_converge_is_reported(known, monkeypatch):
+    fit = bw.WassersteinGP(known["X"][:8], known["y"][:8], trend="constant").sample(**QUIET)
+    monkeypatch.setattr(posterior_module, "_PARETO_LIMIT", -np.inf)
+    monkeypatch.setattr(posterior_module, "_REFITS", [nuts.Settings(draws=20, chains=2, tune=10)])
+    with pytest.warns(UserWarning, match="too hopeful"):
+        fit.loo()

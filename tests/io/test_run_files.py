@@ -352,3 +352,13 @@ def test_long_tables_become_distributions():
 def test_importing_io_is_light():
     code = "import sys, bayeswass.io; print({'pymc', 'xarray', 'openpyxl'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_tables_of_densities_get_one_warning(tmp_path):
+    table = pd.DataFrame([[0.5, 0.125], [0.2, 0.2]], columns=["0-1", "1-5"])
+    (tmp_path / "runs.csv").write_text("a bin(0 to 1),a bin(1 to 5)\n0.5,0.125\n0.2,0.2\n")
+    for read in (lambda: bw.io.from_bins(table), lambda: bw.read_runs(tmp_path / "runs.csv")):
+        with pytest.warns(UserWarning, match="density=True") as caught:
+            read()
+        assert len(caught) == 1
+    assert [mu.mean() for mu in bw.io.from_bins(table, density=True)] == pytest.approx([1.75, 2.5])

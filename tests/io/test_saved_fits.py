@@ -17,6 +17,7 @@ from pandas.testing import assert_frame_equal
 from reference import QUIET, SPACE, noisy
 
 import bayeswass as bw
+from bayeswass.inference import compat
 
 DATA = Path(__file__).parents[1] / "data"
 NEW = SPACE.sample(4, seed=9)
@@ -84,7 +85,7 @@ def test_names_labels_and_repeats_survive(model, index, path):
 def test_arviz_and_xarray_open_it(posterior, path):
     posterior.save(path)
     with xr.open_datatree(path, engine="h5netcdf") as tree:
-        assert tree.attrs["bayeswass_format"] == 1
+        assert tree.attrs["bayeswass_format"] == 2
         assert_allclose(tree["constant_data"]["response"], posterior.model.y)
     theta = az.from_netcdf(str(path), engine="h5netcdf").posterior["theta"]
     assert theta.equals(posterior.idata.posterior["theta"])
@@ -126,7 +127,10 @@ def test_bad_files_are_refused(posterior, path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged or cut short"):
             bw.load(path)
-    for key, value, message in [("bayeswass_format", 2, "Upgrade"), ("settings", "{}", "damaged")]:
+    for key, value, message in [
+        ("bayeswass_format", 3, "Upgrade"),
+        ("bayeswass_settings", "{}", "damaged"),
+    ]:
         path.write_bytes(whole)
         with h5py.File(path, "r+") as file:
             file.attrs[key] = value
@@ -158,3 +162,32 @@ def test_files_of_format_1_still_predict_the_same(name):
     }
     expected = json.loads((DATA / "fit-v1-predictions.json").read_text())[name]
     assert_allclose(bw.load(DATA / name).predict(new, observed=True), expected, rtol=1e-10)
+
+
+def test_groups_and_attributes_of_the_user_survive(model, path):
+    fit = model.sample(**QUIET)
+    notes = {
+        "by": "é/ü",
+        "seed": 2**70,
+        "final": True,
+        "tags": ["a"],
+        "more": {"k": None},
+        "x": 1.5,
+    }
+    extra = xr.Dataset({"load": ("hour", [1.0, 2.0], {"unit": "kW", "ok": False})}, attrs=notes)
+    for name in ("constant_data", "predictions"):
+        fit.idata = compat.inference_data(compat.groups(fit.idata) | {name: extra})
+    fit.idata.attrs.update(notes | {"settings": "mine"})
+    fit.idata.posterior.attrs["note"] = None
+    fit.save(path)
+    again = bw.load(path)
+    assert again.idata.attrs == notes | {"settings": "mine"}
+    assert again.idata.posterior.attrs == {"note": None}
+    for name in ("constant_data", "predictions"):
+        xr.testing.assert_identical(compat.group(again.idata, name), extra)
+    assert again.predict(NEW).equals(fit.predict(NEW))
+
+    fit.idata.attrs["function"] = print
+    with pytest.raises(TypeError, match="Cannot save the attribute"):
+        fit.save(path)
+    assert bw.load(path).idata.attrs["final"] is True

@@ -100,6 +100,17 @@ def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
     )
 
 
+def test_two_values_that_fit_get_their_shares():
+    """A parabola with unequal slopes at its two roots, so that the modes have unequal widths."""
+    x = np.linspace(-1, 1, 25)
+    fit = bw.WassersteinGP({"x": x}, x**2 * np.exp(x)).fit_mle()
+    result = bw.calibrate(fit, None, [0.15] * 4, {"x": bw.Interval(-1, 1)}, 0.005, **QUIET)
+    grid = np.linspace(-1, 1, 20001)
+    weights = stats.norm.pdf(0.15, grid**2 * np.exp(grid), 0.005 / 2)
+    share = (result.idata.posterior["x"] > 0).mean()
+    assert_allclose(share, weights[grid > 0].sum() / weights.sum(), atol=0.03)
+
+
 def test_the_prior_over_distributions_respects_the_space():
     q = Shape(bw.DistributionSpace(1, 3, tau=2.5)).draw(500, np.random.default_rng(0))
     assert q.min() >= 1 and q.max() <= 3

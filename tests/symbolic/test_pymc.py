@@ -180,3 +180,56 @@ def test_expression_serves_in_a_model_of_ones_own(mle, uncompiled):
     logp = own.compile_logp(jacobian=False)
     best = optimize.minimize_scalar(lambda v: -logp({"x_interval__": v}), (-1, 0))
     assert_allclose(stats.logistic.cdf(best.x), 0.4, atol=0.01)
+
+
+def test_kernels_share_codes_but_refuse_any_that_they_did_not_issue(uncompiled):
+    X, other = SPACE.sample(6, seed=0), SPACE.sample(3, seed=1)
+    first, second = bw.WassersteinKernel(X, [2.0, 5.0]), bw.WassersteinKernel(other, [1.0, 3.0])
+    a, b = first.encode(X), first.encode(NEW)
+    with pytest.raises(ValueError, match="'mu' holds a code that this kernel did not issue"):
+        (first * second)(a, b)
+    assert np.array_equal(second.encode(NEW), b) and np.array_equal(second.encode(X), a)
+    assert_allclose((first * second)(a, b).eval(), correlation(X, NEW, [3, 8]), rtol=1e-10)
+    for forged in (a + np.array([0, 0.5]), 0 * a, a[:, ::-1]):
+        for diag in (False, True):
+            with pytest.raises(ValueError, match="did not issue"):
+                first(forged, diag=diag)
+
+
+def test_the_kernel_follows_set_data():
+    X = SPACE.sample(6, seed=0)
+    kernel = bw.WassersteinKernel(X, [2.0, 5.0], "matern52")
+    with pm.Model():
+        data = pm.Data("new", kernel.encode(X[:2]))
+        covariance = kernel(kernel.encode(X), data)
+        evaluate = pytensor.function([], [covariance, pytensor.grad(covariance.sum(), data)])
+        pm.set_data({"new": kernel.encode(NEW)})
+        value, slope = evaluate()
+        assert_allclose(value, correlation(X, NEW, [2, 5], "matern52"), rtol=1e-10)
+        assert slope[:, 0].all() and not slope[:, 1].any()
+        pm.set_data({"new": kernel.encode(NEW) + 1})
+    with pytest.raises(ValueError, match="did not issue"):
+        evaluate()
+
+
+@pytest.mark.parametrize(
+    ("name", "prior"),
+    [
+        ("HalfFlat", lambda: pm.HalfFlat.dist()),
+        ("CustomDist", lambda: pm.CustomDist.dist(logp=lambda value: -(value**2))),
+        ("CustomDist", lambda: pm.CustomDist.dist(random=lambda rng, size: rng.random(size))),
+        ("hierarchy", lambda: pm.StudentT.dist(3, mu=pm.Normal.dist())),
+    ],
+)
+def test_a_prior_that_cannot_be_used_is_refused_by_name(model, name, prior):
+    with pytest.raises(ValueError, match=f"prior for 'beta'.*{name}"):
+        bw.WassersteinGP(model.X, model.y, priors={"beta": prior()})
+
+
+def test_a_custom_prior_works(model, uncompiled):
+    def dist(size):
+        return pt.exp(pm.Normal.dist(1, 2, size=size))
+
+    priors = {"theta": pm.CustomDist.dist(dist=dist)}, {"theta": pm.LogNormal.dist(1, 2)}
+    fits = [bw.WassersteinGP(model.X, model.y, priors=own).fit_map(starts=2) for own in priors]
+    assert_allclose(fits[0].theta, fits[1].theta, rtol=1e-3)

@@ -1,0 +1,70 @@
+"""Finding the few inputs that matter among many, as a start for the optimiser.
+
+From any start at which all inputs count, the likelihood climbs to a poor optimum that spreads the
+response over many of them. So inputs are switched on one at a time, in a plain model whose nugget
+stands for those still off. The real model then judges each set along the way.
+"""
+
+import numpy as np
+
+from ..inference.modes import Mode, climb
+from .problem import Problem
+from .target import Target
+
+_MOST_ACTIVE = 16
+_TRIED = 2  # The most promising inputs at each step get a full climb.
+_PATIENCE = 3  # Steps that gain next to nothing.
+_OFF = -20.0  # The log of theta times the reach, for an input that is switched off.
+
+
+def screen(problem: Problem) -> np.ndarray:
+    """Log theta, with most inputs switched off."""
+    plain, real = Target(problem.plain(), "mle"), Target(problem, "mle")
+    origin = -np.log(problem.geometry.reach)
+    levels = ((-1.0, -3.0), (-3.0, -6.0), (0.5, -1.0))
+    starts = [
+        plain.start(origin + level - np.log(len(origin) / 2), ratio) for level, ratio in levels
+    ]
+    dense = max((_climb(plain, start, range(len(origin))) for start in starts), key=_height).vector
+    ranking = [*np.argsort(origin - dense[: len(origin)])]
+
+    active, idle = [ranking.pop(0)], 0
+    current, judged = _climb(plain, plain.start(dense[: len(origin)], -3.0), active), []
+    while True:
+        judged.append(_climb(real, real.start(current.vector[: len(origin)], -5.0), active))
+        if not ranking or len(active) == _MOST_ACTIVE or idle == _PATIENCE:
+            return max(judged, key=_height).vector[: len(origin)]
+        trials = {j: _switch_on(plain, current.vector, j, active) for j in ranking}
+        promising = sorted(trials, key=lambda j: -trials[j].value)[:_TRIED]
+        climbed = {
+            j: _climb(plain, trials[j].vector, [*active, j]) for j in {*promising, ranking[0]}
+        }
+        chosen = max(sorted(climbed), key=lambda j: climbed[j].value)
+        idle = idle + 1 if climbed[chosen].value < current.value + 1 else 0
+        current = climbed[chosen]
+        active.append(chosen)
+        ranking.remove(chosen)
+
+
+def _switch_on(target: Target, vector: np.ndarray, j: int, active: list[int]) -> Mode:
+    """The best of a few guesses at input j's theta, and at what it takes from the nugget."""
+    origin = -np.log(target.problem.geometry.reach)
+    top, guesses = (vector[active] - origin[active]).max(), []
+    for below, less_noise in ((1.5, 0.0), (1.5, 1.5), (4.0, 0.0), (4.0, 1.5)):
+        guess = vector.copy()
+        guess[j] = origin[j] + top - below
+        guess[-1] -= less_noise
+        guesses.append(Mode(target(guess)[0], guess, converged=False))
+    return max(guesses, key=_height)
+
+
+def _climb(target: Target, start: np.ndarray, active: list[int] | range) -> Mode:
+    origin = -np.log(target.problem.geometry.reach)
+    off, start, bounds = np.setdiff1d(range(len(origin)), active), start.copy(), target.bounds()
+    start[off] = origin[off] + _OFF
+    bounds[off] = start[off, None]
+    return climb(target, start, bounds, len(target.problem.y))
+
+
+def _height(mode: Mode) -> float:
+    return mode.value

@@ -1,0 +1,37 @@
+"""The groups that ArviZ's prior and posterior checks need."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..gp.posterior import Posterior
+from ..inference import compat
+from ..support import checks
+from .model import build, pm
+
+_PRIOR_DRAWS = 500
+
+
+def check_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    problem = posterior.process.problem
+    means, variances = posterior.process.left_out()
+    replicas = means + np.sqrt(variances) * rng.standard_normal(means.shape)
+    groups = {"posterior_predictive": posterior.by_run(replicas)}
+    logger: Any = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with build(problem):
+            groups["log_prior"] = compat.log_prior(posterior.posterior)
+            if flat := [name for name, prior in problem.priors.items() if prior.family == "flat"]:
+                checks.warn(f"There are no prior draws, since {checks.listing(flat)} is flat.")
+            else:
+                groups = (
+                    compat.groups(pm.sample_prior_predictive(_PRIOR_DRAWS, random_seed=rng))
+                    | groups
+                )
+    finally:
+        logger.setLevel(level)
+    return groups

@@ -1,0 +1,41 @@
+"""The cache of compiled code, tried on a small package that borrows the decorators."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from bayeswass.support import compiling
+
+HEAD = "from .support.compiling import compiled\n"
+
+
+@pytest.fixture
+def call(tmp_path):
+    package = tmp_path / "tiny"
+    (package / "support").mkdir(parents=True)
+    shutil.copy(compiling.__file__, package / "support")
+    (package / "caller.py").write_text(
+        f"{HEAD}from .callee import g\n@compiled\ndef f(): return g()"
+    )
+    code = "from tiny.caller import f; print(f(), len(f.stats.cache_hits))"
+
+    def run(value, **variables):
+        (package / "callee.py").write_text(f"{HEAD}@compiled\ndef g(): return {value}")
+        environment = os.environ | {"NUMBA_CACHE_DIR": ""} | variables
+        command = [sys.executable, "-B", "-c", code]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
+
+    return run
+
+
+def test_a_change_to_a_callee_in_another_file_is_noticed(call):
+    assert [call(1), call(1), call(2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+
+
+def test_with_no_folder_to_write_to_it_compiles_and_goes_on(call, tmp_path):
+    blocked = tmp_path / "tiny" / "__pycache__"
+    blocked.touch()
+    assert call(1, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == ["1", "0"]
