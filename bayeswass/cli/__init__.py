@@ -82,8 +82,10 @@ def _parser() -> argparse.ArgumentParser:
         ("--method", ["mle", "map", "nuts"], "nuts"),
         ("--kernel", ["gaussian", "matern52", "matern32", "exponential"], "gaussian"),
         ("--trend", ["zero", "constant", "linear"], "linear"),
+        ("--metric", ["w2", "learned"], "w2"),
     ]:
         add(flag, type=str.lower, choices=choices, default=default, help=f"default: {default}")
+    add("--separable", action="store_true", help="multiply one kernel for each input")
     add("--knots", type=int, help="knots of the linear trend (default: as the runs allow)")
     add(
         "--noise",

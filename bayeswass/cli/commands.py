@@ -18,7 +18,7 @@ from ..io.spaces import read_space
 from ..support import checks
 from ..support.atomic import replacing
 
-_FLAGS = "noise|trend|kernel|tails|sheet|encoding|decimal"
+_FLAGS = "metric|noise|trend|kernel|tails|sheet|encoding|decimal"
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".toml")
 _NO_INPUT = re.compile(r"(?i)se|std[ _]?err(or)?|standard[ _]error|run|id|index|seed")
 
@@ -75,7 +75,16 @@ def fit(options: Namespace) -> None:
     X = table.drop(columns=others)
     if doubtful := [name for name in X.columns if _NO_INPUT.fullmatch(str(name))]:
         checks.warn(f"{checks.listing(doubtful)} is taken for an input; see --ignore and --noise.")
-    model = bw.WassersteinGP(X, y, options.kernel, options.trend, options.knots, noise)
+    model = bw.WassersteinGP(
+        X,
+        y,
+        options.kernel,
+        options.trend,
+        options.knots,
+        noise,
+        metric=options.metric,
+        separable=options.separable,
+    )
     if options.method == "nuts":
         result: Any = model.sample(options.draws, seed=seed)
     else:

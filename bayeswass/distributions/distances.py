@@ -30,6 +30,17 @@ def pack(mus: Distributions) -> Packed:
     return Packed(np.column_stack([top, bottom, low, (high - low) / mass]), starts)
 
 
+def centre(packed: Packed) -> tuple[Packed, np.ndarray]:
+    """The same distributions moved to a mean of zero, and their means."""
+    top, bottom, low, slope = packed.pieces.T
+    first, counts = packed.starts[:-1], np.diff(packed.starts)
+    offsets = low - low[first].repeat(counts)
+    moments = (top - bottom) * (offsets + slope * (top - bottom) / 2)
+    means = np.add.reduceat(moments, first) if len(first) else np.empty(0)
+    pieces = np.column_stack([top, bottom, offsets - means.repeat(counts), slope])
+    return Packed(pieces, packed.starts), low[first] + means
+
+
 def wasserstein(mu: Distribution, nu: Distribution, p: float = 2) -> float:
     """The distance W_p: the L_p norm of the difference between the two quantile functions."""
     pair = [as_distribution(mu, "mu")], [as_distribution(nu, "nu")]

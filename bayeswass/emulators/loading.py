@@ -9,6 +9,7 @@ import numpy as np
 
 from ..gp.observations import read_rows
 from ..gp.plugin import Plugin
+from ..gp.priors import SHRINKAGE
 from ..gp.problem import Options, Problem
 from ..gp.target import Hyperparameters
 from ..gp.trend import Trend
@@ -41,6 +42,7 @@ def load(
         method, regressors = settings["method"], own["regressors"].values
         if method != "nuts":
             point = [np.array([own[name].values]) for name in ("theta", "sigma2", "noise")]
+            point += [np.array([own[name].values if name in own else []]) for name in SHRINKAGE]
     except (KeyError, TypeError, IndexError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged: part of the fit is missing ({error!r}).") from None
     if trend is None and (yours := [part for part in stored if stored[part] == records.YOURS]):
@@ -56,7 +58,7 @@ def load(
     if u.shape != regressors.shape or not np.allclose(u, regressors, rtol=1e-7, atol=1e-9):
         raise ValueError("This is not the trend that the fit was made with; give the same one.")
     if method != "nuts":
-        hyper = Hyperparameters(point[0], point[1], point[2], sampled=np.zeros((1, len(u))))
+        hyper = Hyperparameters._make([*point, np.zeros((1, len(u)))])
         return PluginFit(model, Plugin(model._problem, hyper, method))
     from .posterior_fit import PosteriorFit
 

@@ -41,6 +41,11 @@ class WassersteinGP:
         Interpolate, learn the noise's standard deviation, or take these standard errors.
     priors : dict or "flat", optional
         PyMC distributions or "flat" for any of "theta", "beta", "gamma", "sigma2" and "noise".
+    metric : {"w2", "learned"}
+        "learned" gives each distribution a theta for its mean, its smooth features and its shape,
+        and lets the data set the size and smoothness of alpha. Theta is then free of units.
+    separable : bool
+        Multiply one kernel for each input, rather than take one of the summed distance.
     """
 
     def __init__(
@@ -52,8 +57,18 @@ class WassersteinGP:
         knots: int | None = None,
         noise: Any = None,
         priors: Mapping[str, Any] | str | None = None,
+        *,
+        metric: str = "w2",
+        separable: bool = False,
     ) -> None:
-        options = Options(kernel=kernel, trend=trend, knots=knots, priors=priors)
+        options = Options(
+            kernel=kernel,
+            trend=trend,
+            knots=knots,
+            priors=priors,
+            metric=metric,
+            separable=separable,
+        )
         self._problem = Problem(read_rows(X, y, noise), options)
 
     @classmethod
@@ -78,7 +93,7 @@ class WassersteinGP:
     ) -> PluginFit:
         """Maximise the likelihood, from 10 starts for up to 100 runs and from 4 for more.
 
-        A given ``theta`` is held fixed: one number, one for each column, or a dict or Series.
+        A given ``theta`` is held fixed: one number, one for each part, or a dict or Series.
         """
         return self._plug_in("mle", starts, theta=self._theta(theta), show=progressbar)
 
@@ -136,7 +151,7 @@ class WassersteinGP:
             return None
         if isinstance(theta, Mapping | pd.Series):
             if set(theta.keys()) != set(columns):
-                raise ValueError(f"theta must name exactly the inputs {checks.listing(columns)}.")
+                raise ValueError(f"theta must name exactly {checks.listing(columns)}.")
             theta = [theta[name] for name in columns]
         values = checks.vector([theta] * len(columns) if np.ndim(theta) == 0 else theta, "theta")
         if len(values) != len(columns) or (values <= 0).any():
@@ -153,11 +168,14 @@ class WassersteinGP:
         g = "custom" if callable(regressors.trend.g) else regressors.trend.g
         knots = "".join(f", {basis.size} knots" for basis in list(regressors.bases.values())[:1])
         noise = "estimated" if problem.estimated else "no" if rows.exact else "known"
+        if problem.geometry.learned:
+            knots = ", learned metric"
+        kernel = "separable " * problem.options.separable + problem.options.kernel
         repeats = len(rows.y) - len(runs)
         aside = f" ({repeats} repeats set aside)" if repeats else ""
         return (
             f"WassersteinGP of {rows.name} on {', '.join(inputs)}: {len(runs)} runs{aside}, "
-            f"{problem.options.kernel} kernel, {g} trend{knots}, {noise} noise"
+            f"{kernel} kernel, {g} trend{knots}, {noise} noise"
         )
 
     def _repr_html_(self) -> str:

@@ -16,11 +16,13 @@ class PluginFit(Fit):
     Attributes
     ----------
     theta, beta : Series
-        By input, and by regressor.
+        By input, or by part under the learned metric; and by regressor.
     gamma : Series
         alpha at each input's knots. Where the intercept holds its level, it sums to zero.
+    alpha_scale, alpha_decay : Series
+        By input, for an alpha that the learned metric shrinks.
     sigma2 : float
-        ``Q^2 / n``; with known standard errors, the value at the optimum.
+        ``Q^2 / n``; with known standard errors or a learned alpha, the value at the optimum.
     noise : float or None
         The estimated standard deviation of the noise.
     df : int
@@ -38,6 +40,9 @@ class PluginFit(Fit):
         self.theta = pd.Series(theta, problem.geometry.labels, name="theta")
         self.beta = pd.Series(beta, regressors.beta, name="beta")
         self.gamma = pd.Series(gamma, regressors.gamma, name="gamma")
+        hyper, alphas = plugin.process.hyper, list(regressors.bases)[: problem.sizes["alpha_scale"]]
+        self.alpha_scale = pd.Series(hyper.alpha_scale[0].copy(), alphas, name="alpha_scale")
+        self.alpha_decay = pd.Series(hyper.alpha_decay[0].copy(), alphas, name="alpha_decay")
         self.sigma2, self.df, self.log_likelihood = plugin.sigma2, plugin.df, plugin.log_likelihood
         self.noise = plugin.noise if problem.estimated else None
 
@@ -52,8 +57,10 @@ class PluginFit(Fit):
         return pd.Series(rows, name="estimate").rename_axis("parameter").to_frame()
 
     def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
-        theta, sigma2, noise, _ = self._surrogate.process.hyper
+        theta, sigma2, noise, scale, decay, _ = self._surrogate.process.hyper
         point = {"theta": ("input", theta[0]), "sigma2": ((), sigma2[0]), "noise": ((), noise[0])}
+        if scale.size:
+            point |= {"alpha_scale": ("alpha", scale[0]), "alpha_decay": ("alpha", decay[0])}
         return {"observed_data": xr.Dataset({"y": ("run", self._problem.y)})}, point, {}
 
     def _headline(self) -> str:

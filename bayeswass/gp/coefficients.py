@@ -1,4 +1,4 @@
-"""The trend's coefficients as ``centre + root @ z``, with each z flat or standard normal.
+"""The trend's coefficients as ``centre + root @ z``, with each z flat or normal.
 
 This one change of variables centres and scales the regressors, states the prior, and removes what
 is redundant. A basis that sums to one repeats the intercept, so its gamma is made to sum to zero.
@@ -15,6 +15,7 @@ from .trend import Regressors
 
 _DEPENDENT = 1e-7  # A standardised column with less than this left is taken to be redundant.
 _CONSTANT = 1e-13
+_DERIVED = ("flat", "scaled", "learned")
 
 
 class Coefficients(NamedTuple):
@@ -22,12 +23,21 @@ class Coefficients(NamedTuple):
     root: np.ndarray  # (coefficients, k)
     precision: np.ndarray  # (k,)
     of_beta: int  # How many of the z belong to beta; the rest are gamma's.
+    groups: np.ndarray  # (k,), and
+    log_orders: np.ndarray  # as in `kriging.algebra.Data`.
+
+    @classmethod
+    def intercept(cls, centre: float, unit: float) -> "Coefficients":
+        """One flat coefficient."""
+        return cls(
+            np.array([centre]), np.array([[unit]]), np.zeros(1), 1, np.array([-1]), np.zeros(1)
+        )
 
 
 def standardised(coefs: Coefficients, priors: dict[str, Prior]) -> dict[str, slice]:
     """For each of beta and gamma that the PyMC model derives from z, its entries of z."""
     places = slice(coefs.of_beta), slice(coefs.of_beta, len(coefs.precision))
-    derived = [name for name, prior in priors.items() if prior.family in ("flat", "scaled")]
+    derived = [name for name, prior in priors.items() if prior.family in _DERIVED]
     return {name: at for name, at in zip(COEFFICIENTS, places) if name in derived}
 
 
@@ -66,10 +76,11 @@ def coefficients(
         np.zeros(s),
         np.diag([scaled(row[None], np.ones((1, 1)), beta).item() for row in u[:s]]),
     )
-    parts = [np.zeros((0, 0))]
+    parts, orders = [np.zeros((0, 0))], []
     for name, rows in regressors.slices.items():
         repeats = one is not None and np.ptp(u[rows].sum(axis=0)) < 1e-9 * np.abs(u[rows]).max()
         parts.append(scaled(u[rows], regressors.bases[name].waves[:, int(repeats) :], gamma))
+        orders.append(regressors.bases[name].orders[int(repeats) :])
     own = _stated(gamma, len(u) - s)
     centre_gamma, root_gamma = own or (np.zeros(len(u) - s), block_diag(*parts))
 
@@ -80,7 +91,11 @@ def coefficients(
         root[one, free] = -u.mean(axis=1) @ root[:, free] / u[one, 0]
         centre[one] = y.mean() / u[one, 0]
     flat = np.repeat([beta.family, gamma.family], [of_beta, root.shape[1] - of_beta]) == "flat"
-    return identified(Coefficients(centre, root, 1.0 - flat, of_beta), u / unit)
+    groups, log_orders = np.full(len(flat), -1), np.zeros(len(flat))
+    if gamma.family == "learned" and orders:
+        groups[of_beta:] = np.repeat(range(len(orders)), [*map(len, orders)])
+        log_orders[of_beta:] = np.log(np.concatenate(orders))
+    return identified(Coefficients(centre, root, 1.0 - flat, of_beta, groups, log_orders), u / unit)
 
 
 def identified(coefs: Coefficients, u: np.ndarray) -> Coefficients:
@@ -88,12 +103,19 @@ def identified(coefs: Coefficients, u: np.ndarray) -> Coefficients:
     keep = coefs.precision > 0
     keep[~keep] = _independent(coefs.root[:, ~keep].T @ u)
     of_beta = int(keep[: coefs.of_beta].sum())
-    return Coefficients(coefs.centre, coefs.root[:, keep], coefs.precision[keep], of_beta)
+    return Coefficients(
+        coefs.centre,
+        coefs.root[:, keep],
+        coefs.precision[keep],
+        of_beta,
+        coefs.groups[keep],
+        coefs.log_orders[keep],
+    )
 
 
 def _stated(prior: Prior, size: int) -> tuple[np.ndarray, np.ndarray] | None:
     """The centre and root of a prior that the user stated."""
-    if prior.family in ("flat", "scaled"):
+    if prior.family in _DERIVED:
         return None
     if prior.family == "other":
         return np.zeros(size), np.zeros((size, 0))

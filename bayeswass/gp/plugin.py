@@ -33,7 +33,7 @@ def plug_in(
 
 
 class Plugin:
-    """A process with one draw, and flat priors on its coefficients. See `process.Estimate`."""
+    """A process with one draw, and the coefficients of `Problem.flat`. See `process.Estimate`."""
 
     def __init__(
         self, problem: Problem, hyper: Hyperparameters, method: str, *, converged: bool = True
@@ -43,10 +43,14 @@ class Plugin:
         self.method, self.converged, self.df = method, converged, problem.df
         n, (factor, _, self._q2) = len(problem.y), self.process.state(0)
         self._unit = float(hyper.sigma2[0])  # The process works at this value of sigma2.
-        self.sigma2 = self._unit if problem.se.any() else self._q2 / n
+        self.sigma2 = self._unit if problem.se.any() or hyper.alpha_scale.size else self._q2 / n
         self.noise = float(hyper.noise[0] * np.sqrt(self.sigma2 / self._unit))
         misfit = n * np.log(2 * np.pi * self.sigma2) + self._q2 / self.sigma2
         self.log_likelihood = float(-misfit / 2 - np.log(factor.diagonal()[:n]).sum())
+        precision = self._unit * self.process.precisions(0)
+        if precision.any():  # Those coefficients are integrated out.
+            scaled = factor[:n, n:][:, precision > 0] / np.sqrt(precision[precision > 0])
+            self.log_likelihood -= float(np.log1p(np.linalg.svdvals(scaled) ** 2).sum() / 2)
 
     def coefficients(self) -> np.ndarray:
         """Beta and then gamma, by generalised least squares."""

@@ -12,7 +12,7 @@ from ..inference.diagnostics import dataset, faults, warn_if_unconverged
 from ..support import checks
 from .coefficients import standardised
 from .predictive import Mixture, equal_mixture, normal_logpdf
-from .priors import COEFFICIENTS, DIMENSIONS
+from .priors import COEFFICIENTS, DIMENSIONS, SHRINKAGE
 from .problem import Problem
 from .process import New, Process
 from .search import maximise
@@ -24,7 +24,8 @@ _REFITS = (  # The second serves if the first does not converge.
     nuts.Settings(draws=1000, chains=2, tune=150),
     nuts.Settings(draws=2000, chains=4, tune=400, target_accept=0.95),
 )
-AUXILIARY = ["log_theta", "log_sigma2", "beta_z", "gamma_z"]  # Free in the PyMC model.
+# These are free in the PyMC model, but say nothing of their own.
+AUXILIARY = ["log_theta", "log_sigma2", "log_alpha_scale", "log_alpha_decay", "beta_z", "gamma_z"]
 
 
 class Posterior:
@@ -136,8 +137,13 @@ def _hyperparameters(problem: Problem, posterior: xr.Dataset) -> Hyperparameters
         stacked(name) if name in other else np.zeros((count, problem.sizes[name]))
         for name in COEFFICIENTS
     ]
+    scale, decay = (
+        stacked(name) if name in problem.priors else np.zeros((count, 0)) for name in SHRINKAGE
+    )
     noise = stacked("noise").ravel() if problem.estimated else np.zeros(count)
-    return Hyperparameters(stacked("theta"), stacked("sigma2").ravel(), noise, np.hstack(sampled))
+    return Hyperparameters(
+        stacked("theta"), stacked("sigma2").ravel(), noise, scale, decay, np.hstack(sampled)
+    )
 
 
 def draw_hyperparameters(
@@ -155,17 +161,22 @@ def draw_hyperparameters(
 def sample(problem: Problem, settings: nuts.Settings, seed: checks.Seed) -> dict[str, xr.Dataset]:
     """The groups of an ArviZ container."""
     rng = np.random.default_rng(seed)
-    if problem.priors["theta"].family == "flat":
-        raise ValueError(
-            "A flat prior on theta gives an improper posterior, which cannot be sampled. Give "
-            "theta a proper prior, or leave it out for the default."
-        )
+    for name in ("theta", *SHRINKAGE):
+        if name in problem.priors and problem.priors[name].family == "flat":
+            raise ValueError(
+                f"A flat prior on {name} gives an improper posterior, which cannot be sampled. "
+                f"Give {name} a proper prior, or leave it out for the default."
+            )
     hyper, statistics = draw_hyperparameters(problem, settings, rng)
     process = Process(problem, problem.prior, hyper)
     z = rng.standard_normal((len(process), len(problem.prior.precision)))
     z *= np.sqrt(hyper.sigma2)[:, None]
     log_likelihood = normal_logpdf(problem.y, *process.left_out(z))
     beta, gamma = np.hsplit(process.coefficients(z), [problem.sizes["beta"]])
+    if hyper.alpha_scale.size:  # The PyMC model has them standardised.
+        z = z * np.sqrt(
+            [process.precisions(s) + (process.coefs.precision == 0) for s in range(len(z))]
+        )
 
     def by_chain(values: np.ndarray) -> np.ndarray:
         return values.reshape(settings.chains, settings.draws, *values.shape[1:])

@@ -15,9 +15,12 @@ DIMENSIONS = {
     "gamma": ["knot"],
     "sigma2": [],
     "noise": [],
+    "alpha_scale": ["alpha"],
+    "alpha_decay": ["alpha"],
 }
 NAMES = tuple(DIMENSIONS)
 _FEW_INPUTS = 7
+SHRINKAGE = ("alpha_scale", "alpha_decay")
 COEFFICIENTS = ("beta", "gamma")
 
 # The log density of a positive value, as the a, b, c, m, w of `kriging.likelihood`.
@@ -31,10 +34,11 @@ _POSITIVE: dict[str, Any] = {
 
 
 class Prior(NamedTuple):
-    """A PyMC family and its arguments, or one of four other kinds.
+    """A PyMC family and its arguments, or one of five other kinds.
 
-    "flat" is improper. "scaled" is the default for coefficients: see `coefficients`. "log" is a
-    normal prior on the logarithm; unlike a wide LogNormal, it does not pull the mode toward zero.
+    "flat" is improper. "scaled" is the default for coefficients: see `coefficients`. "learned" is
+    that with a scale and a decay that are parameters themselves. "log" is a normal prior on the
+    logarithm; unlike a wide LogNormal, it does not pull the mode toward zero.
     "other" is any further PyMC distribution, which ``dist`` holds.
     """
 
@@ -53,7 +57,7 @@ class Prior(NamedTuple):
         return rows.T
 
 
-FLAT = Prior("flat", {})
+FLAT, LEARNED = Prior("flat", {}), Prior("learned", {})
 
 
 def defaults(reach: np.ndarray, spread: float, inputs: int) -> dict[str, Prior]:
@@ -68,24 +72,35 @@ def defaults(reach: np.ndarray, spread: float, inputs: int) -> dict[str, Prior]:
         "gamma": Prior("scaled", {"scale": 1.0, "decay": 2.0}),
         "sigma2": Prior("log", {"mu": 2 * np.log(spread), "sigma": 4.0}),
         "noise": Prior("HalfNormal", {"sigma": spread}),
+        "alpha_scale": Prior("log", {"mu": 0.0, "sigma": 1.5}),
+        "alpha_decay": Prior("log", {"mu": np.log(2), "sigma": 0.5}),
     }
 
 
 def resolve(given: Any, fallback: dict[str, Prior], sizes: dict[str, int]) -> dict[str, Prior]:
     """A prior for each parameter that the model has, or all the mistakes at once."""
     if given is None or (isinstance(given, str) and given == "flat"):
-        given = dict.fromkeys(NAMES, given) if given else {}
+        names = [name for name in NAMES if name != "gamma" or not sizes["alpha_scale"]]
+        given = dict.fromkeys(names, given) if given else {}
     if not isinstance(given, Mapping):
         raise TypeError(f"priors must be 'flat' or a dict with keys among {listing(NAMES)}.")
     priors, mistakes = {name: fallback[name] for name in NAMES if sizes[name]}, []
+    if sizes["alpha_scale"]:
+        priors["gamma"] = LEARNED
     for name, value in given.items():
         try:
             if name not in NAMES:
                 raise ValueError(f"there is no such parameter; use {listing(NAMES)}")
+            if name == "gamma" and sizes["alpha_scale"] and not isinstance(value, Prior):
+                raise ValueError(f"metric='learned' learns it; give priors to {listing(SHRINKAGE)}")
             if sizes[name]:
                 priors[name] = _read(value, name, sizes[name])
             elif name == "noise" and not isinstance(value, str):
                 raise ValueError("it needs noise='estimate'")
+            elif name in SHRINKAGE and not isinstance(value, str):
+                raise ValueError(
+                    "it needs metric='learned', a distribution input and a linear trend"
+                )
         except ValueError as error:
             mistakes.append(f"The prior for {name!r}: {error}.")
     if mistakes:

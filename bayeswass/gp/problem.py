@@ -35,10 +35,13 @@ class Options:
     trend: Any
     knots: int | None
     priors: Any
+    metric: str = "w2"
+    separable: bool = False
     edition: int = FORMAT  # That of the file that a fit came from, whose rules it keeps.
 
     def __post_init__(self) -> None:
         checks.choice(self.kernel, "kernel", kernels.KERNELS)
+        checks.flag(self.separable, "separable")
 
 
 class Problem:
@@ -53,7 +56,7 @@ class Problem:
     u : (coefficients, runs)
         The regressors.
     flat, prior : Coefficients
-        Those of the trend under flat priors, and under the model's.
+        Those of the trend under flat priors, but for a learned alpha, and under the model's.
     spread : float
         The size of the response's variation, to which the default priors are scaled.
     sizes, priors : dict
@@ -69,7 +72,11 @@ class Problem:
 
     @property
     def df(self) -> int:
-        return len(self.y) - len(self.flat.precision)
+        return len(self.y) - int((self.flat.precision == 0).sum())
+
+    @property
+    def factors(self) -> list[int]:
+        return self.geometry.factors(separable=self.options.separable)
 
     def data(self, coefs: Coefficients) -> Data:
         return Data(
@@ -77,8 +84,14 @@ class Problem:
             regressors=np.ascontiguousarray(coefs.root.T @ self.u),
             y=self.y - coefs.centre @ self.u,
             precision=coefs.precision,
+            groups=coefs.groups,
+            log_orders=coefs.log_orders,
             se2=self.se**2,
-            kernel=kernels.code(self.options.kernel),
+            noisy=self.estimated,
+            shares=np.ones(len(self.y)),
+            within_df=0.0,
+            within_ss=0.0,
+            form=kernels.Form.of(self.options.kernel, self.factors),
             jitter=self.jitter,
             floor=len(self.y) * (1e-8 * self.spread) ** 2,
         )
@@ -115,7 +128,8 @@ class Problem:
         noisy = copy.copy(self)
         noisy.estimated = True
         noisy.sizes = self.sizes | {"noise": 1}
-        noisy.priors = self.priors | {"noise": priors.FLAT}
+        every = self.priors | {"noise": priors.FLAT}
+        noisy.priors = {name: every[name] for name in priors.NAMES if name in every}
         return noisy
 
     def plain(self) -> Problem:
@@ -123,9 +137,8 @@ class Problem:
         plain = self.with_noise()
         plain.options = replace(self.options, kernel="gaussian")
         plain.se, plain.u = 0 * self.se, np.ones((1, len(self.y)))
-        plain.flat = Coefficients(
-            np.array([self.y.mean()]), np.array([[self.spread]]), np.zeros(1), 1
-        )
+        plain.flat = Coefficients.intercept(self.y.mean(), self.spread)
+        plain.sizes |= dict.fromkeys(priors.SHRINKAGE, 0)
         plain.priors = dict.fromkeys(["theta", "sigma2", "noise"], priors.FLAT)
         return plain
 
@@ -136,7 +149,9 @@ class Problem:
             if len(set(gamma)) == len(gamma):
                 break
         theta, beta = map(str, self.geometry.labels), map(str, self.regressors.beta)
-        return {"theta": list(theta), "beta": list(beta), "gamma": gamma}
+        alphas = [str(name) for name in self.regressors.bases if self.geometry.learned]
+        labels = {"theta": list(theta), "beta": list(beta), "gamma": gamma}
+        return labels | dict.fromkeys(priors.SHRINKAGE, alphas)
 
     def coords(self) -> dict[str, Any]:
         """The coordinates of the PyMC model and of its draws."""
@@ -145,7 +160,7 @@ class Problem:
 
     def _set_runs(self) -> None:
         rows = self.rows
-        self.geometry = Geometry(rows.table)
+        self.geometry = Geometry(rows.table, self.options.metric)
         kept, self.source = np.unique(
             first_copies(rows, self.geometry, self.options.edition), return_inverse=True
         )
@@ -167,7 +182,8 @@ class Problem:
         self.u = self.regressors(self.geometry.runs)
         has_intercept = intercept(self.u[: len(self.regressors.beta)]) is not None
         self.spread = spread(self.y, centred=has_intercept)
-        self.flat = coefficients(self.regressors, self.u, self.y, priors={})
+        learned = {"gamma": priors.LEARNED} if self.geometry.learned else {}
+        self.flat = coefficients(self.regressors, self.u, self.y, learned)
 
     def _set_priors(self) -> None:
         self.sizes = {
@@ -176,7 +192,7 @@ class Problem:
             "gamma": len(self.regressors.gamma),
             "sigma2": 1,
             "noise": int(self.estimated),
-        }
+        } | dict.fromkeys(priors.SHRINKAGE, len(self.regressors.bases) * self.geometry.learned)
         defaults = priors.defaults(self.geometry.reach, self.spread, len(self.geometry.inputs))
         self.priors = priors.resolve(self.options.priors, defaults, self.sizes)
         self.prior = coefficients(self.regressors, self.u, self.y, self.priors)
@@ -184,9 +200,10 @@ class Problem:
     def _check_enough(self) -> None:
         if self.df >= LEAST_DF:
             return
-        terms = len(self.flat.precision)
+        terms = len(self.y) - self.df
         if self.df == 0:  # The runs, not the trend, have limited the rank.
-            terms = max(len(self.u) - len(self.regressors.bases), terms)
+            shrunk = int(np.count_nonzero(self.flat.precision))
+            terms = max(len(self.u) - (shrunk or len(self.regressors.bases)), terms)
         raise TooFewRuns(
             f"Too few runs: a trend of {terms} terms needs at least {terms + LEAST_DF} "
             f"distinct runs, and there are {len(self.y)}. Add runs, or use fewer knots or "

@@ -19,7 +19,6 @@ from .problem import Problem
 from .target import Hyperparameters
 
 _CACHED_ENTRIES = 4e6
-_NONE = np.empty(0)
 
 
 class State(NamedTuple):
@@ -48,6 +47,7 @@ class Process:
         self.centres = coefs.centre + hyper.sampled
         self.signs = np.repeat([1.0, -1.0], [self.n, len(coefs.precision)])
         self._sampled = bool(hyper.sampled.any())
+        self._no_slope = np.empty((len(self.data.form.ends), 0))
         self._states: dict[int, State] = {}
 
     def __len__(self) -> int:
@@ -59,14 +59,19 @@ class Process:
         rows = np.arange(most) * len(self) // most
         return Process(self.problem, self.coefs, self.hyper.take(rows))
 
+    def precisions(self, s: int) -> np.ndarray:
+        if not self.hyper.alpha_scale.size:
+            return self.data.precision
+        return algebra.precisions(self.data, self.hyper.alpha_scale[s], self.hyper.alpha_decay[s])
+
     def state(self, s: int) -> State:
         if s in self._states:
             return self._states[s]
-        theta, sigma2, noise, sampled = self.hyper
+        theta, sigma2, noise, _, _, sampled = self.hyper
         data = self.data
         if self._sampled:
             data = data._replace(y=data.y - sampled[s] @ self.problem.u)
-        state = State(*algebra.condition(data, theta[s], sigma2[s], noise[s]))
+        state = State(*algebra.condition(data, theta[s], sigma2[s], noise[s], self.precisions(s)))
         if not state.q2 > 0:
             raise ValueError(
                 f"The correlation matrix cannot be factorised at theta = {theta[s]}. Try "
@@ -92,7 +97,7 @@ class Process:
 
     def project(self, s: int, state: State, new: New) -> np.ndarray:
         return algebra.project(
-            self.data, state.factor, self.hyper.theta[s], new.squared, new.w, _NONE
+            self.data, state.factor, self.hyper.theta[s], new.squared, new.w, self._no_slope
         )
 
     def moments(self, new: New) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +131,7 @@ class Process:
         return self.hyper.sigma2[s] * (self.prior_correlation(s, between) - explained)
 
     def prior_correlation(self, s: int, squared: np.ndarray) -> np.ndarray:
-        return correlation(self.hyper.theta[s], squared, self.data.kernel, 1 + self.data.jitter)
+        return correlation(self.hyper.theta[s], squared, self.data.form, 1 + self.data.jitter)
 
     def left_out(self, z: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances (S, n) of each observed y given the others.

@@ -19,6 +19,8 @@ class Hyperparameters(NamedTuple):
     theta: np.ndarray  # (S, parts)
     sigma2: np.ndarray
     noise: np.ndarray  # The estimated sd, or zero.
+    alpha_scale: np.ndarray  # (S, learned alphas)
+    alpha_decay: np.ndarray
     sampled: np.ndarray  # (S, coefficients): those with priors that are not Gaussian, else zero.
 
     def take(self, draws: np.ndarray) -> Hyperparameters:
@@ -28,18 +30,21 @@ class Hyperparameters(NamedTuple):
 class Target:
     """The likelihood (``goal="mle"``), or the posterior to maximise ("map") or sample ("nuts").
 
-    Only "nuts" has the Jacobian, and integrates the coefficients out. A *point* holds the
-    coordinates of `kriging.likelihood`. A *vector* holds those of them whose priors are built in,
-    and then PyMC's own coordinates for any other priors.
+    Only "nuts" has the Jacobian, and integrates all the coefficients out; the others integrate out
+    those of a learned alpha. A *point* holds the coordinates of `kriging.likelihood`. A *vector*
+    holds those of them whose priors are built in, and then PyMC's own coordinates for any others.
     """
 
     def __init__(self, problem: Problem, goal: str) -> None:
-        self.problem, self.goal, self.integrate = problem, goal, goal == "nuts"
+        self.problem, self.goal = problem, goal
         priors = dict.fromkeys(problem.priors, FLAT) if goal == "mle" else problem.priors
-        self.data = problem.data(problem.flat if goal == "mle" else problem.prior)
+        self.data = _learned_first(problem.data(problem.flat if goal == "mle" else problem.prior))
+        self._integrated = int(((self.data.groups >= 0) | (goal == "nuts")).sum())
 
         positive = [name for name in priors if name not in COEFFICIENTS]
-        tables = [priors[name].table(problem.sizes[name], self.integrate) for name in positive]
+        tables = [
+            priors[name].table(problem.sizes[name], jacobian=goal == "nuts") for name in positive
+        ]
         self.priors = np.ascontiguousarray(np.vstack(tables))
 
         names = positive + [name for name in priors if name in COEFFICIENTS]
@@ -55,7 +60,8 @@ class Target:
         """A vector near these values; the ratio is that of the noise's variance to sigma2."""
         scale = np.log(self.problem.spread)
         rest = [0.0, log_ratio] if self.reference else [2 * scale, scale + log_ratio / 2]
-        point = np.append(log_theta, rest)[: len(self.priors)]
+        alphas = np.repeat([0, np.log(2)], self.problem.sizes["alpha_scale"])
+        point = np.concatenate([log_theta, rest[: 1 + self.data.noisy], alphas])
         if self.other is None:
             return point
         values = np.append(np.exp(point), self._least_squares())[self._is_other]
@@ -70,8 +76,13 @@ class Target:
             bounds[self.built_in.sum() :] = -np.inf, np.inf
         if self.goal == "mle":
             bounds[:parts] = centre[:parts, None] + [-25, 18]
-            bounds[parts] = 0 if self.reference else centre[parts] + np.array([-35, 25])
-            bounds[parts + 1 :] = -30, 15
+            count = self.problem.sizes["alpha_scale"]
+            bounds[parts] = centre[parts] + np.array([-35 - 10 * count, 25])
+            if self.reference and not count:  # The shift has put sigma2 at its best value.
+                bounds[parts] = 0
+            bounds[parts + 1 :] = centre[parts + 1 :, None] + [-30, 15]
+            if count:
+                bounds[-2 * count :] = np.repeat([[-12, 6], np.log([0.5, 8])], count, axis=0)
         return bounds
 
     def recentre(self, modes: list[np.ndarray]) -> list[np.ndarray]:
@@ -87,7 +98,7 @@ class Target:
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         point, sampled = self._split(vector)
         value, gradient, by_y = log_density(
-            point, self._less(sampled), self.priors, self.reference, self.integrate
+            point, self._less(sampled), self.priors, self.reference, self._integrated
         )
         if self.other is None:
             return value, gradient
@@ -99,7 +110,7 @@ class Target:
 
     def hyperparameters(self, vectors: np.ndarray) -> Hyperparameters:
         parts = len(self.data.pairs)
-        logs = np.full((len(vectors), parts + 2), -np.inf)
+        logs = np.empty((len(vectors), len(self.priors)))
         sampled = np.zeros((len(vectors), len(self.problem.u)))
 
         def fill(block: slice) -> None:
@@ -107,12 +118,17 @@ class Target:
                 point, own = self._split(vectors[s])
                 if self.reference:
                     point = natural(point, self._less(own), self.reference)
-                logs[s, : len(point)] = point
+                logs[s] = point
                 sampled[s] = 0 if own is None else own
 
         parallel(fill, blocks(len(vectors), 64), worth=len(self.problem.y) > 60)
-        sigma2, noise = np.exp(logs[:, parts]), np.exp(logs[:, parts + 1])
-        return Hyperparameters(np.exp(logs[:, :parts]), sigma2, noise, sampled)
+        theta, sigma2, noise, alphas = np.hsplit(
+            np.exp(logs), [parts, parts + 1, parts + 1 + self.data.noisy]
+        )
+        scale, decay = (own.copy() for own in np.hsplit(alphas, 2))
+        return Hyperparameters(
+            theta.copy(), sigma2.sum(axis=1), noise.sum(axis=1), scale, decay, sampled
+        )
 
     def _unconstrained(self, other: dict[str, Any]) -> Any:
         """The priors that PyMC evaluates. A coefficient moves on the scale of the data."""
@@ -123,7 +139,7 @@ class Target:
         caps = {name: np.full(size, np.inf) for name, size in self.problem.sizes.items()}
         caps["beta"], caps["gamma"] = np.split(steps, [self.problem.sizes["beta"]])
         capped = {name: (dist, caps[name]) for name, dist in other.items()}
-        return Unconstrained(capped, jacobian=self.integrate)
+        return Unconstrained(capped, jacobian=self.goal == "nuts")
 
     def _least_squares(self) -> np.ndarray:
         flat = self.problem.flat
@@ -149,3 +165,9 @@ class Target:
         if sampled is None:
             return self.data
         return self.data._replace(y=self.data.y - sampled @ self.problem.u)
+
+
+def _learned_first(data: Data) -> Data:
+    order = np.argsort(data.groups < 0, kind="stable")
+    names = "regressors", "precision", "groups", "log_orders"
+    return data._replace(**{name: getattr(data, name)[order] for name in names})

@@ -15,7 +15,7 @@ from ..inputs.runs import Runs
 from ..support import checks
 
 NAMED = ("zero", "constant", "linear")
-_MOST_KNOTS = 10
+_MOST_KNOTS, _LEARNED_KNOTS = 10, 15
 _RUNS_PER_KNOT = 12
 
 
@@ -74,7 +74,11 @@ class Regressors:
         if unknown := [name for name in h if name not in takers]:
             raise ValueError(f"h names {checks.listing(unknown)}, not a distribution input.")
         if knots is None:
-            knots = int(np.clip(runs / _RUNS_PER_KNOT / max(len(takers), 1), 2, _MOST_KNOTS))
+            knots = (
+                _LEARNED_KNOTS
+                if geometry.learned
+                else int(np.clip(runs / _RUNS_PER_KNOT / max(len(takers), 1), 2, _MOST_KNOTS))
+            )
         self.knots = checks.count(knots, "knots")
         self.bases: dict[Hashable, Basis] = {
             name: self._inputs[name].basis(BasisChoice(trend.basis, h.get(name), self.knots, tame))

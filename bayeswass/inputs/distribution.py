@@ -1,18 +1,26 @@
-"""A distribution on the line as an input. Its distance is W2, and its regressors are E[b(h(t))]."""
+"""A distribution on the line as an input. Its regressors are E[b(h(t))].
+
+Its distance is W2. The learned metric has three squared distances instead:
+
+- *mean*: the squared difference of the means;
+- *smooth*: the sum over j from 2 to 12 of ``(the difference in E[T_j(v(t))] / j^2)^2``;
+- *shape*: the squared W2 between the centred distributions.
+"""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
-from ..distributions.distances import Packed, between, pack
+from ..distributions.distances import Packed, between, centre, pack
 from ..distributions.distribution import from_polyline, vertices
 from .basis import KnotBasis
 from .columns import distribution_column, holds_objects, objects
 from .kind import Arrays, BasisChoice
 from .quantiles import FreeQuantiles
-from .waves import Warp, WaveBasis, pooled_quantiles
+from .waves import Smooth, Warp, WaveBasis, pooled_quantiles
 
 _LONG_TAIL = 10  # Interquartile ranges.
 
@@ -23,7 +31,7 @@ class DistributionInput:
     noun: ClassVar[str] = "distribution"
     stored_as: ClassVar[str] = "vertices"
     has_basis: ClassVar[bool] = True
-    parts: tuple[str, ...] = ("",)
+    parts: tuple[str, ...]
 
     @staticmethod
     def recognises(column: pd.Series) -> bool:
@@ -56,24 +64,35 @@ class DistributionInput:
     def locate(values: np.ndarray) -> np.ndarray:
         return np.array([mu.mean() for mu in values])
 
-    def __init__(self, name: Hashable, training: np.ndarray) -> None:
+    def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
         self.name, self.training = name, training
         ends = np.array([mu.support() for mu in training])
         self.support = float(ends.min()), float(ends.max())
+        self._smooth = Smooth(Warp.over(training)) if learned else None
+        self.parts = ("mean", "smooth", "shape") if learned else ("",)
 
-    def embed(self, values: np.ndarray) -> Packed:
-        return pack(values)
+    def embed(self, values: np.ndarray) -> tuple[Packed, list[np.ndarray]]:
+        packed = pack(values)
+        if self._smooth is None:
+            return packed, []
+        centred, means = centre(packed)
+        return centred, [means[:, None], self._smooth.expect(values)]
 
-    def squared(self, a: Packed, b: Packed) -> np.ndarray:
-        distances = between(a, b)
-        return np.square(distances, out=distances)[None]
+    def squared(self, a: Any, b: Any) -> np.ndarray:
+        features = [cdist(first, second, "sqeuclidean") for first, second in zip(a[1], b[1])]
+        distances = between(a[0], b[0])
+        np.square(distances, out=distances)
+        return np.array([*features, distances]) if features else distances[None]
 
     def covariate(self, values: np.ndarray) -> None:
         return None
 
     def basis(self, choice: BasisChoice) -> KnotBasis | WaveBasis:
         """Polynomials in t go wild between the few values of a long tail."""
-        if choice.tame and choice.kind == "lagrange" and choice.h is None and choice.knots > 2:
+        usual = choice.kind == "lagrange" and choice.h is None
+        if usual and self._smooth is not None:
+            return WaveBasis(self._smooth.warp, max(choice.knots - 1, 1))
+        if usual and choice.tame and choice.knots > 2:
             low, first, third, high = pooled_quantiles(self.training, [1e-4, 0.25, 0.75, 1 - 1e-4])
             if high - low > _LONG_TAIL * (third - first):
                 return WaveBasis(Warp.over(self.training), choice.knots - 1)
@@ -88,4 +107,4 @@ class DistributionInput:
             raise ValueError(
                 f"{self.name!r} takes a vector of two or more quantiles, of fixed shape."
             )
-        return FreeQuantiles(self.training, basis, grid)
+        return FreeQuantiles(self.training, basis, self._smooth, grid)

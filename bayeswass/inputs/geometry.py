@@ -15,6 +15,8 @@ from .ties import Ties
 
 Embedded = dict[Hashable, Any]
 
+METRICS = ("w2", "learned")
+_IDLE = 1e-7  # A part with less than this share of its input's distance is rounding error.
 _FAR = 0.75  # Of an input's diameter in the training runs.
 SAME = 1e-26  # Of a mean squared distance: anything less is rounding error.
 
@@ -30,17 +32,22 @@ class Geometry:
     pairs : (parts, n (n - 1) / 2)
         Squared distances between the training runs, in the order of SciPy's ``pdist``.
     reach : (parts,)
-        Their means, or one for a part that never varies.
+        Their means. A part that never varies takes its input's, or one.
+    weights : (parts,)
+        The factors on the inputs' own squared distances. The learned metric makes every reach one.
     scales : dict
         The standard deviation, in its own distance, of each input that varies.
     ties : Ties
     """
 
-    def __init__(self, runs: Runs) -> None:
-        self.inputs = {name: kind(name, runs[name]) for name, kind in runs.kinds.items()}
+    def __init__(self, runs: Runs, metric: str = "w2") -> None:
+        self.learned = checks.choice(metric, "metric", METRICS) == "learned"
+        self.inputs = {
+            name: kind(name, runs[name], learned=self.learned) for name, kind in runs.kinds.items()
+        }
         ends = np.cumsum([0, *(len(own.parts) for own in self.inputs.values())])
         self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.inputs)}
-        self.size = int(ends[-1])
+        self.size, self.weights = int(ends[-1]), np.ones(ends[-1])
         self._set_runs(runs)
         self._measure()
 
@@ -52,6 +59,10 @@ class Geometry:
             for name, own in self.inputs.items()
             for part in own.parts
         ]
+
+    def factors(self, *, separable: bool) -> list[int]:
+        """Where each factor of the kernel ends among the parts."""
+        return [at.stop for at in self.slices.values()] if separable else [self.size]
 
     def parts_of(self, names: Collection[Hashable]) -> list[int]:
         """The places of these inputs' parts."""
@@ -116,15 +127,20 @@ class Geometry:
             )
 
     def by_input(self, squared: np.ndarray) -> np.ndarray:
-        """Add up each input's parts, along the first axis."""
-        if self.size == len(self.inputs):
+        """Add up each input's parts, in its own units, along the first axis."""
+        if not self.learned:
             return squared
-        return np.add.reduceat(squared, [at.start for at in self.slices.values()])
+        owners = np.zeros((len(self.inputs), self.size))
+        for row, at in zip(owners, self.slices.values()):
+            row[at] = 1 / self.weights[at]
+        return np.tensordot(owners, squared, 1)
 
     def _squared(self, a: Embedded, b: Embedded, shape: tuple[int, int]) -> np.ndarray:
         out = np.zeros((self.size, *shape))
         for name in b:
             out[self.slices[name]] = self.inputs[name].squared(a[name], b[name])
+        if self.learned:
+            out *= self.weights[:, None, None]
         return out
 
     def _set_runs(self, runs: Runs) -> None:
@@ -134,14 +150,20 @@ class Geometry:
             matrices = self.inputs[name].squared(own, own)
             for row, matrix in zip(self.pairs[self.slices[name]], matrices):
                 row[:] = squareform(matrix, checks=False)
+        if self.learned:
+            self.pairs *= self.weights[:, None]
 
     def _measure(self) -> None:
         mean = self.pairs.sum(axis=1) / max(self.pairs.shape[1], 1)
-        self.reach = np.where(mean > 0, mean, 1.0)
-        self._diameters = self.by_input(self.pairs).max(axis=1, initial=0)
-        variances = zip(self.inputs, self.by_input(mean) / 2)
+        totals = self.by_input(mean)
         self.scales = {
-            name: float(np.sqrt(variance)) for name, variance in variances if variance > 0
+            name: float(np.sqrt(own / 2)) for name, own in zip(self.inputs, totals) if own
         }
+        whole = totals.repeat([len(own.parts) for own in self.inputs.values()]) * self.weights
+        self.reach = np.where(mean > _IDLE * whole, mean, np.where(whole > 0, whole, 1.0))
+        if self.learned:
+            self.pairs /= self.reach[:, None]
+            self.weights, self.reach = self.weights / self.reach, np.ones(self.size)
+        self._diameters = self.by_input(self.pairs).max(axis=1, initial=0)
         locations = {name: self.inputs[name].locate(self.runs[name]) for name in self.scales}
         self.ties = Ties(locations, np.array([*self.scales.values()]))

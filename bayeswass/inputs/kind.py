@@ -110,7 +110,8 @@ class Input(Protocol):
     def locate(values: np.ndarray) -> np.ndarray:
         """A number for each value, by which similar ones sort together."""
 
-    def __init__(self, name: Hashable, training: np.ndarray) -> None: ...
+    def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
+        """``learned`` asks for a part for each way in which a value can change."""
 
     def embed(self, values: np.ndarray) -> Any:
         """Do the work for `squared` that each value needs only once."""

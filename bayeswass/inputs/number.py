@@ -38,7 +38,7 @@ class NumberInput:
     def locate(values: np.ndarray) -> np.ndarray:
         return values
 
-    def __init__(self, name: Hashable, training: np.ndarray) -> None:
+    def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
         self.training = training
 
     def embed(self, values: np.ndarray) -> np.ndarray:

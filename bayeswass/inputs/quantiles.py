@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev, legendre
 from ..distributions.distribution import vertices
 from .basis import KnotBasis
 from .kind import Terms
-from .waves import WaveBasis
+from .waves import Smooth, WaveBasis
 
 _LEAST_PANELS = 12
 
@@ -29,9 +29,15 @@ class FreeQuantiles:
     """Distances and regressors as functions of the quantiles q. See `kind.Free`."""
 
     def __init__(
-        self, training: np.ndarray, basis: KnotBasis | WaveBasis | None, grid: np.ndarray
+        self,
+        training: np.ndarray,
+        basis: KnotBasis | WaveBasis | None,
+        smooth: Smooth | None,
+        grid: np.ndarray,
     ) -> None:
         self._averages = None if basis is None else Averages(basis, grid)
+        self._smooth = None if smooth is None else Averages(smooth, grid)
+        self._features: Any = None if smooth is None else smooth.expect(training)
         u, w = _gauss(grid, 2)
         self._gram = _hats(u, grid).T @ (w[:, None] * _hats(u, grid))
         nearest, rest = [], []  # Each training run's closest such polyline, and what that misses.
@@ -44,27 +50,40 @@ class FreeQuantiles:
         self._nearest, self._rest = np.array(nearest), np.array(rest)
 
     def terms(self, value: Any, library: Any = np) -> Terms:
-        gap = value - self._nearest
-        squared = ((gap @ self._gram) * gap).sum(axis=1) + self._rest
-        if self._averages is None:
-            return Terms([squared[:, None]])
-        regressors, workings = self._averages(value, library)
-        return Terms([squared[:, None]], regressors=regressors[:, None], workings=workings)
+        gap, squared, workings = value - self._nearest, [], {}
+        if self._smooth is not None:
+            shift = gap @ self._gram.sum(axis=0)
+            features, workings["smooth"] = self._smooth(value, library)
+            gap, apart = gap - shift[:, None], features - self._features
+            squared += [shift**2, (apart**2).sum(axis=1)]
+            workings |= {"shift": shift, "apart": apart}
+        squared.append(((gap @ self._gram) * gap).sum(axis=1) + self._rest)
+        regressors = None
+        if self._averages is not None:
+            averages, workings["basis"] = self._averages(value, library)
+            regressors = averages[:, None]
+        return Terms([own[:, None] for own in squared], None, regressors, workings | {"gap": gap})
 
     def among(self, value: Any) -> list[Any]:
-        return [0.0]
+        return [0.0] * (1 if self._smooth is None else 3)
 
     def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
-        gradient = 2 * (by.squared[0] @ (value - self._nearest)) @ self._gram
+        workings = terms.workings
+        gradient = 2 * (by.squared[-1] @ workings["gap"]) @ self._gram
+        if self._smooth is not None:
+            gradient += 2 * (by.squared[0] @ workings["shift"]) * self._gram.sum(axis=0)
+            gradient += self._smooth.gradient(
+                workings["smooth"], 2 * by.squared[1] @ workings["apart"]
+            )
         if self._averages is not None:
-            gradient += self._averages.gradient(terms.workings, by.regressors)
+            gradient += self._averages.gradient(workings["basis"], by.regressors)
         return gradient
 
 
 class Averages:
     """A basis's expectations under the quantiles q, from its Chebyshev series."""
 
-    def __init__(self, basis: KnotBasis | WaveBasis, grid: np.ndarray) -> None:
+    def __init__(self, basis: KnotBasis | WaveBasis | Smooth, grid: np.ndarray) -> None:
         self._warp = basis.warp
         self._line, self._series = basis.series()
         self._slopes = chebyshev.chebder(self._series)

@@ -12,6 +12,7 @@ from numpy.polynomial import chebyshev, legendre
 from ..distributions.distribution import clipped, segments
 from ..support.compiling import compiled
 
+_SMOOTH_DEGREE = 12
 _PANELS = 32
 _NODES, _WEIGHTS = legendre.leggauss(5)
 
@@ -144,6 +145,24 @@ class WaveBasis:
     def series(self) -> tuple[np.ndarray, np.ndarray]:
         """The functions' coefficients on z, and on the Chebyshev polynomials of v (rows)."""
         return np.eye(self.size)[0], np.diag(self.knots > 0).astype(float)
+
+
+class Smooth(NamedTuple):
+    """The features behind the learned metric's smooth part, in the units of t."""
+
+    warp: Warp
+
+    @property
+    def weights(self) -> np.ndarray:
+        """For T_2 to T_12."""
+        return self.warp.scale / np.arange(2, _SMOOTH_DEGREE + 1) ** 2
+
+    def expect(self, mus: np.ndarray) -> np.ndarray:
+        return self.warp.averages(mus, _SMOOTH_DEGREE)[:, 2:] * self.weights
+
+    def series(self) -> tuple[np.ndarray, np.ndarray]:
+        """As in `WaveBasis`."""
+        return 0 * self.weights, np.eye(_SMOOTH_DEGREE + 1)[:, 2:] * self.weights
 
 
 @compiled

@@ -1,7 +1,7 @@
 """The kriging algebra, which serves every kind of fit.
 
 The model is ``y = W z + e`` with ``Cov(e) = sigma2 C``, where C is the correlation matrix plus a
-diagonal, and each of the k coefficients z is flat or standard normal. With ``C = L L'`` and
+diagonal, and each of the k coefficients z is flat or normal. With ``C = L L'`` and
 ``A = inv(L) W``, a QR factorisation gives ``T' T = A' A + sigma2 diag(precision)``. All that the
 runs say is then held by the triangular ``F = [[L, 0], [A', T']]`` and a vector b. For a new run
 with correlations r and regressors w, let ``v = inv(F) [r, w]``. Its mean is ``v . b``, and its
@@ -15,7 +15,7 @@ import numpy as np
 
 from ..support.compiling import compiled
 from . import lapack
-from .kernels import correlate, weigh
+from .kernels import Form, correlations
 
 
 class Data(NamedTuple):
@@ -24,9 +24,15 @@ class Data(NamedTuple):
     pairs: np.ndarray  # (parts, n (n - 1) / 2) squared distances, in the order of SciPy's pdist.
     regressors: np.ndarray  # (k, n): the columns of W.
     y: np.ndarray
-    precision: np.ndarray  # (k,): 0 for a flat coefficient, 1 for a standard normal one.
+    precision: np.ndarray  # (k,): 0 for a flat coefficient, 1 for a normal one; see `precisions`.
+    groups: np.ndarray  # (k,): the alpha whose prior is learned that each belongs to, or -1.
+    log_orders: np.ndarray  # (k,)
     se2: np.ndarray  # (n,) known noise variances.
-    kernel: int  # See `kernels.code`.
+    noisy: bool  # Whether there is a noise to estimate.
+    shares: np.ndarray  # (n,): each run's noise variance, as a share of that one.
+    within_df: float  # What replicates say of it: degrees of freedom,
+    within_ss: float  # and a sum of squares.
+    form: Form
     jitter: float
     floor: float  # Added to Q^2, so that a response in the trend's span has a finite likelihood.
 
@@ -47,22 +53,37 @@ def assign(target: np.ndarray, factor: float, source: np.ndarray) -> None:
 
 
 @compiled
+def no_slope(data: Data) -> np.ndarray:
+    return np.empty((len(data.form.ends), 0))
+
+
+@compiled
+def precisions(data: Data, scale: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    """Of the coefficients. One of a learned alpha has the prior sd ``scale / order^decay``."""
+    out = data.precision.copy()
+    for j, group in enumerate(data.groups):
+        if group >= 0:
+            out[j] = math.exp(2 * decay[group] * data.log_orders[j]) / scale[group] ** 2
+    return out
+
+
+@compiled
 def factorise(
     data: Data, theta: np.ndarray, nugget: float, known: float, slope: np.ndarray
 ) -> tuple[bool, np.ndarray, np.ndarray]:
     """Success, room for F with L in place, and ``inv(L)`` times each regressor and then y.
 
-    C has ``1 + jitter + nugget + known * se2`` on its diagonal. ``slope`` is as in `correlate`.
+    C has ``1 + jitter + nugget * shares + known * se2`` on its diagonal. ``slope`` is as in
+    `correlations`.
     """
     k, n = data.regressors.shape
-    correlations = np.empty(data.pairs.shape[1])
-    weigh(theta, data.pairs, correlations)
-    correlate(correlations, data.kernel, 1.0, slope)
+    off_diagonal = np.empty(data.pairs.shape[1])
+    correlations(theta, data.pairs, data.form, 1.0, off_diagonal, slope)
 
     factor, pair = np.empty((n + k, n + k)), 0
     for i in range(n):
-        factor[i, i] = 1 + (data.jitter + nugget + known * data.se2[i])
-        assign(factor[i, i + 1 : n], 1.0, correlations[pair:])
+        factor[i, i] = 1 + (data.jitter + nugget * data.shares[i] + known * data.se2[i])
+        assign(factor[i, i + 1 : n], 1.0, off_diagonal[pair:])
         pair += n - 1 - i
     success = lapack.cholesky(factor, n)
 
@@ -101,14 +122,14 @@ def regress(
 
 @compiled
 def condition(
-    data: Data, theta: np.ndarray, sigma2: float, noise: float
+    data: Data, theta: np.ndarray, sigma2: float, noise: float, precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """F, b and Q^2, which is NaN if C is not positive definite."""
     k, n = data.regressors.shape
     success, factor, white = factorise(
-        data, theta, nugget=noise * noise / sigma2, known=1 / sigma2, slope=np.empty(0)
+        data, theta, nugget=noise * noise / sigma2, known=1 / sigma2, slope=no_slope(data)
     )
-    ortho, triangle = regress(white, data.precision, sigma2)
+    ortho, triangle = regress(white, precision, sigma2)
     b = np.empty(n + k)
     for i in range(n + k):
         b[i] = white[k, i] if i < n else triangle[i - n, k]
@@ -134,8 +155,9 @@ def project(
     d, n, m = squared.shape
     v = np.empty((len(factor), m))
     flat = v.reshape(-1)
-    weigh(theta, squared.reshape((d, n * m)), flat[: n * m])
-    correlate(flat[: n * m], data.kernel, 1 + data.jitter, slope)
+    correlations(
+        theta, squared.reshape((d, n * m)), data.form, 1 + data.jitter, flat[: n * m], slope
+    )
     assign(flat[n * m :], 1.0, w.reshape(-1))
     lapack.solve_columns(factor, v)
     return v

@@ -7,12 +7,15 @@ smoothness nu has ``t = sqrt(2 nu s)``. docs/architecture.md says how to add a k
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import overload, register_jitable
 
 from ..support.compiling import compiled, compiled_strictly, inlined
+
+_BLOCK = 1024  # Pairs that stay in the processor's cache.
+_LEAST = 1e-35
 
 Formula = Callable[[Any], tuple[Any, Any]]
 formula = register_jitable(error_model="numpy", forceinline=True)
@@ -57,9 +60,16 @@ KERNELS: dict[str, Formula] = {
 }
 
 
-def code(name: str) -> int:
-    """Compiled code knows a kernel by its place in `KERNELS`."""
-    return list(KERNELS).index(name)
+class Form(NamedTuple):
+    """A kernel as compiled code knows it: a product of factors, each over some of the parts."""
+
+    kernel: int  # Its place in `KERNELS`.
+    ends: np.ndarray  # The part after each factor's last.
+
+    @classmethod
+    def of(cls, name: str, ends: list[int]) -> "Form":
+        """A product of Gaussian factors is one factor."""
+        return cls(list(KERNELS).index(name), np.array(ends[-1:] if name == "gaussian" else ends))
 
 
 @compiled_strictly
@@ -88,21 +98,67 @@ def _apply(kernel: Formula, s: np.ndarray, at_zero: float, slope: np.ndarray) ->
 
 
 @compiled
-def weigh(theta: np.ndarray, squared: np.ndarray, out: np.ndarray) -> None:
-    """``out = theta @ squared``, for squared distances of shape (parts, pairs)."""
+def correlations(
+    theta: np.ndarray,
+    squared: np.ndarray,
+    form: Form,
+    at_zero: float,
+    out: np.ndarray,
+    slope: np.ndarray,
+) -> None:
+    """Fill ``out`` from squared distances (parts, pairs): the product of the kernel's factors.
+
+    ``slope`` (factors, pairs), unless it has no columns, gets the derivative in each factor's s.
+    """
+    if len(form.ends) == 1:
+        _weigh(theta, squared, 0, len(theta), 0, out)
+        correlate(out, form.kernel, at_zero, slope[0])
+        return
+    factor, total = np.empty(_BLOCK), np.empty(_BLOCK)
+    for start in range(0, len(out), _BLOCK):
+        product = out[start : start + _BLOCK]
+        own, first = factor[: len(product)], 0
+        for i in range(len(product)):
+            product[i], total[i] = 1.0, 0.0
+        for g in range(len(form.ends)):
+            _weigh(theta, squared, first, form.ends[g], start, own)
+            for i in range(len(product)):
+                total[i] += own[i]
+            ratio, first = slope[g, start : start + _BLOCK], form.ends[g]
+            correlate(own, form.kernel, 1.0, ratio)
+            for i in range(len(product)):
+                product[i] = max(product[i] * own[i], _LEAST)
+            for i in range(len(ratio)):
+                ratio[i] /= own[i]
+        for g in range(len(form.ends)):
+            ratio = slope[g, start : start + _BLOCK]
+            for i in range(len(ratio)):
+                ratio[i] *= product[i]
+        for i in range(len(product)):
+            product[i] = product[i] if total[i] > 0.0 else at_zero
+
+
+@compiled
+def _weigh(
+    theta: np.ndarray, squared: np.ndarray, first: int, last: int, start: int, out: np.ndarray
+) -> None:
+    """``out = theta[first:last] @ squared[first:last, start:]``"""
+    weight, row = theta[first], squared[first, start:]
     for i in range(len(out)):
-        out[i] = theta[0] * squared[0, i]
-    for j in range(1, len(theta)):
-        weight, row = theta[j], squared[j]
+        out[i] = weight * row[i]
+    for j in range(first + 1, last):
+        weight, row = theta[j], squared[j, start:]
         for i in range(len(out)):
             out[i] += weight * row[i]
 
 
-def correlation(theta: np.ndarray, squared: np.ndarray, kernel: int, at_zero: float) -> np.ndarray:
+def correlation(theta: np.ndarray, squared: np.ndarray, form: Form, at_zero: float) -> np.ndarray:
     """The correlations for squared distances of shape (parts, ...)."""
-    s = np.tensordot(theta, squared, 1)
-    correlate(s.reshape(-1), kernel, at_zero, np.empty(0))
-    return s
+    out = np.ones(squared.shape[1:])
+    if len(theta):
+        flat, unwanted = squared.reshape(len(theta), -1), np.empty((len(form.ends), 0))
+        correlations(theta, np.ascontiguousarray(flat), form, at_zero, out.reshape(-1), unwanted)
+    return out
 
 
 # The two functions that formulas call. Each has a form for PyTensor and, below it, one for Numba.

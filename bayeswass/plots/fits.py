@@ -91,7 +91,11 @@ def theta(posterior: Any, mle: Any = None, *, ax: Axes | None = None) -> Axes:
         ax.stairs(height, edges, baseline=row, fill=True, color="C1", alpha=0.6, label=label)
     ax.plot(marks, rows, "D", color="C0", label=mle.method.upper())
     ax.set_yticks(rows, [text(name) for name in names])
-    ax.set(xlabel=r"$\log_{10}\theta$", ylim=(len(names) - 0.7, -1.1))
+    unitless = as_surrogate(posterior).geometry.learned
+    ax.set(
+        xlabel=r"$\log_{10}\theta$" + ", free of units: larger matters more" * unitless,
+        ylim=(len(names) - 0.7, -1.1),
+    )
     ax.legend(loc="upper left", ncols=2)
     return ax
 

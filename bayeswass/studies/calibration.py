@@ -251,10 +251,9 @@ class Calibration:
         self._warn_if_far(self._inversion.known)
 
     def _warn_if_far(self, known: Runs) -> None:
-        geometry = self._inversion.geometry
-        squared = geometry.across(known)
-        for name, free in self._inversion.free.items():
-            squared[geometry.slices[name]] = free.terms(np.median(self._posterior[name], 0)).squared
+        geometry, free = self._inversion.geometry, self._inversion.free
+        terms = {name: free[name].terms(np.median(self._posterior[name], axis=0)) for name in free}
+        squared = self._inversion.ensemble.field(known, free).squared(terms)
         located = {name: self._posterior[name].mean() for name in self._inversion.inputs}
         geometry.warn_if_far(known, geometry.far(squared), located)
 

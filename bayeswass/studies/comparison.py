@@ -53,11 +53,13 @@ def select(
     knots: int | None = None,
     noise: Any = None,
     by: str = "rmse",
+    **options: Any,
 ) -> pd.DataFrame:
     """Fit each kernel and trend by maximum likelihood, and rank them by leave-one-out.
 
     The result has the columns ``kernel``, ``trend`` and those of `compare`, with the best ``by``
-    "rmse", "interval_score" or "log_score" first. Trends that need more runs are left out.
+    "rmse", "interval_score" or "log_score" first. Trends that need more runs are left out. Any
+    other ``options``, such as ``metric``, go to every `WassersteinGP`.
     """
     checks.choice(by, "by", ("rmse", "interval_score", "log_score"))
     if isinstance(kernels, str) or isinstance(trends, str) or not (len(kernels) and len(trends)):
@@ -65,7 +67,7 @@ def select(
     rows, best, refusal = [], None, None
     for kernel, trend in ((kernel, trend) for kernel in kernels for trend in trends):
         try:
-            fit = quiet_mle(WassersteinGP(X, y, kernel, trend, knots, noise))
+            fit = quiet_mle(WassersteinGP(X, y, kernel, trend, knots, noise, **options))
         except TooFewRuns as error:
             refusal = error
             continue

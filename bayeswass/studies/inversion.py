@@ -83,7 +83,7 @@ class Inversion:
         """Its covariance: a Gaussian kernel over the known inputs."""
         if Extra.discrepancy_sd not in values:
             return np.zeros(among.shape[1:])
-        theta, gaussian = values[Extra.discrepancy_theta], kernels.code("gaussian")
+        theta, gaussian = values[Extra.discrepancy_theta], kernels.Form.of("gaussian", [len(among)])
         shape = kernels.correlation(theta, among, gaussian, at_zero=1.0)
         return values[Extra.discrepancy_sd] ** 2 * shape
 

@@ -39,6 +39,12 @@ def choice(value: Any, name: str, options: Collection[str]) -> str:
     return value
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def order(value: Any, name: str) -> float:
     if not isinstance(value, Real) or not 1 <= float(value) < np.inf:
         raise ValueError(f"{name} must be a finite number of at least 1, not {value!r}.")

@@ -31,6 +31,7 @@ class Field:
         self._factors = np.array([state.factor for state in states])
         self._b = np.array([state.b for state in states])
 
+        self._owners = np.searchsorted(process.data.form.ends, range(self._geometry.size), "right")
         self._across = self._geometry.across(known)
         self._covariates = self._regressors.covariates(known)
         self._u = np.zeros((self._regressors.size, len(known)))
@@ -61,7 +62,10 @@ class Field:
         def pull_back(by_mean: np.ndarray, by_covariance: np.ndarray) -> Values:
             by_means = (by_mean + 2 * spread @ by_covariance) / draws
             by_v = (weighted @ (-2 * by_covariance)).reshape(draws, -1, self._size)
-            by_squared = theta.T @ _pull_back(self._factors, self._b, slope, by_means, by_v)
+            by_s = _pull_back(self._factors, self._b, slope, by_means, by_v)
+            by_squared = np.einsum(
+                "sj,sji->ji", theta * self._geometry.weights, by_s[:, self._owners]
+            )
             by_u = root @ by_v[:, process.n :].sum(axis=0) + process.centres.T @ by_means
             return {
                 name: own.gradient(
@@ -76,7 +80,8 @@ class Field:
         """The squared distances from the training runs."""
         squared = self._across.copy()
         for name, own in terms.items():
-            squared[self._geometry.slices[name]] = own.squared
+            parts = self._geometry.slices[name]
+            squared[parts] = self._geometry.weights[parts, None, None] * own.squared
         return squared
 
     def _regress(self, terms: dict[Hashable, Terms]) -> np.ndarray:
@@ -112,10 +117,10 @@ class Field:
         if not callable(self._regressors.trend.g):
             beta = self._regressors.beta
             return by_g[beta.index(name)].sum() if name in beta else 0.0
-        own, step = terms[name], 1e-6 * np.sqrt(self._geometry.reach[self._geometry.slices[name]])
+        own, step = terms[name], 1e-6 * self._geometry.scales.get(name, 1.0)
         up = self._g(terms | {name: own._replace(covariate=own.covariate + step)})
         down = self._g(terms | {name: own._replace(covariate=own.covariate - step)})
-        return float(((up - down) * by_g).sum() / (2 * step[0]))
+        return float(((up - down) * by_g).sum() / (2 * step))
 
 
 @compiled
@@ -124,7 +129,8 @@ def _project(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's `algebra.project`, and the slopes of its correlations."""
     _, n, m = squared.shape
-    v, slope = np.empty((len(factors), factors.shape[1], m)), np.empty((len(factors), n * m))
+    v = np.empty((len(factors), factors.shape[1], m))
+    slope = np.empty((len(factors), len(data.form.ends), n * m))
     for s in range(len(factors)):
         own = algebra.project(data, factors[s], theta[s], squared, w, slope[s])
         algebra.assign(v[s].reshape(-1), 1.0, own.reshape(-1))
@@ -135,14 +141,15 @@ def _project(
 def _pull_back(
     factors: np.ndarray, b: np.ndarray, slope: np.ndarray, by_means: np.ndarray, by_v: np.ndarray
 ) -> np.ndarray:
-    """Turn ``by_v`` into the gradient in [r, w], and return that in each training run's s."""
+    """Turn ``by_v`` into the gradient in [r, w], and return that in each factor's s at each run."""
     draws, size, m = by_v.shape
-    by_s = np.empty((draws, slope.shape[1] // m))
+    by_s = np.empty((draws, slope.shape[1], slope.shape[2] // m))
     for s in range(draws):
         for i in range(size):
             for j in range(m):
                 by_v[s, i, j] += b[s, i] * by_means[s, j]
         lapack.solve_columns_transposed(factors[s], by_v[s])
-        for i in range(by_s.shape[1]):
-            by_s[s, i] = algebra.dot(by_v[s, i], slope[s, i * m :])
+        for g in range(by_s.shape[1]):
+            for i in range(by_s.shape[2]):
+                by_s[s, g, i] = algebra.dot(by_v[s, i], slope[s, g, i * m :])
     return by_s

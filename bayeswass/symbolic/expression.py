@@ -27,7 +27,10 @@ def expression(ensemble: Ensemble, inputs: Any) -> tuple[Any, Any]:
 
     def correlated(squared: list[Any]) -> Any:
         jitter = np.float64(process.data.jitter) * pt.eq(sum(squared), 0)
-        return correlation(process.problem.options.kernel, theta, squared) + jitter
+        return (
+            correlation(process.problem.options.kernel, process.problem.factors, theta, squared)
+            + jitter
+        )
 
     states = [process.state(s) for s in range(len(process))]
     inverse = np.array([solve_triangular(np.triu(f), np.eye(len(f))).T for f, _, _ in states])
@@ -64,8 +67,9 @@ def _terms(
         if name in free:
             value = pt.atleast_1d(free[name]).astype("float64")
             unknown = own.free(basis, np.linspace(0, 1, value.type.shape[0] or 0))
-            terms[name] = unknown.terms(value, pt)
-            among += unknown.among(value)
+            raw, weights = unknown.terms(value, pt), geometry.weights[parts]
+            terms[name] = raw._replace(squared=[own * w for own, w in zip(raw.squared, weights)])
+            among += [own * w for own, w in zip(unknown.among(value), weights)]
         else:
             expected = None if basis is None else basis.expect(known[name]).T
             terms[name] = Terms([*to_known[parts]], own.covariate(known[name]), expected)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,13 @@ from ..support import checks
 Covariance: Any = compat.pymc().gp.cov.Covariance
 
 
-def correlation(kernel: str, theta: Any, squared: list[Any]) -> Any:
-    """`kernels.correlate` in PyTensor, from a theta and an array of squared distances by part."""
-    s = sum(theta[j] * own for j, own in enumerate(squared))
-    return KERNELS[kernel](pt.as_tensor_variable(s))[0]
+def correlation(kernel: str, ends: list[int], theta: Any, squared: list[Any]) -> Any:
+    """`kernels.correlations` in PyTensor, from a theta and squared distances for each part."""
+    product: Any = 1.0
+    for first, last in pairwise([0, *ends]):
+        s = sum(theta[j] * squared[j] for j in range(first, last))
+        product = product * KERNELS[kernel](pt.as_tensor_variable(s))[0]
+    return product
 
 
 class WassersteinKernel(Covariance):
@@ -42,21 +46,32 @@ class WassersteinKernel(Covariance):
     X : DataFrame
         Runs, which fix the columns and their order.
     theta : number, array or PyTensor variable
-        One value, or one for each column.
-    kernel : str
-        As in `WassersteinGP`.
+        One value, or one for each part: one for a column, but three for a distribution under the
+        learned metric (mean, smooth and shape).
+    kernel, metric, separable
+        As in `WassersteinGP`. X sets the scales of the learned metric.
     """
 
-    def __init__(self, X: pd.DataFrame, theta: Any, kernel: str = "gaussian") -> None:
-        self._kernel, self._geometry = (
-            checks.choice(kernel, "kernel", KERNELS),
-            Geometry(as_runs(X)),
-        )
-        super().__init__(input_dim=len(self._geometry.inputs))
+    def __init__(
+        self,
+        X: pd.DataFrame,
+        theta: Any,
+        kernel: str = "gaussian",
+        *,
+        metric: str = "w2",
+        separable: bool = False,
+    ) -> None:
+        self._kernel = checks.choice(kernel, "kernel", KERNELS)
+        self._geometry = geometry = Geometry(as_runs(X), metric)
+        self._ends = geometry.factors(separable=checks.flag(separable, "separable"))
+        super().__init__(input_dim=len(geometry.inputs))
         theta = pt.as_tensor_variable(theta)
-        if theta.type.shape not in ((), (None,), (1,), (self.input_dim,)):
-            raise ValueError(f"theta needs one value, or one for each of {self.input_dim} columns.")
-        self.theta = theta * np.ones(self.input_dim)
+        if theta.type.shape not in ((), (None,), (1,), (geometry.size,)):
+            raise ValueError(
+                f"theta needs one value, or one for each of {geometry.size}: "
+                f"{checks.listing(geometry.labels, 12)}."
+            )
+        self.theta = theta * np.ones(geometry.size)
         self._books = {
             name: _Codebook(name, own)
             for name, own in self._geometry.inputs.items()
@@ -87,7 +102,7 @@ class WassersteinKernel(Covariance):
                 squared += self._books[name].squared(a, b)
             else:
                 squared.append((a[:, None] - b[None, :]) ** 2)
-        return correlation(self._kernel, self.theta, squared)
+        return correlation(self._kernel, self._ends, self.theta * self._geometry.weights, squared)
 
     def diag(self, X: Any) -> Any:
         X, ones = self._array(X), 1.0

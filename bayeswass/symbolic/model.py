@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from scipy.spatial.distance import squareform
 
 from ..gp.coefficients import standardised
-from ..gp.priors import COEFFICIENTS, DIMENSIONS
+from ..gp.priors import COEFFICIENTS, DIMENSIONS, SHRINKAGE
 from ..gp.problem import Problem
 from ..inference.pymc_priors import pm, register
 from .kernel import correlation
@@ -21,9 +21,9 @@ def build(problem: Problem) -> Any:
         variance = problem.se**2 + sigma2 * np.float64(problem.jitter)
         if problem.estimated:
             variance += _positive(problem, "noise", problem.spread / 4) ** 2
-        covariance = sigma2 * correlation(problem.options.kernel, theta, squared) + pt.diag(
-            variance
-        )
+        covariance = sigma2 * correlation(
+            problem.options.kernel, problem.factors, theta, squared
+        ) + pt.diag(variance)
         pm.MvNormal("y", _trend(problem), covariance, observed=problem.y.copy(), dims="run")
     return model
 
@@ -55,7 +55,14 @@ def _trend(problem: Problem) -> Any:
     for name in derived:
         if (root := coefs.root[:, derived[name]]).size:
             family = pm.Flat if problem.priors[name].family == "flat" else pm.Normal
-            values = values + pt.dot(root, family(f"{name}_z", shape=root.shape[1]))
+            z = family(f"{name}_z", shape=root.shape[1])
+            if problem.priors[name].family == "learned":
+                groups, log_orders = coefs.groups[derived[name]], coefs.log_orders[derived[name]]
+                scale, decay = (
+                    _positive(problem, own, np.ones(problem.sizes[own])) for own in SHRINKAGE
+                )
+                z = z * scale[groups] * pt.exp(-decay[groups] * log_orders)
+            values = values + pt.dot(root, z)
     mean = pt.zeros(len(problem.y))
     for name in present:
         if name in derived:

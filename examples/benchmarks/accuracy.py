@@ -5,10 +5,7 @@ the function's constants afresh, and takes one of a few designs and test sets in
 """
 
 import argparse
-import multiprocessing
-import os
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -19,8 +16,6 @@ import problems
 from matplotlib.figure import Figure
 
 import bayeswass as bw
-from bayeswass.support.progress import progress
-from bayeswass.support.threads import cores
 
 DESIGNS = {"D1": ("maximin", 1, 1), "D2": ("maximin", 2, 2), "minimax": ("minimax", 2, 2)}
 MODELS = ["SK", "UK", "mle", "posterior", "mean+sd", "PCA"]
@@ -164,15 +159,7 @@ def main():
     full = (20, 250, 10) if options.held_out else (100, 1000, 10)
     options.repetitions, options.points, options.groups = (2, 100, 2) if options.quick else full
 
-    workers, rows = cores(), []
-    os.environ["OMP_NUM_THREADS"] = "1"  # One thread in each process.
-    with (
-        ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool,
-        progress("Repetitions", options.groups) as advance,
-    ):
-        for part in pool.map(repetitions, product(range(options.groups), [options])):
-            rows += part
-            advance()
+    rows = problems.in_processes(repetitions, list(product(range(options.groups), [options])))
     results, stem = pd.DataFrame(rows), "held-out" if options.held_out else "paper"
     options.out.mkdir(parents=True, exist_ok=True)
     results.to_csv(options.out / f"{stem}.csv", index=False)

@@ -1,14 +1,20 @@
 """Test functions and test runs for the accuracy study."""
 
 import math
+import multiprocessing
+import os
+import pickle
 from collections.abc import Callable
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 import bayeswass as bw
 from bayeswass.simulators import function_i, function_ii, function_iii
+from bayeswass.support.progress import progress
+from bayeswass.support.threads import cores
 
 TAU, BINS = 3, 40
 KINDS = ("smooth", "jagged", "blocks")
@@ -64,3 +70,31 @@ def new_runs(name: str, kind: str, n: int, rng: np.random.Generator) -> pd.DataF
         filled = [rng.permutation(6) < 2 for _ in range(n)]
         X["mu"] = [bw.Distribution.from_histogram(np.linspace(0, 1, 7), row) for row in filled]
     return X
+
+
+def design(name, criterion, n, seed, folder):
+    """Kept in a folder, since making them takes a third of the time."""
+    path = folder / f"design-{len(space(name))}-{criterion}-{n}-{seed}.pickle"
+    if not path.exists():
+        X = bw.design.lh_type(space(name), n, criterion, seed=seed, progressbar=False)
+        path.write_bytes(pickle.dumps(X))
+    return pickle.loads(path.read_bytes())
+
+
+@cache
+def test_runs(name, kind, seed):
+    return new_runs(name, kind, 150, np.random.default_rng([seed, 1]))
+
+
+def in_processes(job, tasks):
+    """The rows of every task, with one process, and one thread in it, for each core."""
+    workers, rows = cores(), []
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with (
+        ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool,
+        progress("Tasks", len(tasks)) as advance,
+    ):
+        for part in pool.map(job, tasks):
+            rows += part
+            advance()
+    return rows

@@ -15,7 +15,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import bayeswass as bw
 from bayeswass.gp import search
-from bayeswass.kriging.kernels import code
+from bayeswass.kriging.kernels import Form
 from bayeswass.kriging.kernels import correlation as fast_correlation
 
 NEW = SPACE.sample(6, seed=9)
@@ -45,7 +45,7 @@ def test_known_mle(known):
 def test_exponential_is_exact_to_rounding():
     s = np.append(np.linspace(1e-9, 79, 20001), 10.0 ** np.arange(-20, 0))
     assert_allclose(
-        fast_correlation(np.ones(1), s[None], code("gaussian"), 1.0), np.exp(-s), rtol=5e-16
+        fast_correlation(np.ones(1), s[None], Form.of("gaussian", [1]), 1.0), np.exp(-s), rtol=5e-16
     )
 
 

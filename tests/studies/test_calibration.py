@@ -59,8 +59,9 @@ def test_posterior_matches_quadrature(model, prior):
 @pytest.mark.parametrize(
     "trend", ["zero", "linear", bw.Trend(g=lambda x: [1, x["x"] ** 2], h=np.exp)]
 )
-def test_gradients(model, unknown, trend):
-    fit = bw.WassersteinGP(model.X, model.y, "matern32", trend).fit_mle()
+@pytest.mark.parametrize("options", [{}, {"metric": "learned", "separable": True}])
+def test_gradients(model, unknown, trend, options):
+    fit = bw.WassersteinGP(model.X, model.y, "matern32", trend, **options).fit_mle()
     known = as_surrogate(fit).geometry.read(SPACE.sample(6, seed=1), without=unknown)
     density = Inversion(
         as_surrogate(fit),
