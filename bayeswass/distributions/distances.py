@@ -41,6 +41,13 @@ def centre(packed: Packed) -> tuple[Packed, np.ndarray]:
     return Packed(pieces, packed.starts), low[first] + means
 
 
+def root_mean_squares(packed: Packed) -> np.ndarray:
+    top, bottom, low, slope = packed.pieces.T
+    high = low + slope * (top - bottom)
+    squares = (top - bottom) * (low * low + low * high + high * high) / 3
+    return np.sqrt(np.add.reduceat(squares, packed.starts[:-1])) if len(top) else np.empty(0)
+
+
 def wasserstein(mu: Distribution, nu: Distribution, p: float = 2) -> float:
     """The distance W_p: the L_p norm of the difference between the two quantile functions."""
     pair = [as_distribution(mu, "mu")], [as_distribution(nu, "nu")]

@@ -42,7 +42,7 @@ class WassersteinGP:
     priors : dict or "flat", optional
         PyMC distributions or "flat" for any of "theta", "beta", "gamma", "sigma2" and "noise".
     metric : {"w2", "learned"}
-        "learned" gives each distribution a theta for its mean, its smooth features and its shape,
+        "learned" gives each distribution a theta for its mean, sd, smooth features and shape,
         and lets the data set the size and smoothness of alpha. Theta is then free of units.
     separable : bool
         Multiply one kernel for each input, rather than take one of the summed distance.

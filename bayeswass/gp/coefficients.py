@@ -14,6 +14,7 @@ from .priors import COEFFICIENTS, FLAT, Prior
 from .trend import Regressors
 
 _DEPENDENT = 1e-7  # A standardised column with less than this left is taken to be redundant.
+_SLOPE = 5.0
 _CONSTANT = 1e-13
 _DERIVED = ("flat", "scaled", "learned")
 
@@ -93,8 +94,12 @@ def coefficients(
     flat = np.repeat([beta.family, gamma.family], [of_beta, root.shape[1] - of_beta]) == "flat"
     groups, log_orders = np.full(len(flat), -1), np.zeros(len(flat))
     if gamma.family == "learned" and orders:
-        groups[of_beta:] = np.repeat(range(len(orders)), [*map(len, orders)])
-        log_orders[of_beta:] = np.log(np.concatenate(orders))
+        order = np.concatenate(orders)
+        groups[of_beta:] = np.where(order, np.repeat(range(len(orders)), [*map(len, orders)]), -1)
+        log_orders[of_beta:] = np.log(order.clip(1))
+        lines = of_beta + np.flatnonzero(order == 0)  # These are treated as slopes are.
+        root[:, lines] *= _SLOPE
+        flat[lines] = gamma.arguments.get("flat_line", False)
     return identified(Coefficients(centre, root, 1.0 - flat, of_beta, groups, log_orders), u / unit)
 
 

@@ -153,7 +153,7 @@ def draw_hyperparameters(
     target = Target(problem, "nuts")
     modes = target.recentre([mode.vector for mode in maximise(target, show=settings.progressbar)])
     vectors, statistics = nuts.run(
-        target, modes, settings, rng, widest=3.0, threads=len(problem.y) > 32
+        target, modes, settings, rng, widest=3.0, threads=len(problem.y) > 64
     )
     return target.hyperparameters(np.concatenate(vectors)), statistics
 

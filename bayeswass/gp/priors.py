@@ -19,7 +19,6 @@ DIMENSIONS = {
     "alpha_decay": ["alpha"],
 }
 NAMES = tuple(DIMENSIONS)
-_FEW_INPUTS = 7
 SHRINKAGE = ("alpha_scale", "alpha_decay")
 COEFFICIENTS = ("beta", "gamma")
 
@@ -60,19 +59,17 @@ class Prior(NamedTuple):
 FLAT, LEARNED = Prior("flat", {}), Prior("learned", {})
 
 
-def defaults(reach: np.ndarray, spread: float, inputs: int) -> dict[str, Prior]:
-    """From each part's mean squared distance, and the spread of the response.
-
-    Among many inputs, each is expected to matter less, and most of them hardly at all.
-    """
-    less = 4 * np.log(max(inputs / _FEW_INPUTS, 1))
+def defaults(reach: np.ndarray, discounts: np.ndarray, spread: float) -> dict[str, Prior]:
+    """From those attributes of the `Geometry`, and the spread of the response."""
     return {
-        "theta": Prior("log", {"mu": -np.log(reach) - less, "sigma": min(4 + less / 3, 6.0)}),
+        "theta": Prior(
+            "log", {"mu": -np.log(reach) - discounts, "sigma": np.minimum(4 + discounts / 3, 7)}
+        ),
         "beta": Prior("scaled", {"scale": 5.0}),
         "gamma": Prior("scaled", {"scale": 1.0, "decay": 2.0}),
         "sigma2": Prior("log", {"mu": 2 * np.log(spread), "sigma": 4.0}),
         "noise": Prior("HalfNormal", {"sigma": spread}),
-        "alpha_scale": Prior("log", {"mu": 0.0, "sigma": 1.5}),
+        "alpha_scale": Prior("log", {"mu": -4.0, "sigma": 5.0}),
         "alpha_decay": Prior("log", {"mu": np.log(2), "sigma": 0.5}),
     }
 

@@ -182,7 +182,9 @@ class Problem:
         self.u = self.regressors(self.geometry.runs)
         has_intercept = intercept(self.u[: len(self.regressors.beta)]) is not None
         self.spread = spread(self.y, centred=has_intercept)
-        learned = {"gamma": priors.LEARNED} if self.geometry.learned else {}
+        learned = (
+            {"gamma": priors.Prior("learned", {"flat_line": True})} if self.geometry.learned else {}
+        )
         self.flat = coefficients(self.regressors, self.u, self.y, learned)
 
     def _set_priors(self) -> None:
@@ -193,7 +195,7 @@ class Problem:
             "sigma2": 1,
             "noise": int(self.estimated),
         } | dict.fromkeys(priors.SHRINKAGE, len(self.regressors.bases) * self.geometry.learned)
-        defaults = priors.defaults(self.geometry.reach, self.spread, len(self.geometry.inputs))
+        defaults = priors.defaults(self.geometry.reach, self.geometry.discounts, self.spread)
         self.priors = priors.resolve(self.options.priors, defaults, self.sizes)
         self.prior = coefficients(self.regressors, self.u, self.y, self.priors)
 

@@ -28,8 +28,8 @@ def maximise(
         bounds[: len(theta)] = np.log(theta)[:, None]
     if (bounds[:, 0] == bounds[:, 1]).all():
         return [Mode(target(vectors[0])[0], vectors[0], True)]
-    parts = target.problem.geometry.size
-    if theta is None and parts >= _MANY_INPUTS and n < _AMPLE_RUNS * parts:
+    inputs = len(target.problem.geometry.inputs)
+    if theta is None and inputs >= _MANY_INPUTS and n < _AMPLE_RUNS * inputs:
         with blas_threads(1):
             vectors.append(target.start(screen(target.problem.at_most(_SCREENING_RUNS)), -5.0))
     scout = target

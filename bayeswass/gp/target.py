@@ -60,7 +60,7 @@ class Target:
         """A vector near these values; the ratio is that of the noise's variance to sigma2."""
         scale = np.log(self.problem.spread)
         rest = [0.0, log_ratio] if self.reference else [2 * scale, scale + log_ratio / 2]
-        alphas = np.repeat([0, np.log(2)], self.problem.sizes["alpha_scale"])
+        alphas = np.repeat([-1, np.log(2)], self.problem.sizes["alpha_scale"])
         point = np.concatenate([log_theta, rest[: 1 + self.data.noisy], alphas])
         if self.other is None:
             return point
@@ -82,7 +82,7 @@ class Target:
                 bounds[parts] = 0
             bounds[parts + 1 :] = centre[parts + 1 :, None] + [-30, 15]
             if count:
-                bounds[-2 * count :] = np.repeat([[-12, 6], np.log([0.5, 8])], count, axis=0)
+                bounds[-2 * count :] = np.repeat([[-20, 6], np.log([0.5, 8])], count, axis=0)
         return bounds
 
     def recentre(self, modes: list[np.ndarray]) -> list[np.ndarray]:

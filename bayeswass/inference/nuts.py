@@ -1,7 +1,7 @@
 """NUTS, by nutpie, on any log density with a gradient."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..support import checks
 from ..support.progress import progress
 from ..support.threads import blas_threads, blocks, cores, parallel
 from . import compat, jumps
+from .bends import Bent, is_skewed
 from .diagnostics import dataset
 from .modes import Density, climb
 from .peaks import Peak, Stack, separate
@@ -25,6 +26,7 @@ _STATISTICS = {
     "lp": "logp",
 }
 _REPORT_EVERY = 20
+_LEAST_PILOT = 300  # Draws, in all chains.
 _DISAGREEMENT = 1.1  # An R-hat at which chains may have strayed into modes that were not known.
 
 
@@ -35,6 +37,7 @@ class Settings:
     tune: int
     target_accept: float = 0.8
     progressbar: bool = False
+    depth: int = 10  # Of the tree of steps.
 
     def __post_init__(self) -> None:
         checks.count(self.draws, "draws", least=8)
@@ -68,18 +71,16 @@ def run(
     with blas_threads(1):
         peaks = separate(density, modes, widest=widest)
     stack = Stack(density, peaks)
-    z, statistics = _chains(stack, len(modes[0]), settings, rng, threads=threads)
-    if not (mixed := jumps.mixed(z)) and compat.convergence(z)[1].max() > _DISAGREEMENT:
+    z, statistics = _draw(stack, settings, rng, threads=threads)
+    if statistics.pop("disagreed"):
         more = _more_peaks(density, peaks, stack, z, widest)
         if len(more) > len(peaks):
             stack = Stack(density, more)
-            z, statistics = _chains(stack, len(modes[0]), settings, rng, threads=threads)
-            mixed = jumps.mixed(z)
+            z, statistics = _draw(stack, settings, rng, threads=threads)
+            del statistics["disagreed"]
 
-    lp = statistics["lp"]
-    kinetic, jumped = statistics["energy"] + lp, np.zeros(lp.shape, dtype=bool)
-    if not mixed:
-        jumped = jumps.mix(lambda at: stack(at)[0], z, lp, rng, threads=threads)
+    lp, jumped = statistics["lp"], statistics["jumped"]
+    kinetic = statistics["energy"] + lp
     points = stack.point(z)
     if len(stack) > 1:
         points, lp, which = _unstack(stack, z, rng, threads=threads)
@@ -87,6 +88,38 @@ def run(
     statistics |= {"lp": lp, "energy": kinetic - lp, "jumped": jumped}
     result = dataset({name: ((), values) for name, values in statistics.items()}, {})
     return points, result.assign_attrs(unvisited=stack.unvisited(np.concatenate(points)))
+
+
+def _draw(
+    stack: Stack, settings: Settings, rng: np.random.Generator, *, threads: bool
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """NUTS, straightened by `bends` and followed by `jumps` where they help."""
+    size, bent, total = len(stack.frame), None, settings.chains * (settings.tune + settings.draws)
+    with progress("Sampling", total, show=settings.progressbar, at_once=True) as advance:
+        pilot = settings.tune // 2
+        with blas_threads(1):
+            skewed = settings.chains * pilot >= _LEAST_PILOT and is_skewed(
+                stack, np.linalg.inv(stack.frame).T
+            )
+        if skewed:
+            brief = replace(settings, draws=pilot, tune=max(settings.tune // 6, 10))
+            z = _chains(stack, size, brief, rng, advance, threads=threads)[0]
+            bent = Bent(stack, stack.frame, np.concatenate(z))
+            with blas_threads(1):  # Jumps then travel further than long trajectories, for less.
+                depth = 2 if bent.is_nearly_normal(rng) else settings.depth
+            settings = replace(settings, tune=max(settings.tune // 3, 10), depth=depth)
+        density = bent or stack
+        z, own = _chains(density, size, settings, rng, advance, threads=threads)
+
+    lp, jumped, disagreed = own["lp"], np.zeros(z.shape[:2], dtype=bool), False
+    kinetic = own["energy"] + lp
+    if settings.depth == 2 or not jumps.mixed(z):
+        disagreed = compat.convergence(z)[1].max() > _DISAGREEMENT
+        jumped = jumps.mix(lambda at: density(at)[0], z, lp, rng, threads=threads)
+    if bent:
+        z, log_jacobian = bent.unbend(z)
+        lp = lp - log_jacobian
+    return z, own | {"lp": lp, "energy": kinetic - lp, "jumped": jumped, "disagreed": disagreed}
 
 
 def _more_peaks(
@@ -116,14 +149,18 @@ def _unstack(
 
 
 def _chains(
-    density: Density, size: int, settings: Settings, rng: np.random.Generator, *, threads: bool
+    density: Density,
+    size: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    advance: Callable[[int], None],
+    *,
+    threads: bool,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Run nutpie on a density that is roughly standard normal."""
     import nutpie
 
-    total = settings.chains * (settings.tune + settings.draws)
-    bar = progress("Sampling", total, show=settings.progressbar, at_once=True)
-    with bar as advance, blas_threads(1):
+    with blas_threads(1):
         sampler = nutpie.sample(
             _as_model(density, size, advance),
             draws=settings.draws,
@@ -132,6 +169,7 @@ def _chains(
             cores=min(settings.chains, cores()) if threads else 1,
             seed=int(rng.integers(1, 2**62)),
             target_accept=settings.target_accept,
+            maxdepth=settings.depth,
             save_warmup=False,
             progress_bar=False,
             return_raw_trace=True,  # Converting all of it would take a fifth of the time.

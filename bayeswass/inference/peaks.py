@@ -92,6 +92,11 @@ class Stack:
             "k,ki,kij->j", weights / total, gradients, self._roots
         )
 
+    @property
+    def frame(self) -> np.ndarray:
+        """The first mode's root."""
+        return self._roots[0]
+
     def point(self, z: np.ndarray) -> np.ndarray:
         """By the first mode's map."""
         return self._centres[0] + z @ self._roots[0].T

@@ -1,8 +1,9 @@
 """A distribution on the line as an input. Its regressors are E[b(h(t))].
 
-Its distance is W2. The learned metric has three squared distances instead:
+Its distance is W2. The learned metric has four squared distances instead:
 
 - *mean*: the squared difference of the means;
+- *sd*: that of the standard deviations;
 - *smooth*: the sum over j from 2 to 12 of ``(the difference in E[T_j(v(t))] / j^2)^2``;
 - *shape*: the squared W2 between the centred distributions.
 """
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from ..distributions.distances import Packed, between, centre, pack
+from ..distributions.distances import Packed, between, centre, pack, root_mean_squares
 from ..distributions.distribution import from_polyline, vertices
 from .basis import KnotBasis
 from .columns import distribution_column, holds_objects, objects
@@ -32,6 +33,7 @@ class DistributionInput:
     stored_as: ClassVar[str] = "vertices"
     has_basis: ClassVar[bool] = True
     parts: tuple[str, ...]
+    discounts: tuple[float, ...] = (4, 7, 8, 9)
 
     @staticmethod
     def recognises(column: pd.Series) -> bool:
@@ -69,14 +71,18 @@ class DistributionInput:
         ends = np.array([mu.support() for mu in training])
         self.support = float(ends.min()), float(ends.max())
         self._smooth = Smooth(Warp.over(training)) if learned else None
-        self.parts = ("mean", "smooth", "shape") if learned else ("",)
+        self.parts = ("mean", "sd", "smooth", "shape") if learned else ("",)
 
     def embed(self, values: np.ndarray) -> tuple[Packed, list[np.ndarray]]:
         packed = pack(values)
         if self._smooth is None:
             return packed, []
         centred, means = centre(packed)
-        return centred, [means[:, None], self._smooth.expect(values)]
+        return centred, [
+            means[:, None],
+            root_mean_squares(centred)[:, None],
+            self._smooth.expect(values),
+        ]
 
     def squared(self, a: Any, b: Any) -> np.ndarray:
         features = [cdist(first, second, "sqeuclidean") for first, second in zip(a[1], b[1])]

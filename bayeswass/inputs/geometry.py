@@ -17,6 +17,7 @@ Embedded = dict[Hashable, Any]
 
 METRICS = ("w2", "learned")
 _IDLE = 1e-7  # A part with less than this share of its input's distance is rounding error.
+_FEW_INPUTS = 7
 _FAR = 0.75  # Of an input's diameter in the training runs.
 SAME = 1e-26  # Of a mean squared distance: anything less is rounding error.
 
@@ -59,6 +60,17 @@ class Geometry:
             for name, own in self.inputs.items()
             for part in own.parts
         ]
+
+    @property
+    def discounts(self) -> np.ndarray:
+        """For each part, by how much less than usual it is expected to matter, in log theta.
+
+        Among many inputs each matters less, and most of them hardly at all.
+        """
+        crowding = np.full(self.size, 4 * np.log(max(len(self.inputs) / _FEW_INPUTS, 1)))
+        if not self.learned:
+            return crowding
+        return crowding + np.concatenate([own.discounts for own in self.inputs.values()])
 
     def factors(self, *, separable: bool) -> list[int]:
         """Where each factor of the kernel ends among the parts."""

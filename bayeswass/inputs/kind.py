@@ -41,7 +41,7 @@ class Basis(Protocol):
 
     @property
     def orders(self) -> np.ndarray:
-        """How rough each of the waves is, from one upward."""
+        """How rough each of the waves is, from one upward; zero for one that is never shrunk."""
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         """The functions whose expectations are the regressors: shape (len(t), size)."""
@@ -89,6 +89,7 @@ class Input(Protocol):
     stored_as: ClassVar[str]  # The array by which a saved fit shows that a column is of this kind.
     has_basis: ClassVar[bool]
     parts: tuple[str, ...]  # A name for each squared distance and its theta; "" if alone.
+    discounts: tuple[float, ...]  # By how much the learned metric lowers each log theta's prior.
 
     @staticmethod
     def recognises(column: pd.Series) -> bool:

@@ -17,6 +17,7 @@ class NumberInput:
     stored_as: ClassVar[str] = "number"
     has_basis: ClassVar[bool] = False
     parts: tuple[str, ...] = ("",)
+    discounts: tuple[float, ...] = (2,)
 
     @staticmethod
     def recognises(column: pd.Series) -> bool:

@@ -38,6 +38,7 @@ class FreeQuantiles:
         self._averages = None if basis is None else Averages(basis, grid)
         self._smooth = None if smooth is None else Averages(smooth, grid)
         self._features: Any = None if smooth is None else smooth.expect(training)
+        self._sds = np.array([mu.std() for mu in training])
         u, w = _gauss(grid, 2)
         self._gram = _hats(u, grid).T @ (w[:, None] * _hats(u, grid))
         nearest, rest = [], []  # Each training run's closest such polyline, and what that misses.
@@ -55,8 +56,10 @@ class FreeQuantiles:
             shift = gap @ self._gram.sum(axis=0)
             features, workings["smooth"] = self._smooth(value, library)
             gap, apart = gap - shift[:, None], features - self._features
-            squared += [shift**2, (apart**2).sum(axis=1)]
-            workings |= {"shift": shift, "apart": apart}
+            centred = value - value @ self._gram.sum(axis=0)
+            sd = (centred @ self._gram @ centred + np.float64(1e-300)) ** 0.5
+            squared += [shift**2, (sd - self._sds) ** 2, (apart**2).sum(axis=1)]
+            workings |= {"shift": shift, "apart": apart, "sd": sd, "centred": centred}
         squared.append(((gap @ self._gram) * gap).sum(axis=1) + self._rest)
         regressors = None
         if self._averages is not None:
@@ -65,15 +68,17 @@ class FreeQuantiles:
         return Terms([own[:, None] for own in squared], None, regressors, workings | {"gap": gap})
 
     def among(self, value: Any) -> list[Any]:
-        return [0.0] * (1 if self._smooth is None else 3)
+        return [0.0] * (1 if self._smooth is None else 4)
 
     def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
         workings = terms.workings
         gradient = 2 * (by.squared[-1] @ workings["gap"]) @ self._gram
         if self._smooth is not None:
             gradient += 2 * (by.squared[0] @ workings["shift"]) * self._gram.sum(axis=0)
+            by_sd = 2 * by.squared[1] @ (workings["sd"] - self._sds)
+            gradient += by_sd / workings["sd"] * (workings["centred"] @ self._gram)
             gradient += self._smooth.gradient(
-                workings["smooth"], 2 * by.squared[1] @ workings["apart"]
+                workings["smooth"], 2 * by.squared[2] @ workings["apart"]
             )
         if self._averages is not None:
             gradient += self._averages.gradient(workings["basis"], by.regressors)

@@ -129,7 +129,7 @@ class WaveBasis:
 
     @property
     def orders(self) -> np.ndarray:
-        return self.knots.clip(1)
+        return self.knots
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         values = chebyshev.chebvander(self.warp(t), self.size - 1)

@@ -46,8 +46,8 @@ class WassersteinKernel(Covariance):
     X : DataFrame
         Runs, which fix the columns and their order.
     theta : number, array or PyTensor variable
-        One value, or one for each part: one for a column, but three for a distribution under the
-        learned metric (mean, smooth and shape).
+        One value, or one for each part: one for a column, but four for a distribution under the
+        learned metric (mean, sd, smooth and shape).
     kernel, metric, separable
         As in `WassersteinGP`. X sets the scales of the learned metric.
     """

@@ -61,7 +61,7 @@ def _trend(problem: Problem) -> Any:
                 scale, decay = (
                     _positive(problem, own, np.ones(problem.sizes[own])) for own in SHRINKAGE
                 )
-                z = z * scale[groups] * pt.exp(-decay[groups] * log_orders)
+                z = z * pt.where(groups < 0, 1, scale[groups] * pt.exp(-decay[groups] * log_orders))
             values = values + pt.dot(root, z)
     mean = pt.zeros(len(problem.y))
     for name in present:

@@ -55,17 +55,13 @@ def report(results):
     errors = logs["error"].unstack()
     gains = errors.drop(columns="learned").sub(errors["learned"], axis=0)
     for keys in (["design", "n"], ["function"]):
-        print(
-            f"\nSquared error over the learned metric's\n{np.exp(gains.groupby(keys).mean()).round(1)}"
-        )
+        print(f"\nSquared error over ours\n{np.exp(gains.groupby(keys).mean()).round(1)}")
     cells = results.groupby([*CELL, "model"])
     coverage, score = cells["coverage"].mean().unstack(), cells["interval_score"].median().unstack()
     print(f"\nCoverage of {len(coverage)} cells\n{coverage.agg(['mean', 'min']).round(3)}")
     print(f"\nThe learned metric's lowest\n{coverage['learned'].nsmallest(8).round(3).to_string()}")
     wins = score.drop(columns="learned").gt(score["learned"], axis=0).mean()
-    print(
-        f"\nShare of cells where its median interval score is better than\n{wins.round(2).to_string()}"
-    )
+    print(f"\nCells where its median interval score beats\n{wins.round(2).to_string()}")
 
 
 if __name__ == "__main__":

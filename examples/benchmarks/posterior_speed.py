@@ -19,9 +19,9 @@ from bayeswass.support.threads import blas_threads, cores
 SPACE = problems.space("II")
 
 
-def make_model(n, seed=0):
+def make_model(n, seed=0, **options):
     X = SPACE.sample(n, seed)
-    return bw.WassersteinGP(X, problems.respond(bw.simulators.function_ii, X))
+    return bw.WassersteinGP(X, problems.respond(bw.simulators.function_ii, X), **options)
 
 
 def textbook(model):
@@ -89,6 +89,20 @@ def sampling():
         print(f"{n} runs: {rates[0] / rates[1]:.0f} times the effective draws a second (target 5)")
 
 
+def metrics():
+    import arviz as az
+
+    ours(make_model(20), 10)  # Warm up.
+    for n in (40, 150):
+        rates = {}
+        for metric in ("w2", "learned"):
+            idata, seconds, _ = timed(ours, make_model(n, metric=metric))
+            ess = float(az.ess(idata, var_names=["theta"])["theta"].min())
+            rates[metric] = ess / seconds
+            print(f"{n} runs, {metric}: ESS {ess:.0f}, {seconds:.1f} s")
+        print(f"{n} runs: {rates['learned'] / rates['w2']:.2f} of the rate of w2 (target 0.33)")
+
+
 def cold():
     for sampler in ("ours", "peer"):
         with tempfile.TemporaryDirectory() as cache:
@@ -138,7 +152,7 @@ def memory():
     print(f"100,000 points, 4,000 draws: {seconds:.0f} s, peak {peak:.2f} GB (target 1)")
 
 
-PARTS = {part.__name__: part for part in (memory, sampling, cold, prediction)}
+PARTS = {part.__name__: part for part in (memory, sampling, metrics, cold, prediction)}
 CHILDREN = {"first-ours": lambda: first_call(ours), "first-peer": lambda: first_call(peer)}
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 import bayeswass as bw
 from bayeswass.simulators import function_i, function_ii, function_iii
@@ -49,11 +50,13 @@ HELD_OUT: dict[str, Function] = {f.__name__: f for f in (newsvendor, queue, tail
 def instance(name: str, rng: np.random.Generator) -> Function:
     """A function with its constants drawn uniformly from [0, 1]."""
     constants = ["c"] if name == "I" else ["c1", "c2"]
-    return partial((PAPER | HELD_OUT)[name], **{c: rng.random() for c in constants})
+    return partial((PAPER | HELD_OUT | LATER)[name], **{c: rng.random() for c in constants})
 
 
 def space(name: str) -> bw.Space:
-    numbers = dict.fromkeys(["x1", "x2"] if name in ("III", "tail") else ["x"], bw.Interval(0, 1))
+    numbers = dict.fromkeys(
+        ["x1", "x2"] if name in ("III", "tail", "turbine") else ["x"], bw.Interval(0, 1)
+    )
     return bw.Space({**numbers, "mu": bw.DistributionSpace(0, 1, TAU)})
 
 
@@ -78,12 +81,12 @@ def design(name, criterion, n, seed, folder):
     if not path.exists():
         X = bw.design.lh_type(space(name), n, criterion, seed=seed, progressbar=False)
         path.write_bytes(pickle.dumps(X))
-    return pickle.loads(path.read_bytes())
+    return stretched(name, pickle.loads(path.read_bytes()))
 
 
 @cache
 def test_runs(name, kind, seed):
-    return new_runs(name, kind, 150, np.random.default_rng([seed, 1]))
+    return stretched(name, new_runs(name, kind, 150, np.random.default_rng([seed, 1])))
 
 
 def in_processes(job, tasks):
@@ -98,3 +101,45 @@ def in_processes(job, tasks):
             rows += part
             advance()
     return rows
+
+
+def overtime(x: float, mu: bw.Distribution, *, c1: float, c2: float) -> float:
+    """The chance of passing a threshold, at a price that grows with x."""
+    return (1 + x) * (1 - float(mu.cdf(0.5 + 0.2 * c1))) + c2 * x**2
+
+
+def reserve(x: float, mu: bw.Distribution, *, c1: float, c2: float) -> float:
+    """A quantile whose level x sets."""
+    return float(mu.ppf(0.4 + 0.4 * x)) + c1 * x + c2 * mu.mean()
+
+
+def claims(x: float, mu: bw.Distribution, *, c1: float, c2: float) -> float:
+    """A capped loss, for a claim whose distribution has a long tail."""
+    cap = 2 + 6 * x
+    return mu.expect(lambda t: cap * np.tanh(t / cap)) + c1 * x + c2 * mu.expect(np.log1p) ** 2
+
+
+def turbine(x1: float, x2: float, mu: bw.Distribution, *, c1: float, c2: float) -> float:
+    """The mean of a power curve whose knee is at x1, less wear."""
+    power = mu.expect(lambda t: np.tanh((t / (0.4 + 0.5 * x1)) ** 3))
+    return power * (1 - 0.5 * c1 * x2) - c2 * x2**2 * mu.var()
+
+
+def packing(x: float, mu: bw.Distribution, *, c1: float, c2: float) -> float:
+    """A saturating function of two averages, neither of them a moment."""
+    fine, coarse = mu.expect(lambda t: 1 / (0.2 + t)), mu.expect(lambda t: np.sqrt(t + 0.05))
+    return math.atan((1 + c1) * x * coarse) / fine + c2 * coarse
+
+
+LATER: dict[str, Function] = {f.__name__: f for f in (overtime, reserve, claims, turbine, packing)}
+
+
+def stretched(name: str, X: pd.DataFrame) -> pd.DataFrame:
+    """For "claims", each distribution becomes 100 of its quantiles, pushed out into a long tail."""
+    if name != "claims":
+        return X
+    levels = np.random.default_rng(0).random((len(X), 100)) / 100 + np.arange(100) / 100
+    values = [
+        np.exp(1.2 * ndtri(mu.ppf(own).clip(1e-6, 1 - 1e-6))) for mu, own in zip(X["mu"], levels)
+    ]
+    return X.assign(mu=[bw.Distribution.from_samples(own) for own in values])

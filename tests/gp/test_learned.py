@@ -18,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link")
 X, NEW = SPACE.sample(25, seed=2), SPACE.sample(4, seed=9)
 Y = respond(X)
 BOTH = {"kernel": "matern52", "metric": "learned", "separable": True}
-PARTS = ["x", "mu: mean", "mu: smooth", "mu: shape"]
+PARTS = ["x", "mu: mean", "mu: sd", "mu: smooth", "mu: shape"]
+THETA = [0.3, 0.2, 0.02, 0.1, 0.05]
 
 
 def features(mus):
@@ -36,7 +37,8 @@ def parts(A, B):
     smooth = ((gaps[..., 2:13] / np.arange(2, 13) ** 2) ** 2).sum(axis=2)
     shape = (bw.wasserstein_matrix(A["mu"], B["mu"]) ** 2 - gaps[..., 0] ** 2).clip(0)
     numbers = np.subtract.outer(A["x"].to_numpy(), B["x"].to_numpy()) ** 2
-    return np.array([numbers, gaps[..., 0] ** 2, smooth, shape])
+    sds = np.subtract.outer(*([mu.std() for mu in table["mu"]] for table in (A, B))) ** 2
+    return np.array([numbers, gaps[..., 0] ** 2, sds, smooth, shape])
 
 
 def dense(B, theta):
@@ -57,8 +59,8 @@ def sampled(learned):
 
 
 def test_the_kernel_is_the_manuals(uncompiled):
-    kernel = bw.WassersteinKernel(X, [0.3, 0.2, 0.1, 0.05], **BOTH)
-    assert_allclose(kernel(X, NEW).eval(), dense(NEW, [0.3, 0.2, 0.1, 0.05]), rtol=1e-7)
+    kernel = bw.WassersteinKernel(X, THETA, **BOTH)
+    assert_allclose(kernel(X, NEW).eval(), dense(NEW, THETA), rtol=1e-7)
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "matern32", "exponential"])
@@ -71,17 +73,17 @@ def test_a_separable_kernel_is_a_product_over_the_inputs(kernel):
 
 
 def test_a_plug_in_fit_integrates_alpha_out(learned):
-    fit = learned.fit_mle(theta=[0.3, 0.2, 0.1, 0.05])
+    fit = learned.fit_mle(theta=THETA)
     u = learned._problem.u[2:]
     assert_allclose(u[1:].T, features(X["mu"])[:, 1:], atol=1e-8)
-    sd = fit.alpha_scale["mu"] / np.arange(14.0).clip(1) ** fit.alpha_decay["mu"]
-    effects = (u.T - u.mean(axis=1)) * sd * Y.std() / u.std(axis=1).max()
+    sd = fit.alpha_scale["mu"] / np.arange(1, 14) ** fit.alpha_decay["mu"]
+    effects = (u.T - u.mean(axis=1))[:, 1:] * sd * Y.std() / u.std(axis=1).max()
     covariance = fit.sigma2 * dense(X, fit.theta) + effects @ effects.T
-    white = np.linalg.solve(np.linalg.cholesky(covariance), np.c_[np.ones(25), X["x"], Y])
-    beta = np.linalg.lstsq(white[:, :2], white[:, 2])[0]
-    density = stats.multivariate_normal(beta[0] + beta[1] * X["x"], covariance)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), np.c_[np.ones(25), X["x"], u[0], Y])
+    beta = np.linalg.lstsq(white[:, :3], white[:, 3])[0]
+    density = stats.multivariate_normal(beta[0] + beta[1] * X["x"] + beta[2] * u[0], covariance)
     assert_allclose(fit.log_likelihood, density.logpdf(Y), atol=1e-5)
-    assert fit.df == 23 and learned.fit_mle().log_likelihood > fit.log_likelihood
+    assert fit.df == 22 and learned.fit_mle().log_likelihood > fit.log_likelihood
 
 
 @pytest.mark.parametrize("goal", ["mle", "map", "nuts"])
@@ -90,7 +92,7 @@ def test_gradients(goal, noise):
     table, y = noisy(50, 0.1)  # More pairs than one block of the product.
     model = bw.WassersteinGP(table.assign(nu=table["mu"][::-1].to_numpy()), y, noise=noise, **BOTH)
     target = Target(model._problem, goal)
-    at = target.start(np.linspace(-1, 0, 7), -2.0) + 0.3
+    at = target.start(np.linspace(-1, 0, 9), -2.0) + 0.3
     assert_allclose(target(at)[1], numerical_gradient(lambda v: target(v)[0], at), atol=1e-5)
 
 
@@ -108,7 +110,7 @@ def test_theta_names_the_parts_and_is_free_of_units(learned, sampled):
     fit, other = learned.fit_map(), bw.WassersteinGP(scaled, Y, **BOTH).fit_map()
     assert list(fit.theta.index) == PARTS
     assert_allclose(other.theta, fit.theta, rtol=1e-2)
-    assert list(sampled.summary().index[:4]) == [f"theta[{part}]" for part in PARTS]
+    assert list(sampled.summary().index[:5]) == [f"theta[{part}]" for part in PARTS]
     assert [label.get_text() for label in bw.plots.theta(sampled).get_yticklabels()] == PARTS
 
 
@@ -119,7 +121,7 @@ def test_it_learns_that_only_the_mean_matters():
     fits = [
         bw.WassersteinGP(X, respond(X, function), metric=m).fit_map() for m in ("w2", "learned")
     ]
-    assert fits[1].theta["mu: mean"] > 100 * fits[1].theta[["mu: smooth", "mu: shape"]].max()
+    assert fits[1].theta["mu: mean"] > 100 * fits[1].theta[PARTS[2:]].max()
     new = SPACE.sample(200, seed=1)
     paper, ours = bw.compare(fits, new, respond(new, function))["rmse"]
     assert ours < paper / 3

@@ -89,3 +89,18 @@ def test_jumps_leave_the_density_unchanged():
     assert jumps.mix(lambda at: ridge(at)[0], x, lp, rng, threads=False).mean() > 0.5
     scores = np.append(x[..., 0], 5 * (x[..., 1] - x[..., 0] ** 2))
     assert stats.kstest(scores, "norm").pvalue > 0.001
+
+
+def test_a_skewed_density_is_straightened_and_sampled_exactly():
+    """Each coordinate is the log of a gamma variable: a cliff on one side, and a long tail."""
+    shapes, rng = np.array([0.3, 0.5, 4.0]), np.random.default_rng(0)
+
+    def density(x):
+        return (shapes * x - np.exp(x)).sum(axis=-1), shapes - np.exp(x)
+
+    settings = nuts.Settings(draws=1000, chains=4, tune=300)
+    x, statistics = nuts.run(density, [np.log(shapes)], settings, rng, widest=5.0, threads=False)
+    assert statistics["n_steps"].mean() <= 3
+    assert_allclose(statistics["lp"], density(x)[0], atol=1e-9)
+    for column, shape in zip(np.concatenate(x).T, shapes):
+        assert stats.kstest(column, stats.loggamma(shape).cdf).statistic < 0.035
