@@ -7,6 +7,7 @@ from .distributions.distances import mixed_wasserstein as mixed_wasserstein
 from .distributions.distances import wasserstein as wasserstein
 from .distributions.distances import wasserstein_matrix as wasserstein_matrix
 from .distributions.distribution import Distribution as Distribution
+from .emulators.emulate import emulate as emulate
 from .emulators.loading import load as load
 from .emulators.model import WassersteinGP as WassersteinGP
 from .emulators.plugin_fit import PluginFit as PluginFit

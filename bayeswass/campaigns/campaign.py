@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-import math
 import os
-import statistics
 import traceback
 import uuid
 from collections.abc import Callable, Generator
@@ -24,15 +22,16 @@ from ..inputs.columns import as_frame
 from ..inputs.runs import as_runs
 from ..support import checks
 from ..support.progress import progress
+from . import results
 from .checkpoint import Checkpoint
+from .results import Result
 
 
 class _Outcome(NamedTuple):
     """What became of a run. A failure travels as text, since not every exception pickles."""
 
     row: int
-    y: float = math.nan
-    se: float = math.nan
+    result: Result | None = None
     error: str = ""
     traceback: str = ""
 
@@ -51,6 +50,7 @@ def run_design(
     checkpoint: str | os.PathLike[str] | None = None,
     progressbar: bool = True,
     retries: int = 0,
+    average: bool = True,
 ) -> pd.DataFrame:
     """Evaluate a simulator at every run of a design.
 
@@ -58,7 +58,7 @@ def run_design(
     ----------
     simulator : callable
         Called as ``simulator(**inputs, rng=rng)`` with the cells of one row. It returns a number,
-        and takes all its randomness from the NumPy generator ``rng``.
+        a `Distribution` or a dict of them, and takes all its randomness from the generator ``rng``.
     X : DataFrame
         The runs, with a column for each input.
     replicates : int
@@ -77,19 +77,22 @@ def run_design(
         Show progress on standard error once the campaign proves long.
     retries : int
         How often to repeat a call that fails, with the same random numbers, on any executor.
+    average : bool
+        False gives a row for each replicate, under its run's label, and no standard errors.
 
     Returns
     -------
     DataFrame
         On the index of ``X``: the mean ``y`` and its standard error ``se``, which is NaN for one
-        replicate. A run in which any replicate raises, or returns anything but a finite number,
+        replicate. From a dict, each number gets the columns ``name`` and ``name se``. Distributions
+        are averaged as a mixture. A run in which any replicate raises, or returns anything else,
         is NaN and is named in one warning. ``attrs["failures"]`` lists the ``row``, ``error``
         and ``traceback`` of each such run, and ``attrs["seed"]`` reproduces the campaign.
     """
     X = as_frame(X)
     runs = as_runs(X)
     replicates = checks.count(replicates, "replicates")
-    retries = checks.count(retries, "retries", least=0)
+    retries, average = checks.count(retries, "retries", least=0), checks.flag(average, "average")
     _check_call(simulator, list(X.columns))
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
@@ -100,17 +103,22 @@ def run_design(
     file = None if checkpoint is None else Checkpoint(checkpoint, runs, replicates, given)
     entropy: Any = file.seed if file else np.random.SeedSequence(given).entropy
     finished = file.finished if file else {}
+    if file and not average:
+        file.check_replicates()
+    usual = results.usual(finished)
+    finished = {row: result for row, result in finished.items() if result.signature == usual}
+    job = partial(
+        _run, simulator, replicates=replicates, entropy=entropy, retries=retries, average=average
+    )
     tasks = {
-        row: partial(
-            _run, simulator, dict(zip(X.columns, cells)), row, replicates, entropy, retries
-        )
+        row: partial(job, dict(zip(X.columns, cells)), row)
         for row, cells in enumerate(X.itertuples(index=False, name=None))
         if row not in finished
     }
     if file and tasks:
         file.begin()
 
-    outcomes = [_Outcome(row, *result) for row, result in finished.items()]
+    outcomes = [_Outcome(row, result) for row, result in finished.items()]
     with progress("Running the design", len(X), progressbar) as advance:
         advance(len(finished))
         if executor is None:
@@ -119,10 +127,12 @@ def run_design(
             source = _on_executor(executor, tasks, advance)
         with closing(source):
             for outcome in source:
-                if file and not outcome.error:
-                    file.save(outcome.row, outcome.y, outcome.se)
+                if file and outcome.result:
+                    file.save(outcome.row, outcome.result)
                 outcomes.append(outcome)
-    return _table(sorted(outcomes), X.index, entropy)
+    table = _table(sorted(outcomes), X.index, replicates, average=average)
+    table.attrs["seed"] = entropy
+    return table
 
 
 def _check_call(simulator: Any, names: list[Any]) -> None:
@@ -159,34 +169,35 @@ def _run(
     simulator: Callable[..., Any],
     inputs: dict[str, Any],
     row: int,
+    *,
     replicates: int,
     entropy: int,
     retries: int,
-    *,
+    average: bool,
     advance: Callable[[float], None] = lambda share: None,
     ticket: str = "",
 ) -> _Outcome:
     """All replicates of one run. A fresh ``ticket`` stops Dask from reusing an earlier result."""
-    values: list[float] = []
+    values: list[dict[str | None, Any]] = []
     for replicate in range(replicates):
         stream = np.random.SeedSequence(entropy, spawn_key=(row, replicate))
         try:
             values.append(_call(simulator, inputs, stream, retries))
+            if (own := results.signature(values[-1])) != results.signature(values[0]):
+                raise TypeError(f"The simulator returned {results.in_words(own)}, unlike before.")
         except (Exception, SystemExit) as error:
             advance(1 - replicate / replicates)
             failure = _failure(row, error, f"replicate {replicate}: " if replicates > 1 else "")
             raise RunFailed(failure.error, failure.traceback) from None
         advance(1 / replicates)
-    # These sum exactly, so equal replicates give an error of zero, on any processor.
-    se = statistics.stdev(values) / math.sqrt(replicates) if replicates > 1 else math.nan
-    return _Outcome(row, statistics.mean(values), se)
+    return _Outcome(row, Result.of(values, average=average))
 
 
 def _call(
     simulator: Callable[..., Any], inputs: dict[str, Any], stream: Any, retries: int
-) -> float:
-    def attempt() -> float:
-        return _as_response(simulator(**inputs, rng=np.random.default_rng(copy.copy(stream))))
+) -> dict[str | None, Any]:
+    def attempt() -> dict[str | None, Any]:
+        return results.checked(simulator(**inputs, rng=np.random.default_rng(copy.copy(stream))))
 
     for _ in range(retries):
         with suppress(Exception, SystemExit):
@@ -201,15 +212,6 @@ def _settled(row: int, result: Callable[[], _Outcome]) -> _Outcome:
         return _Outcome(row, error=failure.args[0], traceback=failure.args[1])
     except Exception as error:  # The worker died, or the task did not pickle.
         return _failure(row, error)
-
-
-def _as_response(value: Any) -> float:
-    array = np.asarray(value)
-    if array.size != 1 or array.dtype.kind not in "biuf" or np.ma.is_masked(value):
-        raise TypeError(f"The simulator returned {value!r:.60}, not one real number.")
-    if not math.isfinite(number := float(array.item())):
-        raise ValueError(f"The simulator returned {number}.")
-    return number
 
 
 def _failure(row: int, error: BaseException, where: str = "") -> _Outcome:
@@ -247,17 +249,27 @@ def _on_executor(
             future.cancel()
 
 
-def _table(outcomes: list[_Outcome], index: pd.Index, entropy: Any) -> pd.DataFrame:
-    table = pd.DataFrame([(o.y, o.se) for o in outcomes], index, ["y", "se"], dtype=float)
+def _table(
+    outcomes: list[_Outcome], index: pd.Index, replicates: int, *, average: bool
+) -> pd.DataFrame:
+    usual = results.usual({own.row: own.result for own in outcomes if own.result})
+    for row, result, _, _ in outcomes:
+        if result and result.signature != usual:
+            error = (
+                f"The simulator returned {results.in_words(result.signature)}, unlike other runs."
+            )
+            outcomes[row] = _Outcome(row, error=error)
+    finished = {own.row: own.result for own in outcomes if own.result}
+    table = results.table(finished, index, replicates, average=average)
     failures = [
         {"row": label, "error": outcome.error, "traceback": outcome.traceback}
         for label, outcome in zip(index, outcomes)
         if outcome.error
     ]
-    table.attrs.update(seed=entropy, failures=failures)
+    table.attrs["failures"] = failures
     if failures:
         checks.warn(
-            f"{len(failures)} of {len(table)} runs failed and are NaN: row "
+            f"{len(failures)} of {len(index)} runs failed and are NaN: row "
             f"{checks.listing((failure['row'] for failure in failures), 20)}. The first: "
             f"{failures[0]['error'][:300].rstrip('.')}. The result's attrs['failures'] has the "
             "details; with checkpoint=, calling again repeats only the failed runs."

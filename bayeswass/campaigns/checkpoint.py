@@ -16,11 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from ..distributions.distribution import vertices
+from ..distributions.distribution import Distribution, from_polyline, is_polyline, vertices
 from ..inputs.runs import Runs
+from .results import Result
 
 FORMAT = "bayeswass checkpoint"
-VERSION = 1
+VERSION = 2
 
 _OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
 _FOREIGN = "does not begin as a checkpoint of run_design does. Move it"
@@ -45,14 +46,14 @@ class Checkpoint:
     """A campaign's file. Making one only reads; `begin` and `save` write.
 
     ``seed`` is the caller's, else the file's, else fresh. ``finished`` maps the position of each
-    run that the file held to its ``(y, se)``.
+    run that the file held to its result.
     """
 
     def __init__(
         self, path: str | os.PathLike[str], runs: Runs, replicates: int, seed: int | None
     ) -> None:
         self.path = Path(path).expanduser().absolute()  # The simulator may change directory.
-        self.finished: dict[int, tuple[float, float]] = {}
+        self.finished: dict[int, Result] = {}
         self._runs, self._replicates, self._design = len(runs), replicates, fingerprint(runs)
         self._intact = self._read()
         lines = [(n, line) for n, line in enumerate(self._intact.splitlines(), 1) if line.strip()]
@@ -79,8 +80,23 @@ class Checkpoint:
         elif not self._intact.endswith(b"\n"):
             self._append("")
 
-    def save(self, row: int, y: float, se: float) -> None:
-        self._append(json.dumps({"row": row, "y": y, "se": None if math.isnan(se) else se}))
+    def save(self, row: int, result: Result) -> None:
+        record: dict[str, Any] = {"row": row}
+        if result.signature == {(None, False)}:
+            y, se = result.averaged().values()
+            record |= {"y": y, "se": None if math.isnan(se) else se}
+            record |= {"values": result.outputs[None]} if self._replicates > 1 else {}
+        else:
+            record["outputs"] = {
+                name or "": [*map(_plain, own)] for name, own in result.outputs.items()
+            }
+        self._append(json.dumps(record))
+
+    def check_replicates(self) -> None:
+        """Refuse a file that has only averages, where every replicate is wanted."""
+        kept = [len(own) for result in self.finished.values() for own in result.outputs.values()]
+        if min(kept, default=self._replicates) < self._replicates:
+            raise self._refusal("holds only the averages of some runs. Pass average=True")
 
     def _append(self, line: str) -> None:
         with self.path.open("ab") as file:
@@ -119,7 +135,7 @@ class Checkpoint:
                 f"has format version {version}, and this release reads up to {VERSION}. "
                 "Upgrade bayeswass"
             )
-        if version != VERSION or not (isinstance(stored, str) and stored.isdecimal()):
+        if version not in (1, VERSION) or not (isinstance(stored, str) and stored.isdecimal()):
             raise self._refusal("has a damaged first line. Restore it from a copy")
         if header.get("design") != self._design:
             raise self._refusal(
@@ -136,18 +152,51 @@ class Checkpoint:
 
     def _take(self, record: Any, number: int) -> None:
         fields: Any = record if isinstance(record, dict) else {}
-        row, y, se = fields.get("row"), fields.get("y"), fields.get("se")
-        sound = (_is_finite(se) and se >= 0) if self._replicates > 1 else se is None
-        if not (sound and _is_finite(y) and type(row) is int and 0 <= row < self._runs):
+        row, result = fields.get("row"), _result(fields, self._replicates)
+        if result is None or not (type(row) is int and 0 <= row < self._runs):
             raise self._refusal(f"is damaged at line {number}. Delete that line to repeat its run")
-        result = (float(y), math.nan if se is None else float(se))
-        if self.finished.setdefault(row, result) != result:
+        earlier, self.finished[row] = self.finished.get(row, result), result
+        if earlier.signature == result.signature and repr(earlier) != repr(result):
             raise self._refusal(
                 f"gives a second, different result for row {row} at line {number}. Delete one"
             )
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"{self.path} {reason}, {_ELSEWHERE}")
+
+
+def _plain(value: Any) -> Any:
+    return [own.tolist() for own in vertices(value)] if isinstance(value, Distribution) else value
+
+
+def _result(fields: dict[str, Any], replicates: int) -> Result | None:
+    """None if the line is damaged."""
+    if "outputs" in fields:
+        named = fields["outputs"] if isinstance(fields["outputs"], dict) else {}
+        outputs = {name or None: _values(own, replicates) for name, own in named.items()}
+        return Result(outputs) if outputs and all(outputs.values()) else None
+    y: Any = fields.get("y")
+    se: Any = fields.get("se")
+    if not (_is_finite(y) and ((_is_finite(se) and se >= 0) if replicates > 1 else se is None)):
+        return None
+    if replicates > 1 and "values" not in fields:
+        return Result({None: []}, (float(y), float(se)))
+    values = _values(fields.get("values", [y]), replicates)
+    return Result({None: values}) if values else None
+
+
+def _values(stored: Any, replicates: int) -> list[Any]:
+    """Numbers or distributions; none if they are damaged."""
+    if not isinstance(stored, list):
+        return []
+    if all(map(_is_finite, stored)):
+        return [*map(float, stored)] if len(stored) == replicates else []
+    try:
+        polylines = [np.array(own, dtype=float) for own in stored]
+        sound = len(stored) in (1, replicates) and all(is_polyline(*own) for own in polylines)
+    except (ValueError, TypeError, IndexError):
+        return []
+    return [from_polyline(*own) for own in polylines] if sound else []
 
 
 def _parse(line: bytes) -> Any:

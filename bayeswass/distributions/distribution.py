@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -177,6 +177,11 @@ def from_polyline(p: np.ndarray, q: np.ndarray) -> Distribution:
     return self
 
 
+def is_polyline(p: np.ndarray, q: np.ndarray) -> bool:
+    """Whether stored vertices are those of a distribution."""
+    return bool(p[0] == 0 and p[-1] == 1 and np.isfinite(q).all() and (np.diff([p, q]) >= 0).all())
+
+
 def histogram(edges: np.ndarray, counts: ArrayLike, *, density: bool) -> Distribution:
     if len(edges) < 2 or (np.diff(edges) < 0).any():
         raise ValueError("edges must be two or more values in increasing order.")
@@ -195,6 +200,38 @@ def clipped(mu: Distribution, low: float, high: float) -> Distribution:
     at = np.searchsorted(mu._q, bounds)
     p = np.insert(mu._p, at, along(bounds, mu._q, mu._p, "left"))
     return from_polyline(p, np.insert(mu._q, at, bounds).clip(low, high))
+
+
+def mixture(mus: Distributions) -> Distribution:
+    """With equal weights."""
+    if len(mus) == 1:
+        return mus[0]
+    _, low, high, mass, _ = segments(mus)
+    if (low == high).all():
+        return Distribution.from_samples(low, mass)
+    values = np.unique([low, high])
+    below, at = (sum(along(values, mu._q, mu._p, side) for mu in mus) for side in ("left", "right"))
+    p = np.maximum.accumulate(np.column_stack([below, at]).ravel())
+    return from_polyline(p / p[-1], values.repeat(2))
+
+
+@lru_cache(maxsize=4096)
+def logarithm(mu: Distribution) -> Distribution:
+    """That of log X, with each piece cut into lengths whose ends differ by at most a tenth.
+
+    A piece that starts at zero is followed down to a ten-thousandth of its length.
+    """
+    bottom, low, high, mass, _ = segments([mu])
+    start = np.where(low > 0, low, 1e-4 * high)
+    counts = np.ceil(np.log(high / start) / np.log(1.1)).astype(int).clip(1) + 1
+    piece = np.arange(len(low)).repeat(counts)
+    step = (np.arange(len(piece)) - (counts.cumsum() - counts)[piece]) / (counts - 1)[piece]
+    logs = np.log(start)[piece] + step * np.log(high / start)[piece]
+    width = (high - low)[piece]
+    share = np.divide(np.exp(logs) - low[piece], width, out=step.copy(), where=width > 0)
+    p = bottom[piece] + mass[piece] * np.where(step % 1, share.clip(0, 1), step)
+    p[-1] = 1.0
+    return from_polyline(np.maximum.accumulate(p).clip(0, 1), np.maximum.accumulate(logs))
 
 
 def vertices(mu: Distribution) -> polyline.Polyline:

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..gp.predictive import COLUMNS
 from ..gp.process import Estimate
 from ..support import archive, checks
+from ..surrogates.protocol import tabulate, tabulate_left_out
 from ..surrogates.scalar import ScalarSurrogate
 from . import records
 
@@ -23,7 +23,10 @@ class Fit(ABC):
     """A fitted `WassersteinGP`, which is its ``model``."""
 
     def __init__(self, model: Any, estimate: Estimate) -> None:
-        self._surrogate, self._problem = ScalarSurrogate(estimate), estimate.process.problem
+        self._surrogate, self._problem = (
+            ScalarSurrogate(model._setup, estimate),
+            estimate.process.problem,
+        )
         self.model, self.method, self.jitter = model, estimate.method, self._problem.jitter
 
     def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
@@ -31,12 +34,16 @@ class Fit(ABC):
 
         They describe the response surface. ``observed=True`` adds the noise of a new observation;
         known standard errors that differ between runs enter by their root mean square.
+
+        With a transform the surface is the mean response, and there is also a ``median``.
         """
         level, runs = checks.level(level), self._surrogate.geometry.read(X)
-        table = np.empty((len(runs), len(COLUMNS)))
-        for rows, predictive in self._surrogate.predictives(runs, observed=observed):
-            table[rows] = predictive.table(level)
-        return pd.DataFrame(table, index=runs.index, columns=COLUMNS)
+        return tabulate(self._surrogate, runs, level, observed=observed)
+
+    def noise_sd(self, X: Any) -> pd.Series:
+        """The standard deviation of one observation at each run, in the response's units."""
+        runs = self._surrogate.geometry.read(X)
+        return pd.Series(self._surrogate.noise_sd(runs), runs.index, name="noise_sd")
 
     def draw(
         self, X: Any, n: int, seed: checks.Seed = None, *, observed: bool = False
@@ -46,9 +53,10 @@ class Fit(ABC):
         return self._surrogate.draw(runs, n, np.random.default_rng(seed), observed=observed)
 
     def loo(self, level: float = 0.95) -> pd.DataFrame:
-        """Predict each training run's y, noise included, from the other runs."""
-        table = self._surrogate.left_out()[0].table(checks.level(level))[self._problem.source]
-        return pd.DataFrame(table, index=self._problem.rows.table.index, columns=COLUMNS)
+        """Predict each row's y, noise included, from the other runs; replicates go out together."""
+        return tabulate_left_out(
+            self._surrogate, self._problem.rows.table.index, checks.level(level)
+        )
 
     def expression(self, inputs: Mapping[Hashable, Any] | pd.DataFrame) -> tuple[Any, Any]:
         """The predictive mean (m,) and covariance (m, m) as differentiable PyTensor variables.
@@ -56,6 +64,7 @@ class Fit(ABC):
         ``inputs`` gives every input one value, or m of them. A numeric input may be a PyTensor
         variable. So may a distribution input: a vector of its quantiles at evenly spaced
         probabilities from 0 to 1. A posterior is reduced to the moments of 32 of its draws.
+        With a transform, the covariance is that of the best linear approximation to its inverse.
         """
         from ..symbolic.expression import expression
 
@@ -63,12 +72,21 @@ class Fit(ABC):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, atomically, for `bayeswass.load`."""
-        groups, point, attrs = self._stored()
+        (groups, settings, attrs), (arrays, labels) = (
+            self._record(),
+            records.store_table(self._problem.rows.table),
+        )
+        groups[records.OWN] = groups[records.OWN].assign(arrays)
+        archive.write(path, groups, settings | labels, attrs)
+
+    def _record(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
+        """The groups, settings and attributes of a file, all but the table's."""
+        (groups, point, attrs), setup = self._stored(), self._surrogate.setup
         if records.OWN in groups:
             groups[records.DISPLACED] = groups[records.OWN]
-        own = xr.Dataset(records.arrays(self._problem) | point)
-        settings = {"method": self.method, **records.settings(self._problem)}
-        archive.write(path, groups | {records.OWN: own}, settings, attrs)
+        groups[records.OWN] = xr.Dataset(records.arrays(setup) | point)
+        settings = {"method": self.method, "choices": self.model._choices}
+        return groups, settings | records.settings(setup), attrs
 
     @abstractmethod
     def summary(self) -> pd.DataFrame:

@@ -5,15 +5,12 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
-import numpy as np
+import xarray as xr
 
-from ..gp.observations import read_rows
 from ..gp.plugin import Plugin
-from ..gp.priors import SHRINKAGE
-from ..gp.problem import Options, Problem
-from ..gp.target import Hyperparameters
 from ..gp.trend import Trend
 from ..support import archive
+from ..surrogates.setup import Setup
 from . import records
 from .model import WassersteinGP
 from .plugin_fit import PluginFit
@@ -37,32 +34,26 @@ def load(
     """
     groups, attrs = archive.read(path)
     try:
-        settings, own = json.loads(attrs["bayeswass_settings"]), groups.pop(records.OWN)
-        stored, arguments = settings["trend"], records.arguments(settings, own, priors or {})
-        method, regressors = settings["method"], own["regressors"].values
-        if method != "nuts":
-            point = [np.array([own[name].values]) for name in ("theta", "sigma2", "noise")]
-            point += [np.array([own[name].values if name in own else []]) for name in SHRINKAGE]
+        settings, own = json.loads(attrs["bayeswass_settings"]), groups[records.OWN]
+        X = records.restore_table(settings, own)
+        theirs = {name: value for name, value in attrs.items() if not name.startswith("bayeswass_")}
+        return _fit(
+            records.restore(X, settings, own, trend, priors or {}), settings, groups, theirs
+        )
     except (KeyError, TypeError, IndexError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged: part of the fit is missing ({error!r}).") from None
-    if trend is None and (yours := [part for part in stored if stored[part] == records.YOURS]):
-        raise ValueError(
-            f"This fit's trend has your own {' and '.join(yours)}, which a file cannot hold. "
-            "Give it again: load(path, trend=Trend(...))."
+
+
+def _fit(
+    setup: Setup, settings: dict[str, Any], groups: dict[str, xr.Dataset], attrs: dict[str, Any]
+) -> Any:
+    model, own = WassersteinGP._of(setup, settings.get("choices", [])), groups.pop(records.OWN)
+    if settings["method"] != "nuts":
+        return PluginFit(
+            model, Plugin(setup.problem, records.restore_point(own), settings["method"])
         )
-    rows = read_rows(arguments.pop("X"), arguments.pop("y"), arguments.pop("noise"))
-    trend = Trend(**stored) if trend is None else trend
-    options = Options(trend=trend, edition=settings.get("edition", 1), **arguments)
-    model = WassersteinGP._of(Problem(rows, options))
-    u = model._problem.u
-    if u.shape != regressors.shape or not np.allclose(u, regressors, rtol=1e-7, atol=1e-9):
-        raise ValueError("This is not the trend that the fit was made with; give the same one.")
-    if method != "nuts":
-        hyper = Hyperparameters._make([*point, np.zeros((1, len(u)))])
-        return PluginFit(model, Plugin(model._problem, hyper, method))
     from .posterior_fit import PosteriorFit
 
     if records.DISPLACED in groups:
         groups[records.OWN] = groups.pop(records.DISPLACED)
-    theirs = {name: value for name, value in attrs.items() if not name.startswith("bayeswass_")}
-    return PosteriorFit(model, groups, theirs)
+    return PosteriorFit(model, groups, attrs)

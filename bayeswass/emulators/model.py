@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..gp.observations import read_rows
+from ..gp.observations import Rows, check_size, group, read_rows
 from ..gp.plugin import plug_in
 from ..gp.problem import Options, Problem
 from ..gp.trend import Trend
 from ..support import checks
+from ..surrogates.links import NAMED
+from ..surrogates.setup import Setup, set_up
+from .choice import Chooser, build, with_knots
 from .plugin_fit import PluginFit
 
 if TYPE_CHECKING:
@@ -29,7 +32,8 @@ class WassersteinGP:
     Parameters
     ----------
     X : DataFrame
-        A row for each run, and a column of numbers or of distributions for each input.
+        A row for each run, and a column of numbers or of distributions for each input. Rows
+        that repeat are replicates.
     y : array or Series
         The responses. A Series is matched to X by its index.
     kernel : str
@@ -37,8 +41,9 @@ class WassersteinGP:
     trend : {"linear", "constant", "zero"} or Trend
     knots : int, optional
         The number of knots of each alpha. By default from 2 to 10, as the runs allow.
-    noise : None, "estimate", number or array
-        Interpolate, learn the noise's standard deviation, or take these standard errors.
+    noise : None, "estimate", "varying", number or array
+        Interpolate, learn one noise level, learn how it changes with the inputs, or take these
+        standard errors.
     priors : dict or "flat", optional
         PyMC distributions or "flat" for any of "theta", "beta", "gamma", "sigma2" and "noise".
     metric : {"w2", "learned"}
@@ -46,6 +51,11 @@ class WassersteinGP:
         and lets the data set the size and smoothness of alpha. Theta is then free of units.
     separable : bool
         Multiply one kernel for each input, rather than take one of the summed distance.
+    transform : None, "log", "sqrt", "logit" or "auto"
+        The process models this function of y; results stay in y's units. "auto" chooses among no
+        transform, the square root, the fourth root and the log.
+    log : list of names
+        The inputs to take on a log scale.
     """
 
     def __init__(
@@ -60,22 +70,56 @@ class WassersteinGP:
         *,
         metric: str = "w2",
         separable: bool = False,
+        transform: str | None = None,
+        log: Collection[Hashable] = (),
     ) -> None:
-        options = Options(
-            kernel=kernel,
-            trend=trend,
-            knots=knots,
-            priors=priors,
-            metric=metric,
-            separable=separable,
-        )
-        self._problem = Problem(read_rows(X, y, noise), options)
+        settings: dict[str, Any] = {
+            "kernel": kernel,
+            "trend": trend,
+            "knots": knots,
+            "priors": priors,
+        }
+        settings |= {"metric": metric, "separable": separable, "log": log}
+        options = checked_options(settings, transform)
+        self._choose(read_rows(X, y, noise), options, transform, free=set(), show=True)
 
     @classmethod
-    def _of(cls, problem: Problem) -> WassersteinGP:
+    def _chosen(
+        cls, rows: Rows, options: Options, transform: Any, free: set[str], *, show: bool
+    ) -> WassersteinGP:
         model = cls.__new__(cls)
-        model._problem = problem
+        model._choose(rows, options, transform, free=free, show=show)
         return model
+
+    @classmethod
+    def _of(cls, setup: Setup, choices: list[str]) -> WassersteinGP:
+        model = cls.__new__(cls)
+        model._setup, model._choices = setup, choices
+        return model
+
+    def _choose(
+        self, rows: Rows, options: Options, transform: Any, *, free: set[str], show: bool
+    ) -> None:
+        """Set the model up, with the ``free`` options chosen from the data."""
+        settings = {} if transform == "auto" else {"transform": transform}
+        self._choices: list[str] = []
+        if chosen := free | ({"transform"} if transform == "auto" else set()):
+            first = rows.table.distinct()[0]
+            check_size(len(first), len(rows.table.columns), len(rows.y))
+            chooser = Chooser([rows], options, settings, chosen)
+            settings, self._choices = (
+                chooser.choose(show=show),
+                [*map(str, chooser.choices.values())],
+            )
+        rows, options, link = build(rows, options, settings)
+        grouping = group(rows, options.measure, rounded=True)
+        self._setup = set_up(
+            rows, with_knots(options, grouping) if free else options, link, grouping
+        )
+
+    @property
+    def _problem(self) -> Problem:
+        return self._setup.problem
 
     @property
     def X(self) -> pd.DataFrame:
@@ -85,7 +129,7 @@ class WassersteinGP:
     @property
     def y(self) -> pd.Series:
         """A copy of the training responses."""
-        rows = self._problem.rows
+        rows = self._setup.rows
         return pd.Series(rows.y.copy(), rows.table.index, name=rows.name)
 
     def fit_mle(
@@ -126,12 +170,17 @@ class WassersteinGP:
             target_accept=target_accept,
             progressbar=progressbar,
         )
-        fit = PosteriorFit(self, posterior.sample(self._problem, settings, seed))
+        groups = posterior.sample(self._problem, settings, seed)
+        groups["log_likelihood"]["y"] += self._setup.log_jacobians()
+        fit = PosteriorFit(self, groups)
         fit._surrogate.check()
         return fit
 
     def build_model(self) -> Any:
-        """A new ``pm.Model`` with this model's priors, named dimensions and observed ``y``."""
+        """A new ``pm.Model`` with this model's priors, named dimensions and observed ``y``.
+
+        That y is on the transformed scale, and is each distinct run's mean.
+        """
         from ..symbolic.model import build
 
         return build(self._problem)
@@ -159,29 +208,54 @@ class WassersteinGP:
         return values
 
     def __repr__(self) -> str:
-        problem = self._problem
-        rows, runs, regressors = problem.rows, problem.geometry.runs, problem.regressors
-        inputs = [
-            str(name) if kind.noun == "number" else f"{name} ({kind.noun})"
-            for name, kind in runs.kinds.items()
-        ]
-        g = "custom" if callable(regressors.trend.g) else regressors.trend.g
-        knots = "".join(f", {basis.size} knots" for basis in list(regressors.bases.values())[:1])
-        noise = "estimated" if problem.estimated else "no" if rows.exact else "known"
-        if problem.geometry.learned:
-            knots = ", learned metric"
-        kernel = "separable " * problem.options.separable + problem.options.kernel
-        repeats = len(rows.y) - len(runs)
-        aside = f" ({repeats} repeats set aside)" if repeats else ""
-        return (
-            f"WassersteinGP of {rows.name} on {', '.join(inputs)}: {len(runs)} runs{aside}, "
-            f"{kernel} kernel, {g} trend{knots}, {noise} noise"
+        chosen = ["Chosen by leave-one-out:", *self._choices] if self._choices else []
+        return "\n  ".join(
+            [f"WassersteinGP of {self._setup.rows.name} {describe(self._setup)}", *chosen]
         )
 
     def _repr_html_(self) -> str:
-        return f'<p class="tex2jax_ignore mathjax_ignore">{escape(repr(self))}</p>'
+        text = escape(repr(self)).replace("\n", "<br>")
+        return f'<p class="tex2jax_ignore mathjax_ignore">{text}</p>'
 
 
 def quiet_mle(model: WassersteinGP) -> PluginFit:
     """`fit_mle` without its warnings, for one candidate among several."""
     return PluginFit(model, plug_in(model._problem, "mle", show=True))
+
+
+def checked_options(settings: dict[str, Any], transform: Any) -> Options:
+    if transform is not None:
+        checks.choice(transform, "transform, unless None,", [*NAMED, "auto"])
+    return Options(**settings)
+
+
+def describe(setup: Setup) -> str:
+    """The inputs, runs and options, in one line."""
+    problem, rows, options = setup.problem, setup.rows, setup.problem.options
+    runs, regressors = problem.geometry.runs, problem.regressors
+    inputs = [
+        "log " * (name in options.log) + str(name) + f" ({kind.noun})" * (kind.noun != "number")
+        for name, kind in runs.kinds.items()
+    ]
+    size = f"{len(runs)} runs"
+    if len(rows.y) > len(runs):
+        repeats = f"{len(rows.y) - len(runs)} repeats set aside"
+        size += f" ({repeats if rows.exact else f'{len(rows.y)} replicates'})"
+    kernel = "separable " * options.separable + options.kernel
+    g = "custom" if callable(regressors.trend.g) else regressors.trend.g
+    words = [size, f"{kernel} kernel", f"{g} trend"]
+    if problem.geometry.learned:
+        words.append("learned metric")
+    elif regressors.bases:
+        words.append(f"{next(iter(regressors.bases.values())).size} knots")
+    noise = (
+        "varying"
+        if rows.varying
+        else "estimated"
+        if rows.estimated
+        else "no"
+        if rows.exact
+        else "known"
+    )
+    words += [f"{noise} noise", *([f"{setup.link.name} transform"] if setup.link else [])]
+    return f"on {', '.join(inputs)}: {', '.join(words)}"

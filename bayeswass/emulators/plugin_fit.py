@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ..gp.plugin import Plugin
+from . import records
 from .fit import Fit
 
 
@@ -24,12 +25,13 @@ class PluginFit(Fit):
     sigma2 : float
         ``Q^2 / n``; with known standard errors or a learned alpha, the value at the optimum.
     noise : float or None
-        The estimated standard deviation of the noise.
+        The estimated standard deviation of the noise; its root mean square, if it varies.
     df : int
         The runs less the rank of the trend.
     jitter : float
         What was added to the diagonal of the correlation matrix.
     log_likelihood : float
+        Of the responses in their own units. With a transform, the rest are on its scale.
     """
 
     def __init__(self, model: Any, plugin: Plugin) -> None:
@@ -44,6 +46,7 @@ class PluginFit(Fit):
         self.alpha_scale = pd.Series(hyper.alpha_scale[0].copy(), alphas, name="alpha_scale")
         self.alpha_decay = pd.Series(hyper.alpha_decay[0].copy(), alphas, name="alpha_decay")
         self.sigma2, self.df, self.log_likelihood = plugin.sigma2, plugin.df, plugin.log_likelihood
+        self.log_likelihood += model._setup.log_jacobians().sum()
         self.noise = plugin.noise if problem.estimated else None
 
     def summary(self) -> pd.DataFrame:
@@ -57,10 +60,7 @@ class PluginFit(Fit):
         return pd.Series(rows, name="estimate").rename_axis("parameter").to_frame()
 
     def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
-        theta, sigma2, noise, scale, decay, _ = self._surrogate.process.hyper
-        point = {"theta": ("input", theta[0]), "sigma2": ((), sigma2[0]), "noise": ((), noise[0])}
-        if scale.size:
-            point |= {"alpha_scale": ("alpha", scale[0]), "alpha_decay": ("alpha", decay[0])}
+        point = records.store_point(self._surrogate.process.hyper)
         return {"observed_data": xr.Dataset({"y": ("run", self._problem.y)})}, point, {}
 
     def _headline(self) -> str:

@@ -1,83 +1,136 @@
 """A model as arrays and settings, and back. docs/saved-fits.md describes the format."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..gp.observations import counted, read_rows
 from ..gp.priors import Prior
-from ..gp.problem import Problem
+from ..gp.problem import Options, Problem
+from ..gp.target import Hyperparameters
+from ..gp.trend import Trend
 from ..inputs.runs import KINDS, Runs
 from ..support import checks
 from ..support.archive import from_json, to_json
+from ..surrogates.links import Link
+from ..surrogates.noise import VaryingNoise
+from ..surrogates.setup import Setup
 
 OWN = "constant_data"  # The group that holds the runs.
 DISPLACED = "user_constant_data"  # Where a group of the user's by that name goes.
-YOURS = "function"  # Stands in the settings for a function of the user's.
+_YOURS = "function"  # Stands in the settings for a function of the user's.
+_DIMENSIONS = {"theta": "input", "alpha_scale": "alpha", "alpha_decay": "alpha"}
 
 
-def arrays(problem: Problem) -> dict[str, Any]:
-    rows = problem.rows
-    own = {"response": ("row", rows.y), "regressors": (("term", "run"), problem.u)}
+def arrays(setup: Setup) -> dict[str, Any]:
+    """All but the table's."""
+    rows = setup.rows
+    own = {"response": ("row", rows.y), "regressors": (("term", "run"), _regressors(setup.problem))}
     if rows.se is not None:
         own["se"] = ("row", rows.se)
-    return own | _store_table(rows.table)
+    if setup.noise:
+        own |= {
+            "varying_z": ("run", setup.noise.z),
+            "varying_variances": ("run", setup.noise.variances),
+        }
+        own |= store_point(setup.noise.process.hyper, prefix="varying_")
+    return own
 
 
-def settings(problem: Problem) -> dict[str, Any]:
-    table, trend = problem.rows.table, vars(problem.regressors.trend)
+def settings(setup: Setup) -> dict[str, Any]:
+    problem, options, trend = (
+        setup.problem,
+        setup.problem.options,
+        vars(setup.problem.regressors.trend),
+    )
     return {
-        "columns": to_json(table.columns),
-        "index": to_json(tuple(table.index)),
-        "index_names": to_json(tuple(table.index.names)),
-        "index_unit": getattr(table.index, "unit", None),
-        "response": problem.rows.name,
-        "edition": problem.options.edition,
-        "kernel": problem.options.kernel,
-        "metric": problem.options.metric,
-        "separable": bool(problem.options.separable),
-        "trend": {k: v if v is None or isinstance(v, str) else YOURS for k, v in trend.items()},
+        "response": setup.rows.name,
+        "edition": options.edition,
+        "kernel": options.kernel,
+        "metric": options.metric,
+        "separable": bool(options.separable),
+        "log": [j for j, name in enumerate(setup.rows.table.columns) if name in options.log],
+        "transform": setup.link and asdict(setup.link),
+        "trend": {k: v if v is None or isinstance(v, str) else _YOURS for k, v in trend.items()},
         "knots": problem.regressors.knots,
         "estimate_noise": problem.estimated,
         "priors": {name: prior[:2] for name, prior in problem.priors.items()},
     }
 
 
-def arguments(stored: dict[str, Any], own: xr.Dataset, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of `WassersteinGP`, apart from the trend, with the priors ``given`` again."""
-    X = _restore_table(stored, own)
-    priors: dict[str, Any] = {
-        name: Prior(family, {key: np.array(value)[()] for key, value in values.items()})
-        for name, (family, values) in stored["priors"].items()
-    }
-    if held := [name for name in given if name not in priors or priors[name].family != "other"]:
-        raise ValueError(f"The file already holds all that it needs for {checks.listing(held)}.")
-    known = own["se"].values if "se" in own else None
+def restore(
+    X: pd.DataFrame,
+    stored: dict[str, Any],
+    own: xr.Dataset,
+    trend: Trend | None,
+    priors: Mapping[str, Any],
+    like: Setup | None = None,
+) -> Setup:
+    """With the ``trend`` and ``priors`` that a file cannot hold, and the distances of ``like``."""
+    noise = "varying" if "varying_z" in own else "estimate" if stored["estimate_noise"] else None
+    y = pd.Series(own["response"].values, X.index, name=stored["response"])
+    rows = read_rows(X, y, own["se"].values if "se" in own else noise)
+    link = Link(**stored["transform"]) if stored.get("transform") else None
+    options = Options(
+        kernel=stored["kernel"],
+        trend=_trend(stored["trend"], trend),
+        knots=stored["knots"],
+        priors=_priors(stored["priors"], priors),
+        metric=stored.get("metric", "w2"),
+        separable=stored.get("separable", False),
+        log=[X.columns[j] for j in stored.get("log", [])],
+        edition=stored.get("edition", 1),
+    )
+    problem = Problem(
+        link.apply(rows) if link else rows, options, like.problem.grouping if like else None
+    )
+    u, expected = _regressors(problem), own["regressors"].values
+    if u.shape != expected.shape or not np.allclose(u, expected, rtol=1e-7, atol=1e-9):
+        raise ValueError("This is not the trend that the fit was made with; give the same one.")
+    if not rows.varying:
+        return Setup(rows, link, None, problem)
+    z, variances = own["varying_z"].values, own["varying_variances"].values
+    varying = VaryingNoise(problem, z, variances, restore_point(own, prefix="varying_"))
+    return Setup(rows, link, varying, varying.apply(problem))
+
+
+def store_point(hyper: Hyperparameters, prefix: str = "") -> dict[str, Any]:
+    """One draw, without sampled coefficients."""
     return {
-        "X": X,
-        "y": pd.Series(own["response"].values, X.index, name=stored["response"]),
-        "kernel": stored["kernel"],
-        "metric": stored.get("metric", "w2"),
-        "separable": stored.get("separable", False),
-        "knots": stored["knots"],
-        "noise": "estimate" if stored["estimate_noise"] else known,
-        "priors": priors | dict(given),
+        prefix + name: (prefix + _DIMENSIONS[name] if name in _DIMENSIONS else (), values[0])
+        for name, values in hyper._asdict().items()
+        if values.size and name != "sampled"
     }
 
 
-def _store_table(table: Runs) -> dict[str, Any]:
-    """Variables are named by column number, since netCDF forbids some characters in names."""
+def restore_point(own: xr.Dataset, prefix: str = "") -> Hyperparameters:
+    needed = [own[prefix + name].values for name in ("theta", "sigma2", "noise")]
+    alphas: list[Any] = [
+        own[prefix + n].values if prefix + n in own else [] for n in ("alpha_scale", "alpha_decay")
+    ]
+    return Hyperparameters._make(np.array([values]) for values in [*needed, *alphas, [0.0]])
+
+
+def store_table(table: Runs) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Arrays and settings. Arrays go by column number, since netCDF forbids some characters."""
     own = {}
     for j, (name, kind) in enumerate(table.kinds.items()):
         for key, (dims, values) in kind.store(table[name]).items():
             numbered = [dim if dim == "row" else f"{dim}_{j}" for dim in np.atleast_1d(dims)]
             own[f"{key}_{j}"] = ([*map(str, numbered)], values)
-    return own
+    return own, {
+        "columns": to_json(table.columns),
+        "index": to_json(tuple(table.index)),
+        "index_names": to_json(tuple(table.index.names)),
+        "index_unit": getattr(table.index, "unit", None),
+    }
 
 
-def _restore_table(stored: dict[str, Any], own: xr.Dataset) -> pd.DataFrame:
+def restore_table(stored: dict[str, Any], own: xr.Dataset) -> pd.DataFrame:
     columns = {}
     for j, name in enumerate(from_json(stored["columns"])):
         keys = [str(key) for key in own if str(key).endswith(f"_{j}")]
@@ -89,3 +142,29 @@ def _restore_table(stored: dict[str, Any], own: xr.Dataset) -> pd.DataFrame:
     if isinstance(index, pd.DatetimeIndex):  # Versions of pandas guess different units.
         index = index.as_unit(stored.get("index_unit") or "us")
     return pd.DataFrame(columns, index=index)
+
+
+def _regressors(problem: Problem) -> np.ndarray:
+    """Format 1 has a column for each replicate."""
+    if problem.options.edition > 1:
+        return problem.u
+    return problem.u[:, problem.source[counted(problem.rows, problem.source)]]
+
+
+def _trend(stored: dict[str, Any], given: Trend | None) -> Trend:
+    if given is None and (yours := [part for part in stored if stored[part] == _YOURS]):
+        raise ValueError(
+            f"This fit's trend has your own {' and '.join(yours)}, which a file cannot hold. "
+            "Give it again: load(path, trend=Trend(...))."
+        )
+    return Trend(**stored) if given is None else given
+
+
+def _priors(stored: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    priors = {
+        name: Prior(family, {key: np.array(value)[()] for key, value in values.items()})
+        for name, (family, values) in stored.items()
+    }
+    if held := [name for name in given if name not in priors or priors[name].family != "other"]:
+        raise ValueError(f"The file already holds all that it needs for {checks.listing(held)}.")
+    return {**priors, **given}

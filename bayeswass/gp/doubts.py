@@ -6,12 +6,15 @@ import numpy as np
 
 from ..support import checks
 from ..support.threads import blas_threads
+from .coefficients import identified
 from .observations import Rows
 from .problem import Problem
 from .process import Process
 from .search import maximise
 from .target import Target
 
+_LEAST_JUDGED, _JUDGED_RUNS = 12, 1000
+_NEGATIVE, _LEAST_R2 = 0.25, 0.3
 _RUNS = 150
 _NOTABLE = 0.08  # Noise below this share of the response's sd is not worth a warning.
 _EVIDENCE = 4.0  # The gain in log-likelihood that makes it plain.
@@ -45,7 +48,7 @@ def _suspect_gap(value: float, rest: np.ndarray) -> float:
     return 1e4
 
 
-def warn_if_noisy(process: Process) -> None:
+def warn_if_noisy(process: Process) -> bool:
     """Warn if a nugget fits much better, or if plenty of runs still cannot predict one another.
 
     The second sign is needed because distributions differ in so many ways that a large theta can
@@ -53,13 +56,13 @@ def warn_if_noisy(process: Process) -> None:
     """
     problem = process.problem
     if not problem.rows.exact or problem.df < 8:
-        return
+        return False
     part, scale = problem.at_most(_RUNS), problem.y.std()
     with blas_threads(1):
         mean, _ = Process(part, part.flat, process.thinned(1).hyper).left_out()
         error = 1.48 * np.median(np.abs(part.y - mean))  # An sd that ignores a few hard runs.
         if not error > _NOTABLE * max(scale, 1e-3 * problem.spread):
-            return
+            return False
         plenty = part is problem and problem.df >= max(20, 10 * problem.geometry.size)
         if (plenty and error > scale * max(0.15, 10 / part.df)) or _needs_nugget(part):
             checks.warn(
@@ -67,6 +70,32 @@ def warn_if_noisy(process: Process) -> None:
                 'interpolates them. If they are noisy, pass noise="estimate" or the standard '
                 "errors."
             )
+            return True
+    return False
+
+
+def warn_if_poor(process: Process, *, transformed: bool) -> None:
+    """Warn if leave-one-out gives a positive response negative limits, or explains little."""
+    problem = process.problem
+    if len(problem.y) < _LEAST_JUDGED or problem.y.std() < 1e-6 * problem.spread:
+        return
+    part, hyper = problem.at_most(_JUDGED_RUNS), process.thinned(4).hyper
+    means, variances = Process(
+        part, identified(process.coefs, part.u / part.spread), hyper
+    ).left_out()
+    mean, sd = means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+    negative = np.mean(mean - 2 * sd < -1e-3 * part.y.std())
+    r2 = 1 - np.mean((part.y - mean) ** 2) / part.y.var()
+    if not transformed and problem.rows.y.min() >= 0 and negative > _NEGATIVE:
+        checks.warn(
+            f"The response is never negative, but {negative:.0%} of the leave-one-out intervals "
+            'reach below zero. Pass transform="auto", or let emulate choose the model.'
+        )
+    elif r2 < _LEAST_R2:
+        checks.warn(
+            f"The fit predicts little better than the mean: its leave-one-out R² is {r2:.2f}. Add "
+            "runs or replicates, look for a missing input, or let emulate choose the model."
+        )
 
 
 def _needs_nugget(problem: Problem) -> bool:

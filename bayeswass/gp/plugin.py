@@ -38,15 +38,21 @@ class Plugin:
     def __init__(
         self, problem: Problem, hyper: Hyperparameters, method: str, *, converged: bool = True
     ) -> None:
-        hyper = hyper._replace(sampled=np.zeros_like(hyper.sampled))
+        hyper = hyper._replace(sampled=np.zeros((1, len(problem.u))))
         self.process = Process(problem, problem.flat, hyper)
         self.method, self.converged, self.df = method, converged, problem.df
-        n, (factor, _, self._q2) = len(problem.y), self.process.state(0)
+        n, (factor, _, q2) = len(problem.y), self.process.state(0)
         self._unit = float(hyper.sigma2[0])  # The process works at this value of sigma2.
-        self.sigma2 = self._unit if problem.se.any() or hyper.alpha_scale.size else self._q2 / n
+        self._level = float(hyper.noise[0] ** 2) if problem.estimated else 1.0
+        self._within = problem.averages.ss * self._unit / self._level
+        self._q2 = q2 + self._within.sum()
+        is_free = problem.se.any() or hyper.alpha_scale.size
+        self.sigma2 = self._unit if is_free else self._q2 / problem.count
         self.noise = float(hyper.noise[0] * np.sqrt(self.sigma2 / self._unit))
-        misfit = n * np.log(2 * np.pi * self.sigma2) + self._q2 / self.sigma2
-        self.log_likelihood = float(-misfit / 2 - np.log(factor.diagonal()[:n]).sum())
+
+        misfit = n * np.log(2 * np.pi * self.sigma2) + q2 / self.sigma2
+        scatter = problem.averages.scatter_logpdf(self.noise if problem.estimated else 1.0).sum()
+        self.log_likelihood = float(scatter - misfit / 2 - np.log(factor.diagonal()[:n]).sum())
         precision = self._unit * self.process.precisions(0)
         if precision.any():  # Those coefficients are integrated out.
             scaled = factor[:n, n:][:, precision > 0] / np.sqrt(precision[precision > 0])
@@ -56,20 +62,24 @@ class Plugin:
         """Beta and then gamma, by generalised least squares."""
         return self._coefficients(np.zeros((1, len(self.process.coefs.precision))))[0]
 
-    def predictive(self, new: New, *, observed: bool) -> Student:
-        process, inflation = self.process, self._inflation(self._q2, self.df)
-        (mean,), (variance,) = process.moments(new)
-        noise = process.noise_variance()[0] * (inflation if process.problem.estimated else 1)
-        return Student(mean, inflation * variance + observed * noise, self.df)
+    def predictive(self, new: New) -> Student:
+        (mean,), (variance,) = self.process.moments(new)
+        return Student(mean, self._inflation(self._q2, self.df) * variance, self.df)
+
+    def noise_variance(self) -> np.ndarray:
+        factor = self._inflation(self._q2, self.df) if self.process.problem.estimated else 1
+        return factor * self.process.noise_variance()
 
     @cached_property
-    def left_out(self) -> Student:
+    def left_out(self) -> tuple[Student, np.ndarray]:
         """Theta is held; beta, gamma and Q^2 are those of the other runs."""
-        process = self.process
+        process, problem = self.process, self.process.problem
         (mean,), (variance,) = process.left_out()
-        q2 = self._q2 - ~process.lone * (process.problem.y - mean) ** 2 * self._unit / variance
-        df = self.df - 1 + process.lone
-        return Student(mean, self._inflation(q2.clip(process.data.floor), df) * variance, df)
+        own = ~process.lone * (problem.y - mean) ** 2 * self._unit / variance + self._within
+        df = np.maximum(self.df - 1 + process.lone - problem.averages.df, 2)
+        inflation = self._inflation((self._q2 - own).clip(process.data.floor), df)
+        surface = (variance - process.own_noise()[0]).clip(0)
+        return Student(mean, inflation * surface, df), self._level * inflation[None]
 
     def pick(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         scale2 = self._inflation(self._q2, self.df) * self.df / rng.chisquare(self.df, n)

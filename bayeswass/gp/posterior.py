@@ -37,18 +37,20 @@ class Posterior:
         self.posterior, self.statistics = _completed(problem, posterior), statistics
         self.process = Process(problem, problem.prior, _hyperparameters(problem, posterior))
 
-    def predictive(self, new: New, *, observed: bool) -> Mixture:
-        means, variances = self.process.moments(new)
-        if observed:
-            variances += self.process.noise_variance()[:, None]
-        return equal_mixture(means, variances)
+    def predictive(self, new: New) -> Mixture:
+        return equal_mixture(*self.process.moments(new))
+
+    def noise_variance(self) -> np.ndarray:
+        return self.process.noise_variance()
 
     @cached_property
-    def left_out(self) -> Mixture:
+    def left_out(self) -> tuple[Mixture, np.ndarray]:
         """Importance weights take each run out of the posterior; where they fail, a refit does."""
         process, problem = self.process, self.process.problem
         means, variances = process.left_out()
-        weights, k = compat.leave_one_out_weights(normal_logpdf(problem.y, means, variances))
+        weights, k = compat.leave_one_out_weights(_pointwise(process, means, variances))
+        variances -= process.own_noise()
+        levels = np.repeat(_noise_levels(process) ** 2, process.n, axis=1)
         unreliable = np.flatnonzero(k > _PARETO_LIMIT)
         unreliable = unreliable[np.argsort(-k[unreliable])]
         usable = all(p.family != "other" or p.dist is not None for p in problem.priors.values())
@@ -60,7 +62,9 @@ class Posterior:
                 doubtful.append(i)
             refit = Process(problem, problem.prior, hyper).thinned(len(process))
             mean, variance = refit.left_out()
-            means[: len(refit), i], variances[: len(refit), i] = mean[:, i], variance[:, i]
+            means[: len(refit), i] = mean[:, i]
+            variances[: len(refit), i] = (variance - refit.own_noise())[:, i]
+            levels[: len(refit), i] = _noise_levels(refit)[:, 0] ** 2
             weights[:, i] = (np.arange(len(process)) < len(refit)) / len(refit)
         if doubtful:
             checks.warn(
@@ -68,7 +72,7 @@ class Posterior:
                 f"{checks.listing(problem.geometry.runs.index[doubtful])}, on which the "
                 "posterior depends strongly. Use more draws, or compare on held-out runs."
             )
-        return Mixture(means, variances, weights)
+        return Mixture(means, variances.clip(0), weights), levels
 
     def pick(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         return np.resize(rng.permutation(len(self.process)), n), np.ones(n)
@@ -87,6 +91,17 @@ class Posterior:
         """A group that holds these values (draws, runs) as y."""
         shaped = values.reshape(*self.statistics["diverging"].shape, -1)
         return dataset({"y": (["run"], shaped)}, self.process.problem.coords())
+
+
+def _noise_levels(process: Process) -> np.ndarray:
+    """A column with each draw's factor on the rows' standard deviations."""
+    return (process.hyper.noise if process.problem.estimated else np.ones(len(process)))[:, None]
+
+
+def _pointwise(process: Process, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The log density (draws, runs) of all of a run's rows, given the other runs."""
+    scatter = process.problem.averages.scatter_logpdf(_noise_levels(process))
+    return normal_logpdf(process.problem.y, means, variances) + scatter
 
 
 def _checked_draws(hyper: Hyperparameters, statistics: xr.Dataset) -> np.ndarray:
@@ -171,7 +186,7 @@ def sample(problem: Problem, settings: nuts.Settings, seed: checks.Seed) -> dict
     process = Process(problem, problem.prior, hyper)
     z = rng.standard_normal((len(process), len(problem.prior.precision)))
     z *= np.sqrt(hyper.sigma2)[:, None]
-    log_likelihood = normal_logpdf(problem.y, *process.left_out(z))
+    log_likelihood = _pointwise(process, *process.left_out(z))
     beta, gamma = np.hsplit(process.coefficients(z), [problem.sizes["beta"]])
     if hyper.alpha_scale.size:  # The PyMC model has them standardised.
         z = z * np.sqrt(

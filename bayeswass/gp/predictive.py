@@ -1,5 +1,7 @@
 """Predictive distributions at m runs: Student's t for a plug-in fit, a mixture for a posterior."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -26,6 +28,32 @@ class Student(NamedTuple):
             sd = scale * np.sqrt(np.divide(self.df, self.df - 2))
         return np.column_stack([self.mean, sd, self.mean - half, self.mean + half])
 
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.scale2 * self.df / np.maximum(self.df - 2, 0.5)
+
+    def median(self) -> np.ndarray:
+        return self.mean
+
+    def take(self, runs: np.ndarray) -> Student:
+        return Student(
+            self.mean[runs], self.scale2[runs], np.broadcast_to(self.df, len(self.mean))[runs]
+        )
+
+    def moved(self, origin: np.ndarray, to: np.ndarray, slope: np.ndarray) -> Student:
+        """That of ``to + slope * (value - origin)``."""
+        return Student(to + slope * (self.mean - origin), slope**2 * self.scale2, self.df)
+
+    def plus(self, variance: np.ndarray) -> Student:
+        return self._replace(scale2=self.scale2 + np.ravel(variance))
+
+    def noisy(self, variance: np.ndarray, doubt: np.ndarray) -> Student:
+        """With noise whose log variance has the variance ``doubt``, by Satterthwaite's rule."""
+        total = self.plus(variance)
+        if not doubt.any():
+            return total
+        part = np.ravel(variance) / total.scale2
+        return total._replace(df=np.maximum(1 / (1 / self.df + part**2 * doubt / 2), 3))
+
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         width = self.df * _resolvable(self.scale2, y)
         tail = (self.df + 1) / 2 * np.log1p((y - self.mean) ** 2 / width)
@@ -51,6 +79,31 @@ class Mixture(NamedTuple):
 
         parallel(fill, blocks(len(out), 64), worth=self.means.size > 1e5)
         return out
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.means[0] + (self.weights * (self.means - self.means[0])).sum(axis=0)
+        return mean, (self.weights * (self.variances + (self.means - mean) ** 2)).sum(axis=0)
+
+    def median(self) -> np.ndarray:
+        return self.table(1e-9)[:, 2:].mean(axis=1)
+
+    def take(self, runs: np.ndarray) -> Mixture:
+        return Mixture(*(np.broadcast_to(own, self.means.shape)[:, runs] for own in self))
+
+    def moved(self, origin: np.ndarray, to: np.ndarray, slope: np.ndarray) -> Mixture:
+        """That of ``to + slope * (value - origin)``."""
+        return Mixture(to + slope * (self.means - origin), slope**2 * self.variances, self.weights)
+
+    def plus(self, variance: np.ndarray) -> Mixture:
+        return self._replace(variances=self.variances + variance)
+
+    def noisy(self, variance: np.ndarray, doubt: np.ndarray) -> Mixture:
+        """With noise whose log variance has the variance ``doubt``: each draw takes a quantile."""
+        if not doubt.any():
+            return self.plus(variance)
+        count = len(self.means)
+        scores = ndtri((np.random.default_rng(0).permutation(count) + 0.5) / count)
+        return self.plus(variance * np.exp(np.outer(scores, np.sqrt(doubt))))
 
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         return logsumexp(normal_logpdf(y, self.means, self.variances), b=self.weights, axis=0)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
@@ -16,7 +18,7 @@ from ..support import checks
 from ..support.archive import FORMAT
 from . import priors
 from .coefficients import Coefficients, coefficients, identified, intercept, spread
-from .observations import LEAST_DF, Rows, first_copies
+from .observations import LEAST_DF, Averages, Grouping, Rows, average, counted, group
 from .trend import Regressors, as_trend
 
 _JITTER_PER_RUN = 1e-13
@@ -37,11 +39,17 @@ class Options:
     priors: Any
     metric: str = "w2"
     separable: bool = False
+    log: Collection[Hashable] = ()
     edition: int = FORMAT  # That of the file that a fit came from, whose rules it keeps.
 
     def __post_init__(self) -> None:
         checks.choice(self.kernel, "kernel", kernels.KERNELS)
         checks.flag(self.separable, "separable")
+        names = self.log if pd.api.types.is_list_like(self.log) else [self.log]
+        object.__setattr__(self, "log", () if self.log is None else tuple(names))
+
+    def measure(self, runs: Runs) -> Geometry:
+        return Geometry(runs, self.metric, self.log)
 
 
 class Problem:
@@ -51,8 +59,10 @@ class Problem:
     ----------
     rows, source
         The table as given, and which of the runs each of its rows is.
-    geometry, y, se
-        The runs, without exact repeats of noise-free ones.
+    geometry, averages
+        The distinct runs.
+    y, se, shares
+        Their means, known standard errors, and shares of an estimated noise's variance.
     u : (coefficients, runs)
         The regressors.
     flat, prior : Coefficients
@@ -63,16 +73,29 @@ class Problem:
         By parameter.
     """
 
-    def __init__(self, rows: Rows, options: Options) -> None:
+    def __init__(self, rows: Rows, options: Options, grouping: Grouping | None = None) -> None:
         self.rows, self.options, self.estimated = rows, options, rows.estimated
-        self._set_runs()
+        self.geometry, self.source = grouping or group(
+            rows, options.measure, rounded=options.edition > 1
+        )
+        self._set_averages(average(rows, self.source))
+        self.jitter = _JITTER_PER_RUN * self.count
         self._set_trend()
         self._check_enough()
         self._set_priors()
 
     @property
+    def grouping(self) -> Grouping:
+        return Grouping(self.geometry, self.source)
+
+    @property
+    def count(self) -> int:
+        """Of the observations, replicates included."""
+        return len(self.y) + int(self.averages.df.sum())
+
+    @property
     def df(self) -> int:
-        return len(self.y) - int((self.flat.precision == 0).sum())
+        return self.count - int((self.flat.precision == 0).sum())
 
     @property
     def factors(self) -> list[int]:
@@ -88,9 +111,9 @@ class Problem:
             log_orders=coefs.log_orders,
             se2=self.se**2,
             noisy=self.estimated,
-            shares=np.ones(len(self.y)),
-            within_df=0.0,
-            within_ss=0.0,
+            shares=self.shares,
+            within_df=float(self.averages.df.sum()),
+            within_ss=float(self.averages.ss.sum()),
             form=kernels.Form.of(self.options.kernel, self.factors),
             jitter=self.jitter,
             floor=len(self.y) * (1e-8 * self.spread) ** 2,
@@ -112,7 +135,8 @@ class Problem:
         """The same model and priors on some of the runs."""
         part = copy.copy(self)
         part.geometry = self.geometry.take(runs)
-        part.y, part.se, part.u = self.y[runs], self.se[runs], self.u[:, runs]
+        part._set_averages(self.averages.take(runs))
+        part.u = self.u[:, runs]
         part.flat = identified(self.flat, part.u / self.spread)
         part.prior = identified(self.prior, part.u / self.spread)
         return part
@@ -136,7 +160,8 @@ class Problem:
         """The same runs under a Gaussian kernel, a constant trend and an estimated noise."""
         plain = self.with_noise()
         plain.options = replace(self.options, kernel="gaussian")
-        plain.se, plain.u = 0 * self.se, np.ones((1, len(self.y)))
+        plain._set_averages(Averages(self.y, np.ones(len(self.y)), *np.zeros((3, len(self.y)))))
+        plain.u = np.ones((1, len(self.y)))
         plain.flat = Coefficients.intercept(self.y.mean(), self.spread)
         plain.sizes |= dict.fromkeys(priors.SHRINKAGE, 0)
         plain.priors = dict.fromkeys(["theta", "sigma2", "noise"], priors.FLAT)
@@ -158,17 +183,15 @@ class Problem:
         coords = {priors.DIMENSIONS[name][0]: own for name, own in self.labels().items() if own}
         return coords | {"run": np.unique(self.source, return_index=True)[1]}
 
-    def _set_runs(self) -> None:
-        rows = self.rows
-        self.geometry = Geometry(rows.table, self.options.metric)
-        kept, self.source = np.unique(
-            first_copies(rows, self.geometry, self.options.edition), return_inverse=True
-        )
-        if len(kept) < len(rows.y):
-            self.geometry = self.geometry.take(kept, measure=True)
-        self.y = rows.y[kept]
-        self.se = np.zeros(len(kept)) if rows.se is None else rows.se[kept]
-        self.jitter = _JITTER_PER_RUN * len(kept)
+    def _set_averages(self, averages: Averages) -> None:
+        self.averages, self.y, ones = averages, averages.y, np.ones(len(averages.y))
+        self.se = 0 * ones if self.estimated else np.sqrt(averages.variance)
+        self.shares = averages.variance if self.estimated else ones
+
+    def _coefficients(self, given: dict[str, priors.Prior]) -> Coefficients:
+        """They are scaled to the observations, so a run counts once for each replicate."""
+        rows = counted(self.rows, self.source)
+        return coefficients(self.regressors, self.u[:, self.source[rows]], self.rows.y[rows], given)
 
     def _set_trend(self) -> None:
         trend = as_trend(self.options.trend)
@@ -176,16 +199,16 @@ class Problem:
             trend,
             self.geometry,
             self.options.knots,
-            runs=len(self.y),
+            runs=self.count,
             tame=self.options.edition > 1,
         )
         self.u = self.regressors(self.geometry.runs)
         has_intercept = intercept(self.u[: len(self.regressors.beta)]) is not None
-        self.spread = spread(self.y, centred=has_intercept)
+        self.spread = spread(self.rows.y[counted(self.rows, self.source)], centred=has_intercept)
         learned = (
             {"gamma": priors.Prior("learned", {"flat_line": True})} if self.geometry.learned else {}
         )
-        self.flat = coefficients(self.regressors, self.u, self.y, learned)
+        self.flat = self._coefficients(learned)
 
     def _set_priors(self) -> None:
         self.sizes = {
@@ -197,12 +220,12 @@ class Problem:
         } | dict.fromkeys(priors.SHRINKAGE, len(self.regressors.bases) * self.geometry.learned)
         defaults = priors.defaults(self.geometry.reach, self.geometry.discounts, self.spread)
         self.priors = priors.resolve(self.options.priors, defaults, self.sizes)
-        self.prior = coefficients(self.regressors, self.u, self.y, self.priors)
+        self.prior = self._coefficients(self.priors)
 
     def _check_enough(self) -> None:
         if self.df >= LEAST_DF:
             return
-        terms = len(self.y) - self.df
+        terms = self.count - self.df
         if self.df == 0:  # The runs, not the trend, have limited the rank.
             shrunk = int(np.count_nonzero(self.flat.precision))
             terms = max(len(self.u) - (shrunk or len(self.regressors.bases)), terms)

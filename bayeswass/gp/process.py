@@ -14,6 +14,7 @@ from ..kriging import algebra
 from ..kriging.kernels import correlation
 from ..support.threads import blocks, parallel
 from .coefficients import Coefficients, identified
+from .observations import counted
 from .predictive import Mixture, Student
 from .problem import Problem
 from .target import Hyperparameters
@@ -95,6 +96,10 @@ class Process:
         squared = self.problem.geometry.across(runs)
         return New(squared, u, self.coefs.root.T @ u, self.problem.unseen(runs))
 
+    def adopt(self, new: New) -> New:
+        """What another process with the same runs and regressors made of new ones, for this one."""
+        return new._replace(w=self.coefs.root.T @ new.u)
+
     def project(self, s: int, state: State, new: New) -> np.ndarray:
         return algebra.project(
             self.data, state.factor, self.hyper.theta[s], new.squared, new.w, self._no_slope
@@ -134,7 +139,7 @@ class Process:
         return correlation(self.hyper.theta[s], squared, self.data.form, 1 + self.data.jitter)
 
     def left_out(self, z: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Means and variances (S, n) of each observed y given the others.
+        """Means and variances (S, n) of each run's mean given the others.
 
         The same factorisations turn ``z``, if given, into draws as in `algebra.coefficients`.
         """
@@ -157,7 +162,7 @@ class Process:
                 rest.new(self.problem.geometry.runs.take(slice(i, i + 1)))
             )
             means[:, i] = mean[:, 0]
-            variances[:, i] = variance[:, 0] + self.hyper.noise**2 + self.data.se2[i]
+            variances[:, i] = variance[:, 0] + self.own_noise()[:, i]
         return means, variances
 
     @cached_property
@@ -172,7 +177,16 @@ class Process:
 
     def noise_variance(self) -> np.ndarray:
         """That of a new observation, for each draw; known errors enter by their mean square."""
-        return self.hyper.noise**2 + self.data.se2.mean()
+        return self.hyper.noise**2 + self._known_noise
+
+    def own_noise(self) -> np.ndarray:
+        """The noise variances (S, n) of the runs' means."""
+        return np.outer(self.hyper.noise**2, self.data.shares) + self.data.se2
+
+    @cached_property
+    def _known_noise(self) -> float:
+        rows = self.problem.rows
+        return 0.0 if rows.se is None else np.mean(rows.se[counted(rows, self.problem.source)] ** 2)
 
 
 class Estimate(Protocol):
@@ -182,10 +196,14 @@ class Estimate(Protocol):
     process: Process
 
     @property
-    def left_out(self) -> Student | Mixture:
-        """Each run's y, given the other runs."""
+    def left_out(self) -> tuple[Student | Mixture, np.ndarray]:
+        """The surface at each run given the rest; factors (draws, runs) on `Rows.variances`."""
 
-    def predictive(self, new: New, *, observed: bool) -> Student | Mixture: ...
+    def predictive(self, new: New) -> Student | Mixture:
+        """Of the surface."""
+
+    def noise_variance(self) -> np.ndarray:
+        """That of a new observation, for each draw."""
 
     def pick(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """For each of n random surfaces, a draw of the process and a factor on its errors."""

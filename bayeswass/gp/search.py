@@ -19,6 +19,7 @@ def maximise(
     *,
     theta: np.ndarray | None = None,
     show: bool = False,
+    screened: bool = True,
 ) -> list[Mode]:
     """The `rivals` among several climbs; a given ``theta`` is held fixed."""
     n = len(target.problem.y)
@@ -29,7 +30,7 @@ def maximise(
     if (bounds[:, 0] == bounds[:, 1]).all():
         return [Mode(target(vectors[0])[0], vectors[0], True)]
     inputs = len(target.problem.geometry.inputs)
-    if theta is None and inputs >= _MANY_INPUTS and n < _AMPLE_RUNS * inputs:
+    if screened and theta is None and inputs >= _MANY_INPUTS and n < _AMPLE_RUNS * inputs:
         with blas_threads(1):
             vectors.append(target.start(screen(target.problem.at_most(_SCREENING_RUNS)), -5.0))
     scout = target

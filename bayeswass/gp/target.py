@@ -78,7 +78,7 @@ class Target:
             bounds[:parts] = centre[:parts, None] + [-25, 18]
             count = self.problem.sizes["alpha_scale"]
             bounds[parts] = centre[parts] + np.array([-35 - 10 * count, 25])
-            if self.reference and not count:  # The shift has put sigma2 at its best value.
+            if self.reference and not count and not self.data.within_df:  # The shift's is the best.
                 bounds[parts] = 0
             bounds[parts + 1 :] = centre[parts + 1 :, None] + [-30, 15]
             if count:

@@ -58,6 +58,10 @@ def as_trend(trend: Any) -> Trend:
     return Trend() if trend == "linear" else Trend(g=trend, basis=None)
 
 
+def default_knots(runs: int, inputs: int) -> int:
+    return int(np.clip(runs / _RUNS_PER_KNOT / max(inputs, 1), 2, _MOST_KNOTS))
+
+
 class Regressors:
     """A trend tied to its training runs, which fix the knots.
 
@@ -74,11 +78,7 @@ class Regressors:
         if unknown := [name for name in h if name not in takers]:
             raise ValueError(f"h names {checks.listing(unknown)}, not a distribution input.")
         if knots is None:
-            knots = (
-                _LEARNED_KNOTS
-                if geometry.learned
-                else int(np.clip(runs / _RUNS_PER_KNOT / max(len(takers), 1), 2, _MOST_KNOTS))
-            )
+            knots = _LEARNED_KNOTS if geometry.learned else default_knots(runs, len(takers))
         self.knots = checks.count(knots, "knots")
         self.bases: dict[Hashable, Basis] = {
             name: self._inputs[name].basis(BasisChoice(trend.basis, h.get(name), self.knots, tame))

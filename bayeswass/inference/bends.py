@@ -18,7 +18,7 @@ from .modes import Density
 
 _JOINTS = np.array([-1.0, 0.0, 1.0, 2.0])  # The normal scores near which a map changes its slope.
 _SHARPNESS = 2.5
-_PROBES = 200
+_PROBES, _ACCEPTED = 200, 0.25
 _SKEWED = 3.0  # The ratio between the falls in log density on two sides of the mode.
 
 
@@ -52,10 +52,10 @@ class Bent:
         return value + log_jacobian, _backward(gradient, slopes, self._arrays[0], self._arrays[2])
 
     def is_nearly_normal(self, rng: np.random.Generator) -> bool:
-        """Whether importance weights from a standard normal keep much of their sample size."""
+        """Whether a Metropolis chain would often accept offers from a standard normal."""
         w = rng.standard_normal((_PROBES, len(self._arrays[0])))
         weights = softmax([self(own)[0] + own @ own / 2 for own in w])
-        return bool(1 / (weights @ weights) > _PROBES / 4)
+        return bool(np.minimum.outer(weights, weights).sum() > _ACCEPTED * _PROBES)
 
     def unbend(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z, and the log of the Jacobian, for draws of shape (chains, draws, dimensions)."""

@@ -45,7 +45,7 @@ def faults(draws: np.ndarray, statistics: xr.Dataset) -> list[str]:
     found = []
     if diverging > 0.005:
         found.append(f"{diverging:.1%} of the draws diverged")
-    if not r_hat.max() <= 1.01:
+    if not r_hat.max() <= max(1.01, 1 + 10 / draws[..., 0].size):  # Chance alone gives that much.
         found.append(f"R-hat reaches {r_hat.max():.3f}")
     if ess.min() < 100 * len(draws):
         found.append(f"the effective sample size is only {ess.min():.0f}")

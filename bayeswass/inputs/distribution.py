@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from ..distributions.distances import Packed, between, centre, pack, root_mean_squares
-from ..distributions.distribution import from_polyline, vertices
+from ..distributions.distribution import from_polyline, is_polyline, logarithm, vertices
 from .basis import KnotBasis
 from .columns import distribution_column, holds_objects, objects
 from .kind import Arrays, BasisChoice
@@ -58,13 +58,29 @@ class DistributionInput:
         polylines = [
             *zip(np.split(arrays["probability"], cuts), np.split(arrays["quantile"], cuts))
         ]
-        if not all(p[0] == 0 and p[-1] == 1 and (np.diff([p, q]) >= 0).all() for p, q in polylines):
+        if not all(is_polyline(p, q) for p, q in polylines):
             raise KeyError("a valid distribution")
         return objects([from_polyline(p, q) for p, q in polylines])
 
     @staticmethod
     def locate(values: np.ndarray) -> np.ndarray:
         return np.array([mu.mean() for mu in values])
+
+    @staticmethod
+    def positive(values: np.ndarray) -> np.ndarray:
+        return np.array([mu.support()[0] >= 0 and mu.cdf(0) == 0 for mu in values], dtype=bool)
+
+    @staticmethod
+    def log(values: np.ndarray) -> np.ndarray:
+        return objects([logarithm(mu) for mu in values])
+
+    @staticmethod
+    def suits_log(values: np.ndarray) -> bool:
+        """They must be skewed, when pooled."""
+        if not DistributionInput.positive(values).all():
+            return False
+        low, median, high = pooled_quantiles(values, [0.01, 0.5, 0.99])
+        return bool(high - median > 3 * (median - low))
 
     def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
         self.name, self.training = name, training

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import squareform
 
 from ..support import checks
+from ..support.threads import blocks
+from .logarithm import Logged
 from .runs import Runs, as_runs
 from .ties import Ties
 
@@ -41,16 +43,26 @@ class Geometry:
     ties : Ties
     """
 
-    def __init__(self, runs: Runs, metric: str = "w2") -> None:
+    def __init__(self, runs: Runs, metric: str = "w2", log: Collection[Hashable] = ()) -> None:
         self.learned = checks.choice(metric, "metric", METRICS) == "learned"
-        self.inputs = {
-            name: kind(name, runs[name], learned=self.learned) for name, kind in runs.kinds.items()
+        if strangers := [name for name in log if name not in runs.columns]:
+            raise ValueError(
+                f"log names {checks.listing(strangers)}, but the inputs are "
+                f"{checks.listing(runs.columns, 12)}."
+            )
+        self.log = [name for name in runs.columns if name in log]
+        self._check_positive(runs)
+        self.inputs: dict[Hashable, Any] = {
+            name: Logged(kind, name, runs[name], self.learned)
+            if name in log
+            else kind(name, runs[name], learned=self.learned)
+            for name, kind in runs.kinds.items()
         }
         ends = np.cumsum([0, *(len(own.parts) for own in self.inputs.values())])
         self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.inputs)}
         self.size, self.weights = int(ends[-1]), np.ones(ends[-1])
         self._set_runs(runs)
-        self._measure()
+        self.measure(np.ones(len(runs)))
 
     @property
     def labels(self) -> list[Hashable]:
@@ -82,15 +94,29 @@ class Geometry:
 
     def read(self, X: Any, without: Collection[Hashable] = ()) -> Runs:
         """Check a table of new runs against the training runs."""
-        return as_runs(X, like=self.runs, without=without)
+        runs = as_runs(X, like=self.runs, without=without)
+        self._check_positive(runs)
+        return runs
 
-    def take(self, rows: np.ndarray, *, measure: bool = False) -> Geometry:
-        """The same distances on some of the training runs; ``measure`` renews their scales."""
+    def take(self, rows: np.ndarray) -> Geometry:
+        """The same distances on some of the training runs."""
         part = copy.copy(self)
         part._set_runs(self.runs.take(rows))
-        if measure:
-            part._measure()
         return part
+
+    def chunks(
+        self, runs: Runs, size: int, prepare: Callable[[Runs], Any]
+    ) -> Iterator[tuple[Any, Runs, Any]]:
+        """Rows, their runs, and what ``prepare`` makes of them; at the end, `warn_if_far`.
+
+        ``prepare`` must give the distances `across` as its result's attribute ``squared``.
+        """
+        far = np.zeros((len(self.inputs), len(runs)), dtype=bool)
+        for rows in blocks(len(runs), size):
+            prepared = prepare(part := runs.take(rows))
+            far[:, rows] = self.far(prepared.squared)
+            yield rows, part, prepared
+        self.warn_if_far(runs, far)
 
     def embed(self, runs: Runs) -> Embedded:
         return {name: self.inputs[name].embed(runs[name]) for name in runs.columns}
@@ -109,20 +135,16 @@ class Geometry:
         limits = _FAR**2 * self._diameters + SAME * self.by_input(self.reach)
         return self.by_input(across).min(axis=1) > limits[:, None]
 
-    def departures(self, runs: Runs, located: Mapping[Hashable, Any] | None = None) -> np.ndarray:
-        """`Ties.departures`. Inputs that the runs lack must be ``located``, or there are none."""
-        if not len(self.ties):
+    def departures(self, runs: Runs) -> np.ndarray:
+        """`Ties.departures`; there are none if the runs lack an input."""
+        if not len(self.ties) or len(runs.columns) < len(self.inputs):
             return np.zeros((0, len(runs)))
-        locations = {name: kind.locate(runs[name]) for name, kind in runs.kinds.items()}
-        locations |= {name: np.full(len(runs), at) for name, at in (located or {}).items()}
-        if any(name not in locations for name in self.ties.names):
-            return np.zeros((0, len(runs)))
+        locations = {name: self.inputs[name].locate(runs[name]) for name in self.ties.names}
         return self.ties.departures(locations)
 
-    def warn_if_far(
-        self, runs: Runs, far: np.ndarray, located: Mapping[Hashable, Any] | None = None
-    ) -> None:
+    def warn_if_far(self, runs: Runs, far: np.ndarray | None = None) -> None:
         """Warn of the runs that are `far`, or else of those that break a tie."""
+        far = self.far(self.across(runs)) if far is None else far
         if far.any():
             names = [name for name, rows in zip(self.inputs, far) if rows.any()]
             checks.warn(
@@ -130,7 +152,7 @@ class Geometry:
                 f"{checks.listing(runs.index[far.any(axis=0)])}. That is extrapolation, which "
                 "the intervals may not cover: check the units, or add runs there."
             )
-        elif (departures := self.departures(runs, located)).any():
+        elif (departures := self.departures(runs)).any():
             checks.warn(
                 f"Input {checks.listing(self.ties.involved(departures), 12)} was tied in the "
                 "training runs, as shares that add up to one are, but is not in row "
@@ -165,8 +187,21 @@ class Geometry:
         if self.learned:
             self.pairs *= self.weights[:, None]
 
-    def _measure(self) -> None:
-        mean = self.pairs.sum(axis=1) / max(self.pairs.shape[1], 1)
+    def _check_positive(self, runs: Runs) -> None:
+        for name in self.log:
+            if name in runs.columns and not (fine := runs.kinds[name].positive(runs[name])).all():
+                raise ValueError(
+                    f"Input {name!r} is on a log scale, but has no logarithm in row "
+                    f"{checks.listing(runs.index[~fine])}. It must be a positive number or "
+                    "distribution; otherwise leave it out of log=."
+                )
+
+    def measure(self, counts: np.ndarray) -> None:
+        """Set the scales, as if each run stood in the table so many times."""
+        total = self.pairs.sum(axis=1)
+        if (counts != 1).any():
+            total = self.pairs @ squareform(np.outer(counts, counts), checks=False)
+        mean = total / max(counts.sum() * (counts.sum() - 1) / 2, 1)
         totals = self.by_input(mean)
         self.scales = {
             name: float(np.sqrt(own / 2)) for name, own in zip(self.inputs, totals) if own

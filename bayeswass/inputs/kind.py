@@ -63,7 +63,7 @@ class Free(Protocol):
     def terms(self, value: Any, library: Any = np) -> Terms:
         """What the model needs of this value."""
 
-    def among(self, value: Any) -> list[Any]:
+    def among(self, value: Any, library: Any = np) -> list[Any]:
         """For each part, the squared distances among the new runs."""
 
     def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
@@ -110,6 +110,17 @@ class Input(Protocol):
     @staticmethod
     def locate(values: np.ndarray) -> np.ndarray:
         """A number for each value, by which similar ones sort together."""
+
+    @staticmethod
+    def positive(values: np.ndarray) -> np.ndarray:
+        """Which values have a logarithm."""
+
+    @staticmethod
+    def log(values: np.ndarray) -> np.ndarray: ...
+
+    @staticmethod
+    def suits_log(values: np.ndarray) -> bool:
+        """Whether a log scale is worth trying on these training values, and safe for later ones."""
 
     def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
         """``learned`` asks for a part for each way in which a value can change."""

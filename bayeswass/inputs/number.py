@@ -39,6 +39,22 @@ class NumberInput:
     def locate(values: np.ndarray) -> np.ndarray:
         return values
 
+    @staticmethod
+    def positive(values: np.ndarray) -> np.ndarray:
+        return values > 0
+
+    @staticmethod
+    def log(values: np.ndarray) -> np.ndarray:
+        return np.log(values)
+
+    @staticmethod
+    def suits_log(values: np.ndarray) -> bool:
+        """They must span a wide ratio, and be skewed or else stay well clear of zero."""
+        low, median, high = np.quantile(values, [0, 0.5, 1])
+        levels = len(np.unique(values))
+        clear = low > 3 * (high - low) / max(levels, 10) or median - low < (high - low) / 6
+        return bool(low > 0 and high > 2 * low and levels > 2 and clear)
+
     def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
         self.training = training
 
@@ -72,7 +88,7 @@ class FreeNumber:
         gaps = value - self._training
         return Terms([gaps**2], covariate=value, workings=gaps)
 
-    def among(self, value: Any) -> list[Any]:
+    def among(self, value: Any, library: Any = np) -> list[Any]:
         return [(value[:, None] - value) ** 2]
 
     def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:

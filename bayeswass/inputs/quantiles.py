@@ -67,7 +67,7 @@ class FreeQuantiles:
             regressors = averages[:, None]
         return Terms([own[:, None] for own in squared], None, regressors, workings | {"gap": gap})
 
-    def among(self, value: Any) -> list[Any]:
+    def among(self, value: Any, library: Any = np) -> list[Any]:
         return [0.0] * (1 if self._smooth is None else 4)
 
     def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:

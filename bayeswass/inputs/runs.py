@@ -51,6 +51,13 @@ class Runs:
         values = {name: column[rows] for name, column in self.values.items()}
         return Runs(self.index[rows], values, self.kinds)
 
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first row of each distinct run, and which of those runs each row is."""
+        which = np.zeros(len(self), dtype=int)
+        for column in self.values.values():
+            which = pd.factorize(which * len(self) + pd.factorize(column)[0])[0]
+        return np.unique(which, return_index=True)[1], which
+
     def join(self, other: Runs) -> Runs:
         """These runs, then the other's."""
         values = {name: np.concatenate([self[name], other[name]]) for name in self.columns}

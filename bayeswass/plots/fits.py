@@ -66,7 +66,7 @@ def coverage(fits: Any, X: Any = None, y: Any = None, *, ax: Axes | None = None)
         hits = []
         for predictive, truth in unseen(fit, X, y):
             lower, upper = np.array(
-                [predictive.table(level)[:, 2:].T for level in levels]
+                [predictive.table(level)[:, 2:4].T for level in levels]
             ).swapaxes(0, 1)
             hits.append((lower <= truth) & (truth <= upper))
         ax.plot(levels, np.hstack(hits).mean(axis=1), "o-", ms=3, label=text(label))

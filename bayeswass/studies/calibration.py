@@ -11,16 +11,17 @@ import pandas as pd
 import xarray as xr
 from scipy.special import rel_entr
 
-from ..gp.predictive import COLUMNS, equal_mixture
+from ..gp.predictive import COLUMNS
 from ..inference import compat, nuts
 from ..inference.diagnostics import dataset, summarise, warn_if_unconverged
 from ..inputs.columns import aligned
-from ..inputs.runs import Runs, as_runs
+from ..inputs.runs import Runs
 from ..support import checks
 from ..support.threads import blas_threads, blocks
 from ..surrogates.field import Values
 from ..surrogates.protocol import as_surrogate
-from .inversion import Extra, Inversion
+from .forecast import forecast
+from .inversion import Extra, Inversion, Observed
 from .unknowns import PROBABILITIES, Shape
 
 _MOST_OBSERVATIONS = 2000
@@ -56,7 +57,8 @@ def calibrate(
         For a numeric input an `Interval` or a PyMC distribution; for a distribution input a
         `DistributionSpace`. Each unknown has the same value in every observation.
     noise : "estimate", number, array or None
-        The standard deviation of the observations.
+        The standard deviation of the observations. If it is not stated and the fit's noise varies
+        or is transformed, each observation also carries the noise of one run of the simulator.
     discrepancy : bool or float
         Add Kennedy and O'Hagan's Gaussian process for what the simulator gets wrong. A number is
         the scale of the half-normal prior on its sd; True takes a quarter of the training runs' sd.
@@ -85,24 +87,26 @@ def calibrate(
         raise ValueError(f"Give from 1 to {_MOST_OBSERVATIONS:,} observations, not {len(known):,}.")
     observed = aligned(y, known.index, "y")
     inversion = Inversion(
-        surrogate,
+        [Observed(surrogate, observed, noise)],
         known,
-        observed,
         unknown,
-        noise=noise,
         discrepancy=discrepancy,
         surrogate_error=bool(surrogate_error),
     )
 
     with blas_threads(1):
         modes = inversion.modes(rng)
-    threads = len(inversion.ensemble) * len(training) * len(known) > 5000
+    threads = len(inversion.outputs[0].ensemble) * len(training) * len(known) > 5000
     vectors, statistics = nuts.run(inversion, modes, settings, rng, widest=1.0, threads=threads)
-    result = Calibration(inversion, vectors, statistics, rng)
+    result = Calibration(inversion, observed, vectors, statistics, rng)
     remedy = "or, if separate values fit the data, a narrower prior"
     warn_if_unconverged(result._input_draws(), statistics, remedy)
     result._warn()
     return result
+
+
+def _evenly(count: int) -> np.ndarray:
+    return np.unique(np.arange(_PREDICTIVE_DRAWS) * count // _PREDICTIVE_DRAWS)
 
 
 def _information(posterior: np.ndarray, prior: np.ndarray) -> float:
@@ -124,6 +128,7 @@ class Calibration:
     def __init__(
         self,
         inversion: Inversion,
+        observed: np.ndarray,
         vectors: np.ndarray,
         statistics: xr.Dataset,
         rng: np.random.Generator,
@@ -137,7 +142,7 @@ class Calibration:
                 "posterior": self._dataset(self._posterior, self._chains),
                 "prior": self._dataset(self._prior, 1),
                 "sample_stats": statistics,
-                "observed_data": xr.Dataset({"y": ("observation", inversion.y.copy())}),
+                "observed_data": xr.Dataset({"y": ("observation", observed)}),
             }
         )
 
@@ -181,35 +186,16 @@ class Calibration:
         The columns are those of a fit's ``predict``. ``observed=True`` adds the field's noise.
         """
         inversion, level = self._inversion, checks.level(level)
-        runs = as_runs(X, like=inversion.known)
-        table = np.empty((len(runs), len(COLUMNS)))
+        runs = inversion.geometry.read(X, without=inversion.inputs)
+        tables = np.empty((len(inversion.outputs), len(runs), len(COLUMNS)))
+        draws = {name: own[_evenly(len(own))] for name, own in self._posterior.items()}
         with blas_threads(1):
-            for rows in blocks(len(runs), 64):
-                table[rows] = equal_mixture(*self._moments(runs.take(rows), observed)).table(level)
+            for rows in blocks(len(runs), max(64 // len(tables), 4)):
+                tables[:, rows] = forecast(
+                    inversion, draws, runs.take(rows), level, observed=observed
+                )
         self._warn_if_far(runs)
-        return pd.DataFrame(table, index=runs.index, columns=COLUMNS)
-
-    def _moments(self, runs: Runs, observed: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The field's residuals are kriged into the discrepancy alone, never into the surrogate."""
-        inversion, m = self._inversion, 0
-        if Extra.discrepancy_sd in inversion.parts:
-            m = len(inversion.y)
-            runs = inversion.known.join(runs)
-        field = inversion.ensemble.field(runs, inversion.free)
-        among, results = inversion.distances(runs), []
-        count = len(self._posterior[inversion.inputs[0]])
-        for s in np.unique(np.arange(_PREDICTIVE_DRAWS) * count // _PREDICTIVE_DRAWS):
-            values = {name: draws[s] for name, draws in self._posterior.items()}
-            mean, covariance, _ = field({name: values[name] for name in inversion.inputs})
-            own, noise = inversion.discrepancy(values, among), inversion.noise_variance(values)
-            total = inversion.surrogate_error * covariance + own
-            total[range(m), range(m)] += noise[:m] + inversion.jitter
-            gain = np.linalg.solve(total[:m, :m], own[:m, m:])
-            change = (gain * (total[:m, :m] @ gain - 2 * total[:m, m:])).sum(axis=0)
-            variance = (total.diagonal()[m:] + change).clip(0) + observed * noise.mean()
-            results.append((mean[m:] + (inversion.y[:m] - mean[:m]) @ gain, variance))
-        means, variances = np.array(results).transpose(1, 0, 2)
-        return means, variances
+        return pd.DataFrame(tables[0], index=runs.index, columns=COLUMNS)
 
     def _dataset(self, draws: Values, chains: int) -> xr.Dataset:
         inversion = self._inversion
@@ -219,7 +205,7 @@ class Calibration:
             while label in (*variables, "chain", "draw", "probability", "input"):
                 label += "_"
             values = values.reshape(chains, len(values) // chains, -1).copy()
-            if name in inversion.shapes:
+            if name in inversion.inputs and values.shape[2] > 1:
                 variables[label] = (["probability"], values)
             elif name is not Extra.discrepancy_theta:
                 variables[label] = ([], values[..., 0])
@@ -251,15 +237,14 @@ class Calibration:
         self._warn_if_far(self._inversion.known)
 
     def _warn_if_far(self, known: Runs) -> None:
-        geometry, free = self._inversion.geometry, self._inversion.free
-        terms = {name: free[name].terms(np.median(self._posterior[name], axis=0)) for name in free}
-        squared = self._inversion.ensemble.field(known, free).squared(terms)
-        located = {name: self._posterior[name].mean() for name in self._inversion.inputs}
-        geometry.warn_if_far(known, geometry.far(squared), located)
+        inversion, table = self._inversion, known.frame()
+        for name, part in inversion.inputs.items():
+            table[name] = [part.cell(np.median(self._posterior[name], axis=0))] * len(table)
+        inversion.geometry.warn_if_far(inversion.geometry.read(table))
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)
-        return f"Calibration on {len(self._inversion.y)} observations\n{table}"
+        return f"Calibration on {len(self._inversion.known)} observations\n{table}"
 
 
 def unknowns(result: Calibration) -> dict[Hashable, tuple[np.ndarray, np.ndarray]]:

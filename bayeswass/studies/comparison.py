@@ -34,7 +34,7 @@ def compare(
     if X is None and len({np.sort(fit.model.y).tobytes() for fit in fits.values()}) > 1:
         raise ValueError("These fits have different runs; compare them on the same X and y.")
     for fit in fits.values():
-        parts = [(*p.table(level).T, p.logpdf(truth), truth) for p, truth in unseen(fit, X, y)]
+        parts = [(*p.table(level).T[:4], p.logpdf(truth), truth) for p, truth in unseen(fit, X, y)]
         mean, _, lower, upper, log_density, truth = map(np.concatenate, zip(*parts))
         miss = np.maximum(lower - truth, truth - upper).clip(0)
         covered = miss <= 1e-14 * np.abs(truth).max()
@@ -100,7 +100,7 @@ def unseen(fit: Any, X: Any, y: Any) -> Iterable[tuple[Predictive, np.ndarray]]:
         raise ValueError("Pass both X and y, or neither for leave-one-out.")
     surrogate = as_surrogate(fit)
     if X is None:
-        return [surrogate.left_out()]
+        return surrogate.left_out()
     runs = surrogate.geometry.read(X)
     if not len(runs):
         raise ValueError("X has no runs to compare on.")

@@ -2,19 +2,22 @@
 
 from collections.abc import Hashable, Mapping
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
+from ..gp.coefficients import spread
 from ..inference.modes import climb, rivals
 from ..inputs.columns import standard_errors
 from ..inputs.runs import Runs
 from ..kriging import kernels
 from ..support import checks
+from ..surrogates.ensemble import Ensemble
 from ..surrogates.field import Values
 from ..surrogates.protocol import Surrogate
-from .unknowns import PROBABILITIES, Rates, Scale, Shape, Unknown, as_unknown
+from ..surrogates.views import View
+from .unknowns import Rates, Scale, Unknown, as_unknown
 
 _DRAWS, _DRAWS_FOR_SHAPES = 24, 8  # Of the hyperparameters. A shape needs ten times the steps.
 _CANDIDATES, _CLIMBS = 64, 8
@@ -28,6 +31,44 @@ class Extra(Enum):
     discrepancy_theta = "discrepancy_theta"
 
 
+class Observed(NamedTuple):
+    """One output's observations, with the ``noise`` argument that goes with them."""
+
+    surrogate: Surrogate
+    y: np.ndarray
+    noise: Any
+
+
+class Output:
+    """Those observations on the scale at which they are compared with the surrogate.
+
+    Attributes
+    ----------
+    as_draws : bool
+        See `View`. It holds if the simulator's own noise is skewed or varies, and the user has not
+        stated the observations' noise.
+    unit : float
+        What one of the user's units is on that scale, at a typical observation.
+    """
+
+    def __init__(self, observed: Observed, ensemble: Ensemble, known: Runs) -> None:
+        surrogate, self.y, noise = observed
+        self.name, self.ensemble, self.estimated = surrogate.name, ensemble, isinstance(noise, str)
+        if self.estimated:
+            checks.choice(noise, "noise, unless None or a standard deviation,", ["estimate"])
+        stated = noise is not None and not self.estimated
+        self.se2 = standard_errors(noise, known.index) ** 2 if stated else np.zeros(len(known))
+        self.as_draws = not stated and ensemble.has_shaped_noise
+        self.unit, self.spread = 1.0, spread(surrogate.y, centred=True)
+        if self.as_draws and ensemble.smearing:
+            link = ensemble.smearing.link
+            link.check(self.y, known.index, f"The observed {self.name!r}")
+            self.unit = float(np.exp(link.log_slope(self.y.mean(keepdims=True)))[0])
+            self.y, self.spread = link(self.y), ensemble.spread / self.unit
+        relative = len(known) * ensemble.prior_variance / ensemble.spread**2
+        self.jitter = 1e-12 * (1 + relative) * (self.unit * self.spread) ** 2
+
+
 class Inversion:
     """``y ~ Normal(surrogate's mean, its covariance + discrepancy + noise)``, times the priors.
 
@@ -36,41 +77,52 @@ class Inversion:
 
     def __init__(
         self,
-        surrogate: Surrogate,
+        observed: list[Observed],
         known: Runs,
-        y: np.ndarray,
         priors: Mapping[Hashable, Any],
         *,
-        noise: Any,
         discrepancy: bool | float,
         surrogate_error: bool,
     ) -> None:
-        self.known, self.y, self.surrogate_error = known, y, surrogate_error
-        self.geometry, self.inputs = surrogate.geometry, list(priors)
-        self.parts: dict[Hashable, Unknown] = {
-            name: as_unknown(name, prior, self.geometry.runs) for name, prior in priors.items()
+        self.geometry, self.known = observed[0].surrogate.geometry, known
+        self.inputs = {
+            name: as_unknown(name, prior, self.geometry) for name, prior in priors.items()
         }
-        self.shapes = {name: part for name, part in self.parts.items() if isinstance(part, Shape)}
-        self.ensemble = surrogate.ensemble(_DRAWS_FOR_SHAPES if self.shapes else _DRAWS)
-        self.free = {name: self.ensemble.free(name, PROBABILITIES) for name in priors}
-        self.field = self.ensemble.field(known, self.free)
+        shaped = any(len(part.levels) > 1 for part in self.inputs.values())
+        most = _DRAWS_FOR_SHAPES if shaped else _DRAWS
+        self.outputs = [Output(own, own.surrogate.ensemble(most), known) for own in observed]
+        self._surrogate_error, self.view = surrogate_error, self.view_at(known, surrogate_error)
+        self.y = np.concatenate([own.y for own in self.outputs])
+        self._units = np.array([own.unit for own in self.outputs])
+        self._estimated = np.array([own.estimated for own in self.outputs])
         self._known_parts = self.geometry.parts_of(known.columns)
-        self.among = self.distances(known)
-        self.se2, sd = np.zeros(len(y)), self.ensemble.spread
-        if isinstance(noise, str):
-            checks.choice(noise, "noise, unless None or a standard deviation,", ["estimate"])
-            self.parts[Extra.noise] = Scale(sd)
-        elif noise is not None:
-            self.se2 = standard_errors(noise, known.index) ** 2
-        self.jitter = 1e-12 * (self.field.prior.trace() + sd**2)
+        self._among = self.distances(known)
+        self._fixed = np.array([own.se2 + own.jitter for own in self.outputs])
+
+        self.parts: dict[Hashable, Unknown] = dict(self.inputs)
+        spreads = np.array([own.spread for own in self.outputs])
+        if self._estimated.any():
+            self.parts[Extra.noise] = Scale(spreads[self._estimated])
         if discrepancy:
-            scale = sd / 4 if discrepancy is True else discrepancy
-            self.parts[Extra.discrepancy_sd] = Scale(float(scale))
-            reach = self.geometry.reach[self._known_parts]
-            self.parts[Extra.discrepancy_theta] = Rates(0.5 / reach)
+            scales = (
+                spreads / 4 if discrepancy is True else np.full(len(spreads), float(discrepancy))
+            )
+            self.parts[Extra.discrepancy_sd] = Scale(scales)
+            self.parts[Extra.discrepancy_theta] = Rates(
+                0.5 / self.geometry.reach[self._known_parts]
+            )
         ends = np.cumsum([0, *(part.size for part in self.parts.values())])
         self._slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.parts)}
         self.size = int(ends[-1])
+
+    def view_at(self, known: Runs, surrogate_error: bool | None = None) -> View:
+        return View(
+            [own.ensemble for own in self.outputs],
+            known,
+            {name: part.levels for name, part in self.inputs.items()},
+            as_draws=np.array([own.as_draws for own in self.outputs]),
+            surrogate_error=self._surrogate_error if surrogate_error is None else surrogate_error,
+        )
 
     def distances(self, known: Runs) -> np.ndarray:
         """Squared, among these runs, for each part of the known inputs."""
@@ -80,15 +132,21 @@ class Inversion:
         return {name: part.values(vector[self._slices[name]]) for name, part in self.parts.items()}
 
     def discrepancy(self, values: Values, among: np.ndarray) -> np.ndarray:
-        """Its covariance: a Gaussian kernel over the known inputs."""
+        """Its covariance: for each output on its own, a Gaussian kernel over the known inputs."""
         if Extra.discrepancy_sd not in values:
-            return np.zeros(among.shape[1:])
-        theta, gaussian = values[Extra.discrepancy_theta], kernels.Form.of("gaussian", [len(among)])
-        shape = kernels.correlation(theta, among, gaussian, at_zero=1.0)
-        return values[Extra.discrepancy_sd] ** 2 * shape
+            return np.zeros((len(self.outputs) * among.shape[1],) * 2)
+        gaussian = kernels.Form.of("gaussian", [len(among)])
+        shape = kernels.correlation(values[Extra.discrepancy_theta], among, gaussian, at_zero=1.0)
+        return np.kron(np.diag((self._units * values[Extra.discrepancy_sd]) ** 2), shape)
 
     def noise_variance(self, values: Values) -> np.ndarray:
-        return self.se2 + values.get(Extra.noise, 0.0) ** 2
+        """The field's own: shape (outputs, observations)."""
+        variance = self._fixed.copy()
+        if Extra.noise in values:
+            variance[self._estimated] += (self._units[self._estimated] * values[Extra.noise])[
+                :, None
+            ] ** 2
+        return variance
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
@@ -105,23 +163,27 @@ class Inversion:
         return -np.inf, np.zeros(len(vector))
 
     def _log_likelihood(self, values: Values) -> tuple[float, Values]:
-        mean, covariance, pull_back = self.field({name: values[name] for name in self.inputs})
-        own, m = self.discrepancy(values, self.among), len(self.y)
-        covariance = self.surrogate_error * covariance + own
-        covariance.flat[:: m + 1] += self.noise_variance(values) + self.jitter
+        mean, covariance, pull_back = self.view({name: values[name] for name in self.inputs})
+        if Extra.discrepancy_sd in values:
+            covariance += (own := self.discrepancy(values, self._among))
+        covariance.flat[:: len(mean) + 1] += self.noise_variance(values).ravel()
         factor, failed = dpotrf(covariance)
         if failed:
             return -np.inf, {}
-        inverse = dpotrs(factor, np.eye(m))[0]
-        alpha = dpotrs(factor, self.y - mean)[0]
+        alpha, inverse = dpotrs(factor, self.y - mean)[0], dpotri(factor)[0]
+        inverse += np.triu(inverse, 1).T
         by_covariance = (alpha[:, None] * alpha - inverse) / 2
-        slopes = pull_back(alpha, self.surrogate_error * by_covariance)
+
+        slopes, (q, m) = pull_back(alpha, by_covariance), self._fixed.shape
         if Extra.noise in values:
-            slopes[Extra.noise] = 2 * values[Extra.noise] * by_covariance.trace()
+            by_variance = by_covariance.diagonal().reshape(q, m).sum(axis=1) * self._units**2
+            slopes[Extra.noise] = 2 * values[Extra.noise] * by_variance[self._estimated]
         if Extra.discrepancy_sd in values:
-            own *= by_covariance
-            slopes[Extra.discrepancy_sd] = 2 * own.sum() / values[Extra.discrepancy_sd]
-            slopes[Extra.discrepancy_theta] = -np.tensordot(self.among, own)
+            blocks = np.einsum("aiaj->aij", (own * by_covariance).reshape(q, m, q, m))
+            slopes[Extra.discrepancy_sd] = (
+                2 * blocks.sum(axis=(1, 2)) / values[Extra.discrepancy_sd]
+            )
+            slopes[Extra.discrepancy_theta] = -np.tensordot(self._among, blocks.sum(axis=0))
         return -alpha @ (self.y - mean) / 2 - np.log(factor.diagonal()).sum(), slopes
 
     def modes(self, rng: np.random.Generator) -> list[np.ndarray]:

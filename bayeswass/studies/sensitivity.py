@@ -12,7 +12,7 @@ from ..inputs.runs import Runs
 from ..inputs.spaces import Interval, Space, from_unit
 from ..support import checks
 from ..support.threads import blocks, parallel
-from ..surrogates.ensemble import Ensemble
+from ..surrogates.ensemble import Ensemble, crossed_surfaces
 from ..surrogates.protocol import as_surrogate
 
 _SURFACES = 256
@@ -85,18 +85,16 @@ def _samples(geometry: Geometry, population: Any, n: int, rng: np.random.Generat
 
 def _heights(ensemble: Ensemble, a: Runs, b: Runs, rng: np.random.Generator) -> np.ndarray:
     """Shape (2 + inputs, surfaces, points): on a, on b, and on a with each input from b."""
-    geometry, surfaces = (
-        ensemble.geometry,
-        ensemble.surfaces(_SURFACES, a.take(slice(_ANCHORS)), rng),
-    )
+    geometry = ensemble.geometry
+    crossed = crossed_surfaces([ensemble], _SURFACES, a.take(slice(_ANCHORS)), rng)
     swaps = [[], list(a.columns), *([name] for name in a.columns)]
     out = np.empty((len(swaps), _SURFACES, len(a)))
     far = np.zeros((len(a.columns), len(a)), dtype=bool)
 
     def fill(rows: slice) -> None:
         far[:, rows] = geometry.far(geometry.across(a.take(rows)))
-        for i, heights in enumerate(surfaces.crossed(a.take(rows), b.take(rows), swaps)):
-            out[i, :, rows] = heights
+        for i, heights in enumerate(crossed(a.take(rows), b.take(rows), swaps)):
+            out[i, :, rows] = heights[0]
 
     parallel(fill, blocks(len(a), 256))
     geometry.warn_if_far(a, far)

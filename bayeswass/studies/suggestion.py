@@ -137,13 +137,31 @@ class _Acquisition:
         self.reference, self.batch = reference, reference.take(slice(0))
         inside = _within(space, made)  # A better run outside the space is nothing to improve on.
         self.best = self._lowest(made.take(inside) if inside.any() else reference)
-        self.noise = ensemble.noise_variance()
+        self.weights = np.ones(
+            len(reference)
+        )  # What a latent variance there is in the user's units.
+        if ensemble.smearing:
+            means, variances = ensemble.moments(ensemble.at(reference))
+            sd = np.sqrt(variances.mean(axis=0) + ensemble.jitter().mean())
+            low, high = ensemble.response(means.mean(axis=0) + np.array([-sd, sd]), reference)
+            self.weights = ((high - low) / (2 * sd)) ** 2
 
     def believe(self, batch: Runs) -> None:
         self.batch, self.best = batch, np.minimum(self.best, self._lowest(batch))
 
     def _lowest(self, runs: Runs) -> np.ndarray:
-        return (self.sign * self.ensemble.moments(self.ensemble.at(runs))[0]).min(axis=1)
+        means = self.ensemble.moments(self.ensemble.at(runs))[0]
+        return (self.sign * self._of_mean(means, runs)).min(axis=1)
+
+    def _of_mean(self, latent: np.ndarray, runs: Runs) -> np.ndarray:
+        """Improvement is measured on the transform of the mean response."""
+        smearing = self.ensemble.smearing
+        return smearing.latent(latent, self.ensemble.noise_variance(runs)) if smearing else latent
+
+    def _noise(self, runs: Runs) -> np.ndarray:
+        return self.ensemble.jitter()[:, None] + (
+            self.ensemble.noise_variance(runs) if len(runs) else np.empty(0)
+        )
 
     def __call__(self, runs: Runs) -> np.ndarray:
         ensemble, new = self.ensemble, self.ensemble.at(runs)
@@ -156,29 +174,35 @@ class _Acquisition:
         news = {
             name: new if name == "runs" else ensemble.at(sets[name]) for name in set(sum(pairs, ()))
         }
-        gains = np.zeros_like(means)
+        gains, batch_noise = np.zeros_like(means), self._noise(self.batch)
 
         def update(s: int) -> None:
             v = {name: ensemble.project(s, part) for name, part in news.items()}
             c = {(a, b): ensemble.covariance(s, v[a], v[b], d2) for (a, b), d2 in squared.items()}
             if len(self.batch):
-                own = c["batch", "batch"] + self.noise[s] * np.eye(len(self.batch))
+                own = c["batch", "batch"] + np.diag(batch_noise[s])
                 gain = np.linalg.solve(own, c["batch", "runs"])
                 variances[s] -= (gain * c["batch", "runs"]).sum(axis=0)
                 if self.explore:
                     c["reference", "runs"] -= c["batch", "reference"].T @ gain
             if self.explore:
-                gains[s] = (c["reference", "runs"] ** 2).mean(axis=0)
+                gains[s] = self.weights @ c["reference", "runs"] ** 2
 
         if pairs:
             ensemble.each(update, len(runs))
         variances = variances.clip(1e-200)
         if self.explore:
-            scores = np.log((gains / (variances + self.noise[:, None])).mean(axis=0) + 1e-300)
+            scores = np.log((gains / (variances + self._noise(runs))).mean(axis=0) + 1e-300)
         else:
-            lead, sd = self.best[:, None] - self.sign * means, np.sqrt(variances)
+            lead, sd = (
+                self.best[:, None] - self.sign * self._of_mean(means, runs),
+                np.sqrt(variances),
+            )
             scores = logsumexp(log_improvement(lead, sd), axis=0)
-        earlier = [new.squared, *(d2 for pair, d2 in squared.items() if pair == ("batch", "runs"))]
+        earlier = [
+            new[0].squared,
+            *(d2 for pair, d2 in squared.items() if pair == ("batch", "runs")),
+        ]
         apart = np.tensordot(1 / ensemble.geometry.reach, np.concatenate(earlier, axis=1), 1)
         return np.where(apart.min(axis=0) > _SAME, scores, -np.inf)
 

@@ -11,7 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import expit, log_expit
 
-from ..inputs.runs import Runs
+from ..distributions.distribution import Distribution, from_polyline
+from ..inputs.geometry import Geometry
 from ..inputs.spaces import DistributionSpace, Interval
 
 _PIECES = 16
@@ -28,7 +29,17 @@ class Unknown(Protocol):
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray: ...
 
 
-def as_unknown(name: Hashable, prior: Any, training: Runs) -> Unknown:
+class UnknownInput(Unknown, Protocol):
+    levels: np.ndarray  # Those of its quantiles; a number has one.
+
+    def cell(self, value: np.ndarray) -> Any:
+        """One value, as a table of runs holds it."""
+
+
+def as_unknown(name: Hashable, prior: Any, geometry: Geometry) -> UnknownInput:
+    training = geometry.runs
+    if name in geometry.log and getattr(prior, "low", 0) < 0:
+        raise ValueError(f"{name!r} is on a log scale, so its prior cannot reach below zero.")
     if name in training.distributions:
         if not isinstance(prior, DistributionSpace) or prior.tau == 1:
             raise TypeError(
@@ -44,9 +55,14 @@ def as_unknown(name: Hashable, prior: Any, training: Runs) -> Unknown:
     return FromPyMC(name, prior)
 
 
-class Uniform:
-    size = 1
+class Number:
+    size, levels = 1, np.zeros(1)
 
+    def cell(self, value: np.ndarray) -> float:
+        return float(value[0])
+
+
+class Uniform(Number):
     def __init__(self, interval: Interval) -> None:
         self.interval = interval
 
@@ -62,9 +78,7 @@ class Uniform:
         return self.interval.sample(n, rng)[:, None]
 
 
-class FromPyMC:
-    size = 1
-
+class FromPyMC(Number):
     def __init__(self, name: Hashable, dist: Any) -> None:
         from ..inference.pymc_priors import Unconstrained, describe
 
@@ -73,8 +87,13 @@ class FromPyMC:
                 raise ValueError("it must be proper")
         except ValueError as error:
             raise ValueError(f"The prior for {name!r}: {error}.") from None
-        self.dist, own = dist, Unconstrained({"x": (dist, np.full(1, np.inf))}, jacobian=True)
-        self.values, self.log_density = own.values, own.log_density
+        self.dist, self._own = dist, Unconstrained({"x": (dist, np.full(1, np.inf))}, jacobian=True)
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self._own.values(vector)
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._own.log_density(vector, slope)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         from ..inference.pymc_priors import pm
@@ -100,7 +119,10 @@ class Shape:
         self._typical = np.concatenate([[0.25], np.full(_PIECES, 1 / _PIECES), [0.25]])
         self._least = space.low + space.width * PROBABILITIES / space.tau
         self._spare = space.width * (1 - 1 / space.tau)
-        self.size = len(at)
+        self.size, self.levels = len(at), PROBABILITIES
+
+    def cell(self, value: np.ndarray) -> Distribution:
+        return from_polyline(self.levels, np.maximum.accumulate(value))
 
     def values(self, vector: np.ndarray) -> np.ndarray:
         sums = (self._typical * np.logaddexp(0, self._centre + self._mix @ vector)).cumsum()
@@ -119,22 +141,20 @@ class Shape:
 
 
 class Scale:
-    """A half-normal standard deviation."""
+    """Half-normal standard deviations."""
 
-    size = 1
-
-    def __init__(self, scale: float) -> None:
-        self.scale = scale
+    def __init__(self, scale: np.ndarray) -> None:
+        self.scale, self.size = scale, len(scale)
 
     def values(self, vector: np.ndarray) -> np.ndarray:
         return self.scale * np.exp(vector)
 
     def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
         square = np.exp(2 * vector)
-        return vector[0] - square[0] / 2, 1 - square + slope * self.values(vector)
+        return (vector - square / 2).sum(), 1 - square + slope * self.values(vector)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        return self.scale * np.abs(rng.standard_normal((n, 1)))
+        return self.scale * np.abs(rng.standard_normal((n, self.size)))
 
 
 class Rates:

@@ -1,64 +1,144 @@
 """A fit reduced to a few Gaussian processes."""
 
-from collections.abc import Callable, Hashable
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..gp.coefficients import spread
-from ..gp.process import Estimate, New
-from ..inputs.kind import Free
+from ..gp.process import Estimate, New, Process
 from ..inputs.runs import Runs
-from .field import Field
+from .noise import VaryingNoise
+from .response import Smearing
 from .surfaces import Surfaces
 
 
-class Ensemble:
-    """S equally likely Gaussian processes. A plug-in fit is one, with the variance of its t."""
+class Term(NamedTuple):
+    """One fitted process, reduced, and its weight in a latent surface."""
 
-    def __init__(self, estimate: Estimate, most: int) -> None:
-        self._estimate = estimate
-        self.process, self.inflation = estimate.reduced(most)
-        self.geometry = self.process.problem.geometry
-        self.spread = spread(self.process.problem.y, centred=True)
+    estimate: Estimate
+    process: Process
+    inflation: float  # The factor on its covariance.
+    noise: VaryingNoise | None
+    weight: float = 1.0
+
+    @classmethod
+    def of(cls, estimate: Estimate, noise: VaryingNoise | None, most: int) -> Term:
+        return cls(estimate, *estimate.reduced(most), noise)
+
+    @property
+    def noise_level(self) -> float:
+        return float(self.estimate.noise_variance().mean())
+
+    def noise_variance(self, runs: Runs) -> np.ndarray:
+        log_share, doubt = self.noise.at(runs) if self.noise else (np.zeros(len(runs)), 0.0)
+        return self.noise_level * np.exp(log_share + doubt / 2)
+
+
+class Ensemble:
+    """S equally likely Gaussian processes on the latent scale, and the way back from it.
+
+    A plug-in fit is one process, with the variance of its t. One output among several is the
+    weighted sum of its components, plus an ``offset``, plus an error of variance ``rest``.
+    """
+
+    def __init__(
+        self, terms: list[Term], smearing: Smearing | None, offset: float = 0.0, rest: float = 0.0
+    ) -> None:
+        self.terms, self.smearing, self.offset, self.rest = terms, smearing, offset, rest
+        self.geometry = terms[0].process.problem.geometry
 
     def __len__(self) -> int:
-        return len(self.process)
+        return len(self.terms[0].process)
 
-    def at(self, runs: Runs) -> New:
+    @property
+    def spread(self) -> float:
+        """That of the latent responses."""
+        parts = [term.weight * spread(term.process.problem.y, centred=True) for term in self.terms]
+        return float(np.linalg.norm(parts)) or 1.0
+
+    @property
+    def prior_variance(self) -> float:
+        return sum(t.weight**2 * t.inflation * t.process.hyper.sigma2.mean() for t in self.terms)
+
+    @property
+    def has_shaped_noise(self) -> bool:
+        """Whether the learned noise is anything but normal and constant in the user's units."""
+        return any(term.noise for term in self.terms) or bool(self.smearing and self.smearing.rule)
+
+    def at(self, runs: Runs) -> list[New]:
         """The work that new runs need only once."""
-        return self.process.new(runs)
+        first = self.terms[0].process.new(runs)
+        return [term.process.adopt(first._replace(unseen=first.unseen[:0])) for term in self.terms]
 
-    def moments(self, new: New) -> tuple[np.ndarray, np.ndarray]:
-        """Means and variances of the response surface, each of shape (S, m)."""
-        means, variances = self.process.moments(new._replace(unseen=new.unseen[:0]))
-        return means, self.inflation * variances
+    def moments(self, news: list[New]) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances of the latent surface, each of shape (S, m)."""
+        means, variances = np.zeros((2, len(self), news[0].u.shape[1]))
+        for term, new in zip(self.terms, news):
+            mean, variance = term.process.moments(new)
+            means += term.weight * mean
+            variances += term.weight**2 * term.inflation * variance
+        return self.offset + means, variances
 
-    def noise_variance(self) -> np.ndarray:
-        """That of a new observation, for each process; never less than the jitter."""
-        jitter = self.process.hyper.sigma2 * self.process.data.jitter
-        return self.inflation * (self.process.noise_variance() + jitter)
+    def noise_variance(self, runs: Runs) -> np.ndarray:
+        """That of a new observation at each run, on the latent scale."""
+        parts = [term.weight**2 * term.noise_variance(runs) for term in self.terms]
+        return self.rest + np.sum(parts, axis=0)
 
-    def project(self, s: int, new: New) -> np.ndarray:
+    def jitter(self) -> np.ndarray:
+        """For each process, the least variance that it resolves."""
+        return np.sum(
+            [
+                t.weight**2 * t.inflation * t.process.hyper.sigma2 * t.process.data.jitter
+                for t in self.terms
+            ],
+            axis=0,
+        )
+
+    def response(self, latent: np.ndarray, runs: Runs) -> np.ndarray:
+        """The response surface, in the user's units, for heights (..., runs) of the latent one."""
+        return self.smearing(latent, self.noise_variance(runs)) if self.smearing else latent
+
+    def project(self, s: int, news: list[New]) -> list[np.ndarray]:
         """What `covariance` needs of new runs."""
-        return self.process.project(s, self.process.state(s), new)
+        return [t.process.project(s, t.process.state(s), new) for t, new in zip(self.terms, news)]
 
-    def covariance(self, s: int, a: np.ndarray, b: np.ndarray, squared: np.ndarray) -> np.ndarray:
+    def covariance(
+        self, s: int, a: list[np.ndarray], b: list[np.ndarray], squared: np.ndarray
+    ) -> np.ndarray:
         """Between two sets of runs, from their projections and their squared distances."""
-        return self.inflation * self.process.covariance(s, a, b, squared)
+        total = np.zeros(squared.shape[1:])
+        for term, first, second in zip(self.terms, a, b):
+            total += (
+                term.weight**2 * term.inflation * term.process.covariance(s, first, second, squared)
+            )
+        return total
 
     def each(self, job: Callable[[int], None], columns: int) -> None:
         """Do a job on this many runs for every process."""
-        self.process.each(job, columns)
+        self.terms[0].process.each(job, columns)
 
-    def surfaces(self, count: int, anchors: Runs, rng: np.random.Generator) -> Surfaces:
-        """Random response surfaces, exact at the anchors."""
-        return Surfaces(self.process, self._estimate.pick(count, rng)[1], anchors, rng)
 
-    def free(self, name: Hashable, grid: np.ndarray) -> Free:
-        """An input as an unknown; see `kind.Input.free`."""
-        basis = self.process.problem.regressors.bases.get(name)
-        return self.geometry.inputs[name].free(basis, grid)
+def crossed_surfaces(
+    ensembles: list[Ensemble], count: int, anchors: Runs, rng: np.random.Generator
+) -> Callable[[Runs, Runs, list[list[Hashable]]], Iterator[np.ndarray]]:
+    """Random response surfaces of outputs that share their terms, exact at the anchors.
 
-    def field(self, known: Runs, free: dict[Hashable, Free]) -> Field:
-        """The prediction at the known inputs, with its gradient in the free ones."""
-        return Field(self.process, self.inflation, known, free)
+    The function is as `Surfaces.crossed`, and yields heights of shape (outputs, count, runs).
+    """
+    surfaces = [
+        Surfaces(term.process, term.estimate.pick(count, rng)[1], anchors, rng)
+        for term in ensembles[0].terms
+    ]
+
+    def crossed(a: Runs, b: Runs, swaps: list[list[Hashable]]) -> Iterator[np.ndarray]:
+        for names, *heights in zip(swaps, *(own.crossed(a, b, swaps) for own in surfaces)):
+            runs, out = a.mixed(b, names), []
+            for own in ensembles:
+                latent = np.tensordot([term.weight for term in own.terms], heights, 1)
+                out.append(own.response(own.offset + latent, runs))
+            yield np.array(out)
+
+    return crossed

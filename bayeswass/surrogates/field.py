@@ -41,9 +41,11 @@ class Field:
 
         among = self._geometry.between(known, known)
         shares = inflation * process.hyper.sigma2 / len(process)
-        self.prior: Any = sum(w * process.prior_correlation(s, among) for s, w in enumerate(shares))
+        self._prior: Any = sum(
+            w * process.prior_correlation(s, among) for s, w in enumerate(shares)
+        )
         unseen = process.problem.unseen(known)
-        self.prior += inflation * unseen.T @ unseen
+        self._prior += inflation * unseen.T @ unseen
         self._weights = np.outer(shares, process.signs).reshape(-1, 1)
 
     def __call__(self, values: Values) -> tuple[np.ndarray, np.ndarray, PullBack]:
@@ -51,13 +53,13 @@ class Field:
         process, draws = self._process, len(self._process)
         theta, root = process.hyper.theta, process.coefs.root
         terms = {name: own.terms(values[name]) for name, own in self._free.items()}
-        squared, u = self.squared(terms), self._regress(terms)
+        squared, u = self._squared(terms), self._regress(terms)
 
         v, slope = _project(process.data, self._factors, theta, squared, root.T @ u)
         means = (self._b[:, None] @ v)[:, 0] + process.centres @ u
         mean, v = means.mean(axis=0), v.reshape(-1, self._size)
         spread, weighted = means - mean, self._weights * v
-        covariance = self.prior - v.T @ weighted + spread.T @ spread / draws
+        covariance = self._prior - v.T @ weighted + spread.T @ spread / draws
 
         def pull_back(by_mean: np.ndarray, by_covariance: np.ndarray) -> Values:
             by_means = (by_mean + 2 * spread @ by_covariance) / draws
@@ -76,7 +78,7 @@ class Field:
 
         return mean, covariance, pull_back
 
-    def squared(self, terms: dict[Hashable, Terms]) -> np.ndarray:
+    def _squared(self, terms: dict[Hashable, Terms]) -> np.ndarray:
         """The squared distances from the training runs."""
         squared = self._across.copy()
         for name, own in terms.items():

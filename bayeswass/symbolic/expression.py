@@ -10,18 +10,47 @@ from pytensor.graph.basic import Variable
 from scipy.linalg import solve_triangular
 
 from ..gp.problem import Problem
+from ..gp.process import Process
 from ..inputs.columns import as_frame, is_table
 from ..inputs.kind import Terms
 from ..inputs.runs import Runs
 from ..support.checks import listing, unmasked
 from ..surrogates.ensemble import Ensemble
+from ..surrogates.response import NORMAL
 from .kernel import correlation
 
 
 def expression(ensemble: Ensemble, inputs: Any) -> tuple[Any, Any]:
-    """The mean and covariance of the ensemble's mixture; see `kriging.algebra`."""
-    process, inflation = ensemble.process, ensemble.inflation
-    known, free = _split(process.problem, inputs)
+    """The mean and covariance of the response surface."""
+    known, free = _split(ensemble.terms[0].process.problem, inputs)
+    mean: Any = np.float64(ensemble.offset)
+    covariance: Any = 0.0
+    noise: Any = np.float64(ensemble.rest)
+    for term in ensemble.terms:
+        own, weight = _latent(term.process, term.inflation, known, free), np.float64(term.weight)
+        mean, covariance = mean + weight * own[0], covariance + weight**2 * own[1]
+        log_share = np.float64(0)
+        if term.noise and ensemble.smearing:
+            centre, doubt = _latent(term.noise.process, 1.0, known, free)
+            log_share = centre + pt.diagonal(doubt) / 2 - np.float64(term.noise.level)
+        noise = noise + weight**2 * term.noise_level * pt.exp(log_share)
+    if ensemble.rest:
+        covariance = covariance + np.float64(ensemble.rest) * pt.eye(mean.shape[0])
+    if ensemble.smearing is None:
+        return mean, covariance
+
+    # Each run keeps its own mean and variance; the correlations are those of the latent surface.
+    nodes, weights, sd = *NORMAL, pt.sqrt(pt.diagonal(covariance))
+    values = ensemble.smearing(mean + sd * nodes[:, None], noise, pt)
+    mean, slope = weights @ values, (weights * nodes) @ values
+    rest = pt.maximum(weights @ (values - mean) ** 2 - slope**2, 0)
+    return mean, covariance * pt.outer(slope / sd, slope / sd) + pt.diag(rest)
+
+
+def _latent(
+    process: Process, inflation: float, known: Runs, free: dict[Hashable, Any]
+) -> tuple[Any, Any]:
+    """The mean and covariance of the mixture of a process's draws; see `kriging.algebra`."""
     across, among, u = _terms(process.problem, known, free)
     theta, sigma2, m = process.hyper.theta.T[:, :, None, None], process.hyper.sigma2, u.shape[1]
 
@@ -69,7 +98,7 @@ def _terms(
             unknown = own.free(basis, np.linspace(0, 1, value.type.shape[0] or 0))
             raw, weights = unknown.terms(value, pt), geometry.weights[parts]
             terms[name] = raw._replace(squared=[own * w for own, w in zip(raw.squared, weights)])
-            among += [own * w for own, w in zip(unknown.among(value), weights)]
+            among += [own * w for own, w in zip(unknown.among(value, pt), weights)]
         else:
             expected = None if basis is None else basis.expect(known[name]).T
             terms[name] = Terms([*to_known[parts]], own.covariate(known[name]), expected)

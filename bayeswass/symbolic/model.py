@@ -20,7 +20,11 @@ def build(problem: Problem) -> Any:
         sigma2 = _positive(problem, "sigma2", problem.spread**2)
         variance = problem.se**2 + sigma2 * np.float64(problem.jitter)
         if problem.estimated:
-            variance += _positive(problem, "noise", problem.spread / 4) ** 2
+            noise = _positive(problem, "noise", problem.spread / 4)
+            variance += problem.shares * noise**2
+            if df := problem.averages.df.sum():  # The sum of squares within the runs.
+                scatter = max(problem.averages.ss.sum(), 1e-300)
+                pm.Gamma("scatter", alpha=df / 2, beta=0.5 / noise**2, observed=scatter)
         covariance = sigma2 * correlation(
             problem.options.kernel, problem.factors, theta, squared
         ) + pt.diag(variance)

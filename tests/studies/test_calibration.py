@@ -12,7 +12,7 @@ from scipy import stats
 
 import bayeswass as bw
 from bayeswass.inputs.runs import as_runs
-from bayeswass.studies.inversion import Inversion
+from bayeswass.studies.inversion import Inversion, Observed
 from bayeswass.studies.unknowns import PROBABILITIES, Shape
 from bayeswass.surrogates.protocol import as_surrogate
 
@@ -64,11 +64,9 @@ def test_gradients(model, unknown, trend, options):
     fit = bw.WassersteinGP(model.X, model.y, "matern32", trend, **options).fit_mle()
     known = as_surrogate(fit).geometry.read(SPACE.sample(6, seed=1), without=unknown)
     density = Inversion(
-        as_surrogate(fit),
+        [Observed(as_surrogate(fit), Y, "estimate")],
         known,
-        Y,
         {name: SPACE[name] for name in unknown},
-        noise="estimate",
         discrepancy=True,
         surrogate_error=True,
     )
@@ -81,18 +79,16 @@ def test_gradients(model, unknown, trend, options):
 def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
     known = as_runs({"x": [0.1, 0.5, 0.9]})
     density = Inversion(
-        as_surrogate(posterior),
+        [Observed(as_surrogate(posterior), Y[:3], 0.1)],
         known,
-        Y[:3],
         {"mu": SPACE["mu"]},
-        noise=0.1,
         discrepancy=False,
         surrogate_error=True,
     )
     at = np.random.default_rng(0).normal(0, 0.5, density.size)
-    mean, covariance, _ = density.field(density.values(at))
+    mean, covariance, _ = density.view(density.values(at))
     mu = bw.Distribution.from_quantiles(PROBABILITIES, density.values(at)["mu"])
-    process = density.ensemble.process
+    process = density.outputs[0].ensemble.terms[0].process
     means, variances = process.moments(process.new(as_runs(known.frame().assign(mu=[mu] * 3))))
     assert_allclose(mean, means.mean(axis=0), atol=1e-8)
     assert_allclose(covariance.diagonal(), variances.mean(axis=0) + means.var(axis=0), rtol=1e-6)

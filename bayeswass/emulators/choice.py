@@ -1,0 +1,241 @@
+"""Choosing a model's options by cheap fits.
+
+A candidate is fitted at its posterior mode, on at most 200 distinct runs, and scored by
+leave-one-out on the response's own scale. The options are taken in turn, each with the others held.
+A less plain value must win by more than chance would give it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..gp.observations import Clash, Grouping, Rows, counted, group
+from ..gp.plugin import plug_in
+from ..gp.problem import Options, TooFewRuns
+from ..gp.trend import default_knots
+from ..support.progress import progress
+from ..support.threads import blas_threads, parallel
+from ..surrogates.links import Link
+from ..surrogates.scalar import ScalarSurrogate
+from ..surrogates.setup import set_up
+
+Settings = dict[str, Any]  # By the name of each option of `WassersteinGP`.
+
+OPTIONS = ("noise", "transform", "metric", "kernel", "trend", "log")
+_RUNS = 200
+_LEAD = 1.5  # In total log score, beyond one standard error.
+_KERNELS = [
+    ("gaussian", False),
+    ("matern52", False),
+    ("matern52", True),
+    ("matern32", False),
+    ("matern32", True),
+]
+
+
+class Choice(NamedTuple):
+    """What became of one option, in words."""
+
+    option: str
+    chosen: str
+    second: str
+    lead: float  # In the mean score of a run. It is negative if the plainer value won a near tie.
+
+    def __str__(self) -> str:
+        how = f"ahead by {self.lead:.2g}" if self.lead > 0 else "a near tie, and plainer"
+        return f"{self.option}: {self.chosen}, over {self.second} ({how})"
+
+
+class Trial(NamedTuple):
+    scores: np.ndarray  # For each distinct run; higher is better.
+    noise: float  # The noise's sd, as a share of the latent response's.
+
+
+def build(rows: Rows, options: Options, settings: Settings) -> tuple[Rows, Options, Link | None]:
+    """The arguments of `set_up`, with these settings in place of those that the first two hold."""
+    if "noise" in settings:
+        rows = rows.with_noise(settings["noise"])
+    changes = {
+        name: value for name, value in settings.items() if name not in ("noise", "transform")
+    }
+    link = Link.over(settings["transform"], rows) if settings.get("transform") else None
+    return rows, replace(options, **changes), link
+
+
+class Chooser:
+    """For one response, or for several that are to share their options.
+
+    ``settings`` holds the transform, if it was given; ``free`` names the options to choose.
+    """
+
+    def __init__(
+        self, responses: list[Rows], options: Options, settings: Settings, free: set[str]
+    ) -> None:
+        self._all, self._options, self._free = responses, options, free
+        self.settings: Settings = dict(settings)
+        self.choices: dict[str, Choice] = {}
+        first, runs = responses[0].table.distinct()
+        self._rows = np.flatnonzero(np.random.default_rng(0).permutation(len(first))[runs] < _RUNS)
+        self._runs = len(first)
+        self._trials: dict[str, Trial | None] = {}
+        self._groupings: dict[str, Grouping] = {}
+        self._refusal: ValueError | None = None
+
+    def choose(self, *, show: bool) -> Settings:
+        self._start()
+        steps: list[Callable[[], None]] = [
+            self._noise, self._transform, self._kernel, self._metric, self._trend, self._logs,
+            self._noise, self._varying, self._transform,
+        ]  # fmt: skip
+        with progress("Choosing a model", len(steps), show=show) as advance, blas_threads(1):
+            for step in steps:
+                step()
+                advance()
+        return self.settings
+
+    def _start(self) -> None:
+        table = self._all[0].table
+        self._has_parts = any(kind.has_basis for kind in table.kinds.values())
+        start = {
+            "noise": "estimate",
+            "transform": None,
+            "metric": "learned" if self._has_parts else "w2",
+            "kernel": "matern52",
+            "separable": False,
+            "trend": "linear" if self._runs > 2 * len(table.columns) + 6 else "constant",
+            "log": (),
+        }
+        self.settings |= {name: value for name, value in start.items() if name in self._free}
+
+    def _noise(self) -> None:
+        """A nugget also helps a rough response without noise, so it has to be needed."""
+        if "noise" not in self._free or self.settings["noise"] == "varying":
+            return
+        noisy = self._trial({"noise": "estimate"})
+        kernels = [{}, *({"kernel": name} for name in ["exponential"] if "kernel" in self._free)]
+        exact = [trial for own in kernels if (trial := self._trial({"noise": None} | own))]
+        if noisy is None or not exact:
+            self.settings["noise"] = "estimate"
+            return
+        best = max(exact, key=lambda trial: trial.scores.sum())
+        gains = noisy.scores - best.scores
+        needed = _wins(gains, lead=4.0) and noisy.noise > 0.01
+        plain = noisy.noise > 0.15 and len(gains) >= 30 and gains.sum() > 0
+        self._record(
+            "noise", [{"noise": None}, {"noise": "estimate"}], [best, noisy], int(needed or plain)
+        )
+
+    def _varying(self) -> None:
+        if "noise" in self._free and self.settings["noise"] == "estimate":
+            self._compare("noise", [{"noise": "estimate"}, {"noise": "varying"}], lead=2 * _LEAD)
+
+    def _transform(self) -> None:
+        y = self._all[0].y
+        if "transform" in self._free and y.min() >= 0 and np.ptp(y) > 0:
+            # With zeros, a log would win by its spike there, which its shift alone decides.
+            names = [None, "sqrt", "fourth root", "log"][: 3 + (y.min() > 0)]
+            self._compare("transform", [{"transform": name} for name in names])
+
+    def _kernel(self) -> None:
+        several, values = len(self._all[0].table.columns) > 1, []
+        for kernel, separable in _KERNELS:
+            own = {"kernel": kernel, "separable": separable and several}
+            own = {name: value for name, value in own.items() if name in self._free}
+            if own and own not in values:
+                values.append(own)
+        if "kernel" in self._free:  # The Gaussian kernel claims the most, so it has to win.
+            values.insert(1, values.pop(0))
+        self._compare("kernel", values)
+
+    def _metric(self) -> None:
+        if "metric" in self._free and self._has_parts:
+            self._compare("metric", [{"metric": "learned"}, {"metric": "w2"}])
+
+    def _trend(self) -> None:
+        if "trend" in self._free:
+            self._compare("trend", [{"trend": "linear"}, {"trend": "constant"}])
+
+    def _logs(self) -> None:
+        if "log" not in self._free:
+            return
+        table = self._all[0].table
+        names = [name for name, kind in table.kinds.items() if kind.suits_log(table[name])]
+        sets: list[tuple[Hashable, ...]] = [(), *((name,) for name in names[:6]), tuple(names)]
+        self._compare("log", [{"log": own} for own in dict.fromkeys(sets)], lead=2 * _LEAD)
+
+    def _compare(self, option: str, values: list[Settings], lead: float = _LEAD) -> None:
+        """Of values in order of plainness, keep the first that the best does not clearly beat."""
+        if len(values) < 2:
+            return
+        trials = parallel(self._trial, values, worth=len(self._rows) > 80)
+        found = [(value, trial) for value, trial in zip(values, trials) if trial]
+        if not found and self._refusal:
+            raise self._refusal
+        values, scored = [value for value, _ in found], [trial for _, trial in found]
+        best = max(scored, key=lambda trial: trial.scores.sum())
+        kept = [not _wins(best.scores - trial.scores, lead) for trial in scored].index(True)
+        self._record(option, values, scored, kept)
+
+    def _record(self, option: str, values: list[Settings], trials: list[Trial], kept: int) -> None:
+        self.settings |= values[kept]
+        means = [trial.scores.mean() for trial in trials]
+        if others := [j for j in range(len(values)) if j != kept]:
+            second = max(others, key=means.__getitem__)
+            lead = float(means[kept] - means[second])
+            self.choices[option] = Choice(
+                option, _words(values[kept]), _words(values[second]), lead
+            )
+
+    def _trial(self, change: Settings) -> Trial | None:
+        settings = self.settings | change
+        key = repr(sorted(settings.items()))
+        if key not in self._trials:
+            try:
+                scores, noises = zip(*(self._fit(rows, settings) for rows in self._all))
+                self._trials[key] = Trial(np.sum(scores, axis=0), max(noises))
+            except (Clash, TooFewRuns) as error:
+                self._trials[key], self._refusal = None, error
+        return self._trials[key]
+
+    def _fit(self, rows: Rows, settings: Settings) -> Trial:
+        rows, options, link = build(rows, self._options, settings)
+        rows = rows.take(self._rows)
+        key = repr((options.metric, options.log, rows.exact))
+        if key not in self._groupings:
+            self._groupings[key] = group(rows, options.measure, rounded=True)
+        setup = set_up(rows, with_knots(options, self._groupings[key]), link, self._groupings[key])
+        problem = setup.problem
+        plugin = plug_in(problem, "map", starts=3)
+        parts = [own.logpdf(y) for own, y in ScalarSurrogate(setup, plugin).left_out()]
+        runs = self._all[0].table.take(self._rows).distinct()[1][counted(rows, problem.source)]
+        size = min(self._runs, _RUNS)
+        scores = np.bincount(runs, np.concatenate(parts), size) / np.bincount(
+            runs, None, size
+        ).clip(1)
+        return Trial(scores, plugin.noise / problem.spread)
+
+
+def with_knots(options: Options, grouping: Grouping) -> Options:
+    """The default number of knots goes by the rows, which is too many if most are replicates."""
+    runs, inputs = len(grouping.geometry.runs), grouping.geometry.inputs.values()
+    if options.knots is not None or options.metric == "learned" or runs == len(grouping.source):
+        return options
+    return replace(options, knots=default_knots(runs, sum(own.has_basis for own in inputs)))
+
+
+def _wins(gains: np.ndarray, lead: float) -> bool:
+    return bool(gains.sum() > lead + gains.std() * np.sqrt(len(gains)))
+
+
+def _words(value: Settings) -> str:
+    if "log" in value:
+        return ", ".join(map(str, value["log"])) or "none"
+    if "kernel" in value or "separable" in value:
+        return (
+            "separable " * value.get("separable", False) + value.get("kernel", "")
+        ).strip() or "joint"
+    return str(next(iter(value.values())) or "none")

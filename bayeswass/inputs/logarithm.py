@@ -1,0 +1,87 @@
+"""Any input on a log scale: its kind sees the logarithms of its values."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from .kind import Basis, BasisChoice, Free, Input, Terms
+
+_FINER = 4  # Pieces of an unknown's log quantiles, for each piece of its quantiles.
+
+
+class Logged:
+    """An instance of `kind.Input`, around another."""
+
+    def __init__(
+        self, kind: type[Input], name: Hashable, values: np.ndarray, learned: bool
+    ) -> None:
+        self._log = kind.log
+        self._inner = inner = kind(name, kind.log(values), learned=learned)
+        self.parts, self.discounts, self.has_basis = inner.parts, inner.discounts, inner.has_basis
+        self.squared = inner.squared
+
+    def locate(self, values: np.ndarray) -> np.ndarray:
+        return self._inner.locate(self._log(values))
+
+    def embed(self, values: np.ndarray) -> Any:
+        return self._inner.embed(self._log(values))
+
+    def covariate(self, values: np.ndarray) -> np.ndarray | None:
+        return None if self.has_basis else self._inner.covariate(self._log(values))
+
+    def basis(self, choice: BasisChoice) -> "_LoggedBasis":
+        return _LoggedBasis(self._inner.basis(choice), self._log)
+
+    def grid(self, size: int) -> np.ndarray:
+        return np.exp(self._inner.grid(size))
+
+    def free(self, basis: Any, grid: np.ndarray) -> Free:
+        if not self.has_basis or len(grid) < 2:
+            return _LoggedFree(self._inner.free(None, grid), None)
+        # A straight piece is curved on a log scale, and endless if it starts at zero.
+        pieces = np.linspace(0, len(grid) - 1, _FINER * (len(grid) - 1) + 1)
+        finer = np.interp(pieces, range(len(grid)), grid)
+        finer = np.insert(finer, 1, finer[1] * np.array([0.05, 0.2, 0.5]))
+        levels = finer.clip(0.135 * finer[1])
+        spread = np.array([np.interp(levels, grid, e) for e in np.eye(len(grid))]).T
+        return _LoggedFree(self._inner.free(basis and basis.inner, finer), spread)
+
+
+class _LoggedBasis:
+    def __init__(self, inner: Basis, log: Any) -> None:
+        self.inner, self._log = inner, log
+        self.size, self.knots, self.waves, self.orders = (
+            inner.size,
+            inner.knots,
+            inner.waves,
+            inner.orders,
+        )
+
+    def __call__(self, t: np.ndarray) -> np.ndarray:
+        return self.inner(np.log(t))
+
+    def expect(self, values: np.ndarray) -> np.ndarray:
+        return self.inner.expect(self._log(values))
+
+    def overshoot(self, values: np.ndarray) -> np.ndarray:
+        return self.inner.overshoot(self._log(values))
+
+
+class _LoggedFree:
+    def __init__(self, inner: Free, spread: np.ndarray | None) -> None:
+        self._inner, self._spread = inner, spread
+
+    def terms(self, value: Any, library: Any = np) -> Terms:
+        return self._inner.terms(library.log(self._finer(value)), library)
+
+    def among(self, value: Any, library: Any = np) -> list[Any]:
+        return self._inner.among(library.log(self._finer(value)), library)
+
+    def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
+        finer = self._finer(value)
+        by_finer = self._inner.gradient(np.log(finer), terms, by) / finer
+        return by_finer if self._spread is None else by_finer @ self._spread
+
+    def _finer(self, value: Any) -> Any:
+        return value if self._spread is None else value @ self._spread.T
