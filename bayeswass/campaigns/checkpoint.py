@@ -11,6 +11,7 @@ import json
 import math
 import os
 import sys
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -32,10 +33,17 @@ def fingerprint(runs: Runs) -> str:
     """A hash of the inputs, row by row. The index and the order of the columns do not count."""
     digest = hashlib.sha256()
     for name in sorted(runs.columns, key=str):
-        if name in runs.numbers:
-            arrays = [runs.numbers[name] + 0.0]  # Adding zero turns -0.0 into 0.0.
+        cells = runs[name]
+        if all(isinstance(cell, Real) for cell in cells):
+            arrays = [cells.astype(float) + 0.0]  # Adding zero turns -0.0 into 0.0.
+        elif isinstance(cells[0], Distribution):
+            arrays = [array for mu in cells for array in vertices(mu)]
         else:
-            arrays = [array for mu in runs.distributions[name] for array in vertices(mu)]
+            stored = (array for _, array in runs.kinds[name].store(cells).values())
+            arrays = [
+                np.array([*"".join(own).encode()]) if own.dtype.kind == "U" else own
+                for own in stored
+            ]
         digest.update(json.dumps([name, [len(array) for array in arrays]]).encode())
         for array in arrays:
             digest.update(array.astype("<f8").tobytes())

@@ -99,7 +99,8 @@ def table(
     results: Mapping[int, Result], index: pd.Index, replicates: int, *, average: bool
 ) -> pd.DataFrame:
     """A run without a result is NaN."""
-    count, rows = 1 if average else replicates, []
+    count = 1 if average else replicates
+    rows: list[dict[str, Any]] = []
     for row in range(len(index)):
         if row not in results:
             rows += [{}] * count

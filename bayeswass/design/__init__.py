@@ -1,6 +1,6 @@
 """Space-filling designs over numbers and distributions.
 
-It may import `inputs`, `distributions` and `support`.
+It may import `spaces` and what lies below it.
 """
 
 from .mixed import extend, lh_type

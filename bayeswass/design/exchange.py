@@ -21,14 +21,15 @@ _MOST_PAIRINGS = 50_000
 
 
 def pair(runs: Scaled, p: float, q: float, rng: np.random.Generator, show: bool) -> np.ndarray:
-    """The order of each distribution input, (inputs, runs), that keeps the runs furthest apart."""
+    """The order of each input but the numbers, (inputs, runs), that best parts the runs."""
     held = 0 if len(runs.x) else 1  # One base design stays as it is.
-    n, free = runs.n, len(runs.mus) - held
+    n, count = runs.n, len(runs.others) + len(runs.mus)
+    free = count - held
     if free < 1:
-        return np.tile(np.arange(n), (len(runs.mus), 1))
+        return np.tile(np.arange(n), (count, 1))
     if math.factorial(n) ** free <= _MOST_PAIRINGS and n ** (free + 1) <= 256:
         return _exhaustive(metric(runs, p, q, nodes=2000), free)
-    inputs = range(len(runs.x) + held, len(runs.x) + len(runs.mus))
+    inputs = range(len(runs.x) + held, len(runs.x) + count)
     return anneal(metric(runs, p, q), inputs, rng, "Pairing", show).which
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..distributions.distances import wasserstein_matrix
 from ..distributions.distribution import vertices
 from ..support.compiling import compiled
+from .selection import distances
 from .units import Scaled
 
 HIGHEST_ORDER = 100.0  # Beyond it, powers of the distances in a large design underflow.
@@ -17,8 +18,8 @@ class Metric(NamedTuple):
     """Runs are the columns of ``x`` and ``which``; nothing else changes in an exchange."""
 
     x: np.ndarray  # (numeric inputs, runs)
-    which: np.ndarray  # (distribution inputs, runs): positions in the next two arrays.
-    tables: np.ndarray  # If p = q, W_p^p for each input.
+    which: np.ndarray  # (other inputs, runs): positions in the next two arrays, in turn.
+    tables: np.ndarray  # Distances to the power p: of `Scaled.others`, and if p = q of the rest.
     quantiles: np.ndarray  # Otherwise (inputs, distributions, levels), for quadrature
     weights: np.ndarray  # with these weights.
     p: float  # Zero stands for the product of squared gaps, which maximum projection uses.
@@ -28,15 +29,17 @@ class Metric(NamedTuple):
 def metric(runs: Scaled, p: float, q: float, nodes: int = 48, rows: int | None = None) -> Metric:
     """With ``rows``, distances can be had only from that many leading runs."""
     p, q = min(p, HIGHEST_ORDER), min(q if runs.mus else p, HIGHEST_ORDER)
-    which = np.tile(np.arange(runs.n), (len(runs.mus), 1))
-    tables, quantiles, weights = np.empty((0, 0, 0)), np.empty((0, 0, 0)), np.empty(0)
+    which = np.tile(np.arange(runs.n), (len(runs.others) + len(runs.mus), 1))
+    tables = [distances(own[:rows], own, q) ** p for own in runs.others]
+    quantiles, weights = np.empty((0, 0, 0)), np.empty(0)
     if p != q:
         levels, weights = _quadrature(runs, nodes)
         quantiles = np.array([[mu.ppf(levels) for mu in column] for column in runs.mus])
     elif runs.mus:
         pairs = [(column, None) if rows is None else (column[:rows], column) for column in runs.mus]
-        tables = np.array([wasserstein_matrix(mus, nus, p) ** p for mus, nus in pairs])
-    return Metric(np.array(runs.x, order="C"), which, tables, quantiles, weights, p, q)
+        tables += [wasserstein_matrix(mus, nus, p) ** p for mus, nus in pairs]
+    stacked = np.array(tables) if tables else np.empty((0, 0, 0))
+    return Metric(np.array(runs.x, order="C"), which, stacked, quantiles, weights, p, q)
 
 
 def _quadrature(runs: Scaled, nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +91,8 @@ def fill_row(
         for j in range(n):
             cost[:], total[:] = out[j], 0.0
             for k in range(len(quantiles)):
-                a, b = quantiles[k, which[k, i]], quantiles[k, which[k, j]]
+                places = which[len(tables) + k]
+                a, b = quantiles[k, places[i]], quantiles[k, places[j]]
                 for t in range(len(gap)):
                     gap[t] = a[t] - b[t]
                 _add_powers(cost, gap, 0.0, p)

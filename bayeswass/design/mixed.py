@@ -1,22 +1,24 @@
 """Designs over numbers and distributions together: new ones, and more runs for an old one."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..distributions.distances import as_distributions
 from ..distributions.distribution import Distribution
 from ..inputs.columns import as_frame, is_table
-from ..inputs.spaces import DistributionSpace, Interval, Space, from_unit
+from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_unit, to_unit
+from ..spaces.pool import Pool
+from ..spaces.space import Space, as_space, completed, varying
 from ..support import checks
+from . import columns, shapes, units
 from . import numeric as numbers
-from . import shapes, units
 from .exchange import anneal, pair
 from .metric import metric
 
 ByInput: TypeAlias = Iterable[Distribution] | Mapping[Any, Any] | pd.DataFrame | None
+Columns = dict[Hashable, Any]
 
 
 def lh_type(
@@ -32,17 +34,18 @@ def lh_type(
     seed: checks.Seed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Choose ``n`` runs that fill a space of numbers and distributions.
+    """Choose ``n`` runs that fill a space of numbers, categories and distributions.
 
-    The numeric inputs get one base design, and each distribution input its own. Their rows are
-    then paired so that the smallest mixed distance W_{q,p}, on the unit range, is large.
+    The numeric inputs get one base design, and each other input its own, in which levels are
+    balanced. Their rows are then paired so that the smallest mixed distance W_{q,p}, on the unit
+    range, is large.
 
     Parameters
     ----------
     space : Space
     n : int
         From 2 to 2,000.
-    criterion : {"maximin", "minimax", "phi_p"}
+    criterion : {"maximin", "minimax", "phi_p", "energy", "lattice"}
         For the base designs of distributions, under W_q. See `distributions`.
     p, q : float
         The norm across inputs, and the order of the Wasserstein distance.
@@ -53,28 +56,38 @@ def lh_type(
         Your own base designs: ``n`` distributions for any of the inputs, by name. A plain list
         will do when there is one distribution input.
     pool : dict or list, optional
-        For "minimax", the shapes that you will predict at, given in the same way.
+        The shapes that you will predict at, given in the same way. Or the result of
+        `history_match`, among whose runs the design is then chosen.
 
     Returns
     -------
     DataFrame
         A row for each run and a column for each input, in the space's units.
     """
-    space, n, rng = units.as_space(space), units.run_count(n), np.random.default_rng(seed)
+    space, n, rng = as_space(space), units.run_count(n), np.random.default_rng(seed)
     p, q = checks.order(p, "p"), checks.order(q, "q")
-    intervals = units.parts(space, Interval)
-    values = _own_numbers(intervals, n, numeric) | _own_distributions(space, n, distributions)
-    values |= _shapes(space, values, n, criterion, q, pool, {}, rng, progressbar)
+    if _is_region(pool):
+        return _within(space, n, criterion, pool, {}, rng)
+    ranges = units.ranges(space)
+    values = _own_numbers(ranges, n, numeric) | _own_distributions(space, n, distributions)
+    values |= _base_designs(space, values, n, criterion, q, pool, {}, rng, progressbar)
     if isinstance(numeric, str):
-        x = numbers.base_design(numeric, n, len(intervals), p, rng, progressbar)
-        values |= {name: from_unit(part, row) for (name, part), row in zip(intervals.items(), x)}
-    orders = pair(units.scaled(space, values), p, q, rng, progressbar)
-    return _table(space, values, orders)
+        levels = np.tile(np.linspace(0, 1, n), (len(ranges), 1))
+        if criterion in shapes.SELECTED:  # These stand for the space, so they keep off its edges.
+            levels[:] = (np.arange(n) + 0.5) / n
+        if numeric == "maximin":  # The search should know which runs will share a whole number.
+            whole = _from_unit(varying(ranges, Integer), dict(zip(ranges, levels)), {}, rng)
+            for name, own in whole.items():
+                levels[[*ranges].index(name)] = to_unit(ranges[name], own)
+        x = numbers.base_design(numeric, levels, p, rng, progressbar)
+        values |= _from_unit(ranges, dict(zip(ranges, x)), {}, rng)
+    orders = pair(units.scaled(space, values, n), p, q, rng, progressbar)
+    return _table(space, values, orders, n)
 
 
 def extend(
     design: Any,
-    space: Space | DistributionSpace,
+    space: Space | DistributionSpace | Pool,
     n: int,
     criterion: str = "maximin",
     p: float = 2,
@@ -89,7 +102,7 @@ def extend(
     Parameters
     ----------
     design : DataFrame or list of Distribution
-        The runs so far, from any source. A list goes with a `DistributionSpace`.
+        The runs so far, from any source. A list goes with a `DistributionSpace` or a `Pool`.
     space, criterion, p, q, pool
         As in `lh_type` for a table, and in `distributions` for a list.
 
@@ -99,59 +112,89 @@ def extend(
         The old runs as they were, then the new ones. Columns that are not inputs, such as a
         response, are missing in the new rows. The index counts on from its largest integer.
     """
-    listed = isinstance(space, DistributionSpace)
     inputs, old, p, q = units.checked_design(design, space, p, q, least=1)
     first, rng = units.length(old), np.random.default_rng(seed)
-    n, intervals = units.run_count(n, 1, first), units.parts(inputs, Interval)
-    new = _shapes(inputs, {}, n, criterion, q, pool, old, rng, progressbar)
-    if listed:
+    n, ranges = units.run_count(n, 1, first), units.ranges(inputs)
+    if _is_region(pool):
+        return _joined(design, _within(inputs, n, criterion, pool, old, rng))
+    new = _base_designs(inputs, {}, n, criterion, q, pool, old, rng, progressbar)
+    if isinstance(space, units.SHAPES):
         return [mu for part in (old, new) for column in part.values() for mu in column]
-    before = units.scaled(inputs, old)
     # There is a candidate value for every gap, and the search picks among them.
-    x = np.empty((len(intervals), first + max(n, first - 1)))
-    for row, taken in zip(x, before.x):
+    x = np.empty((len(ranges), first + max(n, first - 1)))
+    for row, (name, part) in zip(x, ranges.items()):
+        taken = to_unit(part, old[name])
         row[:] = np.append(taken, numbers.fill_gaps(taken, len(row) - first))
-    mus = [
-        earlier + [units.to_unit(part, mu) for mu in new[name]]
-        for earlier, (name, part) in zip(before.mus, units.parts(inputs, DistributionSpace).items())
-    ]
-    runs = metric(units.Scaled(x[:, : first + n], mus), p, q)._replace(x=x)
-    runs = anneal(runs, range(len(inputs)), rng, "Pairing", progressbar, first)
-    for (name, part), row in zip(intervals.items(), runs.x):
-        new[name] = from_unit(part, row[first : first + n])
-    frame, added = as_frame(design), _table(inputs, new, runs.which[:, first:] - first)
+    both: Columns = {name: [*old[name], *new[name]] for name in new}
+    both |= {
+        name: from_unit(part, row[: first + n]) for (name, part), row in zip(ranges.items(), x)
+    }
+    runs = metric(units.scaled(inputs, both, first + n), p, q)._replace(x=x)
+    runs = anneal(runs, range(len(varying(inputs))), rng, "Pairing", progressbar, first)
+    new |= _from_unit(ranges, dict(zip(ranges, runs.x[:, first : first + n])), old, rng)
+    return _joined(design, _table(inputs, new, runs.which[:, first:] - first, n))
+
+
+def _joined(design: Any, added: pd.DataFrame) -> pd.DataFrame:
+    frame = as_frame(design)
     labels = [label for label in frame.index if isinstance(label, int | np.integer)]
-    added.index = (added.index + max(labels, default=first - 1) + 1).rename(frame.index.name)
-    return pd.concat([frame, added])
+    added.index = (added.index + max(labels, default=len(frame) - 1) + 1).rename(frame.index.name)
+    table = pd.concat([frame, added])
+    return table.astype(dict.fromkeys(added.select_dtypes("category"), "category"))
 
 
-def _shapes(
+def _is_region(pool: Any) -> bool:
+    return isinstance(pool, pd.DataFrame) and "implausibility" in pool
+
+
+def _within(
+    space: Space, n: int, criterion: str, region: Any, earlier: Columns, rng: np.random.Generator
+) -> pd.DataFrame:
+    checks.choice(criterion, "criterion", shapes.CRITERIA)
+    candidates = units.columns(space, region, "pool")
+    chosen = columns.rows(varying(space), n, criterion, candidates, earlier, rng)
+    return completed(space, {name: region[name].to_numpy()[chosen] for name in varying(space)}, n)
+
+
+def _from_unit(
+    ranges: Columns, unit: Columns, earlier: Columns, rng: np.random.Generator
+) -> Columns:
+    return {
+        name: columns.whole_numbers(part, unit[name], earlier.get(name, np.empty(0)), rng)
+        if isinstance(part, Integer)
+        else from_unit(part, unit[name])
+        for name, part in ranges.items()
+    }
+
+
+def _base_designs(
     space: Space,
-    given: Mapping[Hashable, Any],
+    given: Columns,
     n: int,
     criterion: str,
     order: float,
     pool: ByInput,
-    earlier: Mapping[Hashable, Sequence[Distribution]],
+    earlier: Columns,
     rng: np.random.Generator,
     show: bool,
-) -> dict[Hashable, Any]:
-    """Base designs for the distribution inputs not ``given``; all are checked before a search."""
+) -> Columns:
+    """For the categories, and the distribution inputs not ``given``; all are checked first."""
     checks.choice(criterion, "criterion", shapes.CRITERIA)
     pools = _by_input(space, pool, "pool")
-    goals = {
-        name: (
-            part,
-            shapes.goal_for(part, n, criterion, order, pools.get(name), rng, earlier.get(name, ())),
-        )
-        for name, part in units.parts(space, DistributionSpace).items()
+    plans = {
+        name: shapes.plan(part, n, criterion, order, pools.get(name), rng, earlier.get(name, ()))
+        for name, part in varying(space, units.SHAPES).items()
         if name not in given
     }
-    return {name: shapes.search(part, n, goal, rng, show) for name, (part, goal) in goals.items()}
+    made = {name: plan(show, None) for name, plan in plans.items()}
+    choices = varying(space, Choice).items()
+    return made | {
+        name: columns.levels(part, n, earlier.get(name, ()), rng) for name, part in choices
+    }
 
 
-def _by_input(space: Space, value: ByInput, label: str) -> dict[Hashable, list[Distribution]]:
-    names = [*units.parts(space, DistributionSpace)]
+def _by_input(space: Space, value: ByInput, label: str) -> dict[Hashable, list[Any]]:
+    names = [*varying(space, units.SHAPES)]
     if value is None:
         return {}
     if is_table(value) and not isinstance(value, Mapping):
@@ -170,21 +213,21 @@ def _by_input(space: Space, value: ByInput, label: str) -> dict[Hashable, list[D
             f"{label} names {checks.listing(unknown)}, but the distribution inputs are "
             f"[{checks.listing(names)}]."
         )
-    return {name: as_distributions(value[name], f"{label}[{name!r}]") for name in value}
+    return {name: units.listed(space[name], value[name], f"{label}[{name!r}]") for name in value}
 
 
-def _own_distributions(space: Space, n: int, given: ByInput) -> dict[Hashable, Any]:
-    columns = _by_input(space, given, "distributions")
-    for name, column in columns.items():
+def _own_distributions(space: Space, n: int, given: ByInput) -> Columns:
+    own = _by_input(space, given, "distributions")
+    for name, column in own.items():
         if len(column) != n:
             raise ValueError(f"distributions has {len(column)} for {name!r}; it needs n = {n}.")
         units.check_inside(space[name], column, f"distributions[{name!r}]")
-    return columns
+    return own
 
 
-def _own_numbers(intervals: dict[Hashable, Interval], n: int, given: Any) -> dict[Hashable, Any]:
+def _own_numbers(ranges: dict[Hashable, Interval | Integer], n: int, given: Any) -> Columns:
     """The user's numeric design, checked; nothing if ``given`` names a method."""
-    d = len(intervals)
+    d = len(ranges)
     if isinstance(given, str):
         checks.choice(given, "numeric", numbers.METHODS)
         if given == "sphere_packing" and d > numbers.MOST_LATTICE_INPUTS:
@@ -199,18 +242,17 @@ def _own_numbers(intervals: dict[Hashable, Interval], n: int, given: Any) -> dic
         array = np.asarray(checks.unmasked(given), dtype=object)
         if array.shape != (n, d) and (d, array.shape) != (1, (n,)):
             raise ValueError(f"numeric must have shape {(n, d)}, but has {array.shape}.")
-        given = dict(zip(intervals, array.reshape(n, d).T))
-    columns = units.columns(Space(intervals), given)
-    for name, column in columns.items():
+        given = dict(zip(ranges, array.reshape(n, d).T))
+    own = units.columns(Space(ranges), given)
+    for name, column in own.items():
         if len(column) != n:
             raise ValueError(f"numeric has {len(column)} rows; it needs n = {n}.")
-        units.check_inside(intervals[name], column, f"numeric[{name!r}]")
-    return columns
+        units.check_inside(ranges[name], column, f"numeric[{name!r}]")
+    return own | {name: own[name].astype(int) for name in varying(ranges, Integer)}
 
 
-def _table(space: Space, values: Mapping[Hashable, Any], orders: np.ndarray) -> pd.DataFrame:
+def _table(space: Space, values: Columns, orders: np.ndarray, n: int) -> pd.DataFrame:
     paired = {
-        name: [values[name][i] for i in order]
-        for name, order in zip(units.parts(space, DistributionSpace), orders)
+        name: [values[name][i] for i in order] for name, order in zip(units.paired(space), orders)
     }
-    return pd.DataFrame({name: paired.get(name, values[name]) for name in space})
+    return completed(space, values | paired, n)

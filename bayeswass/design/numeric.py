@@ -14,10 +14,10 @@ MOST_LATTICE_INPUTS = 8
 
 
 def base_design(
-    method: str, n: int, d: int, p: float, rng: np.random.Generator, show: bool
+    method: str, levels: np.ndarray, p: float, rng: np.random.Generator, show: bool
 ) -> np.ndarray:
-    """A single input gets equal steps from 0 to 1, whatever the method."""
-    levels = np.tile(np.linspace(0, 1, n), (d, 1))
+    """A single input keeps its ``levels``, whatever the method."""
+    d, n = levels.shape
     if d < 2:
         return levels
     if method == "sphere_packing":

@@ -6,18 +6,20 @@ import numpy as np
 import pandas as pd
 
 from ..distributions.distances import mixed
-from ..inputs.spaces import DistributionSpace, Space
+from ..spaces.parts import DistributionSpace
+from ..spaces.pool import Pool
+from ..spaces.space import Space
 from ..support import checks
-from . import units
+from . import selection, units
+from .columns import EXPONENT
 from .metric import HIGHEST_ORDER, metric, powers
-from .shapes import EXPONENT
 
 _NODES = 1000
 
 
 def criteria(
     design: Any,
-    space: Space | DistributionSpace,
+    space: Space | DistributionSpace | Pool,
     p: float = 2,
     q: float | None = None,
     *,
@@ -50,7 +52,9 @@ def criteria(
     pool = inputs.sample(2000, seed=0) if pool is None else pool
     others = units.columns(inputs, pool, "pool")
     units.check_size(n, checks.count(units.length(others), "The size of the pool"))
-    runs = units.scaled(inputs, {name: _joined(own[name], others[name]) for name in inputs})
+    runs = units.scaled(
+        inputs, {name: [*own[name], *others[name]] for name in own}, n + units.length(others)
+    )
     layout = metric(runs, p, q, _NODES, rows=n)
     distances = powers(layout, n) ** (1 / layout.q)
     i, j = np.triu_indices(n, 1)
@@ -66,9 +70,8 @@ def criteria(
     return pd.Series({"maximin": least, "minimax": covered.max(), "phi_p": phi})
 
 
-def _joined(a: Any, b: Any) -> Any:
-    return a + b if isinstance(a, list) else np.append(a, b)
-
-
 def _exact(runs: units.Scaled, i: int, j: int, p: float, q: float) -> float:
-    return mixed(runs.x[:, i] - runs.x[:, j], [(mus[i], mus[j]) for mus in runs.mus], p, q)
+    gaps = [selection.distances(own[[i]], own[[j]], q).item() for own in runs.others]
+    return mixed(
+        np.append(runs.x[:, i] - runs.x[:, j], gaps), [(mus[i], mus[j]) for mus in runs.mus], p, q
+    )

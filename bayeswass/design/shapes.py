@@ -6,17 +6,19 @@ import numpy as np
 
 from ..distributions.distances import as_distributions, wasserstein_matrix
 from ..distributions.distribution import Distribution, from_polyline, vertices
-from ..inputs.spaces import BINS, DistributionSpace, histograms
+from ..spaces.parts import BINS, DistributionSpace, histograms
+from ..spaces.pool import Pool
 from ..support import checks
 from ..support.progress import progress
 from ..support.threads import parallel, spawn
 from . import ascent
+from .columns import EXPONENT, selected
 from .descent import descend
 from .goal import Goal
-from .units import check_inside, check_size, run_count, to_unit
+from .units import check_inside, check_size, listed, on_unit, run_count
 
-CRITERIA = ("maximin", "minimax", "phi_p")
-EXPONENT = 15.0
+SELECTED = ("energy", "lattice")
+CRITERIA = ("maximin", "minimax", "phi_p", *SELECTED)
 
 _LADDER = (BINS // 4, BINS // 2, BINS)
 _FINALISTS = 2
@@ -24,7 +26,7 @@ _SOFTNESS = 80.0  # Unfinished designs are ranked at this exponent, which is ste
 
 
 def distributions(
-    distribution_space: DistributionSpace,
+    distribution_space: DistributionSpace | Pool,
     n: int,
     criterion: str = "maximin",
     p: float = 2,
@@ -39,35 +41,35 @@ def distributions(
 
     Parameters
     ----------
-    distribution_space : DistributionSpace
+    distribution_space : DistributionSpace or Pool
     n : int
         From 2 to 2,000.
-    criterion : {"maximin", "minimax", "phi_p"}
+    criterion : {"maximin", "minimax", "phi_p", "energy", "lattice"}
         "maximin" makes the smallest distance between two runs large. "phi_p" makes the sum of
         ``distance ** -exponent`` over all pairs small. "minimax" makes the largest distance from
-        a member of ``pool`` to its nearest run small.
+        a member of ``pool`` to its nearest run small. "energy" makes the runs as like ``pool`` as
+        a sample can be, in energy distance. "lattice" lays a lattice over its main components.
     pool : list of Distribution, optional
-        For "minimax", the shapes that you will predict at. By default, a sample of the space.
+        For the last three, the shapes that you will predict at. By default, the space's samples.
     starts : int, optional
         The number of independent searches. By default from 2 to 16, fewer for a larger design.
 
     Returns
     -------
     list of Distribution
-        Histograms with 40 equal bins, in order of their means.
+        Histograms with 40 equal bins, or barycentres of a `Pool`, in order of their means.
     """
-    if not isinstance(space := distribution_space, DistributionSpace):
+    if not isinstance(space := distribution_space, DistributionSpace | Pool):
         raise TypeError(
-            f"The space must be a DistributionSpace, not a {type(space).__name__}. For a Space of "
-            "several inputs, use lh_type."
+            f"The space must be a DistributionSpace or a Pool, not a {type(space).__name__}. For a "
+            "Space of several inputs, use lh_type."
         )
     n, rng = run_count(n), np.random.default_rng(seed)
-    goal = goal_for(space, n, criterion, p, pool, rng, exponent=exponent)
-    return search(space, n, goal, rng, progressbar, starts)
+    return plan(space, n, criterion, p, pool, rng, exponent=exponent)(progressbar, starts)
 
 
-def goal_for(
-    space: DistributionSpace,
+def plan(
+    space: DistributionSpace | Pool,
     n: int,
     criterion: str,
     p: float,
@@ -75,18 +77,39 @@ def goal_for(
     rng: np.random.Generator,
     earlier: Sequence[Distribution] = (),
     exponent: float = EXPONENT,
-) -> Goal:
-    """Check the options for ``n`` runs that join the ``earlier`` ones."""
+) -> Callable[[bool, int | None], list[Distribution]]:
+    """Check the options for ``n`` runs that join the ``earlier`` ones, and give the search."""
     checks.choice(criterion, "criterion", CRITERIA)
     p, exponent = checks.order(p, "p"), checks.order(exponent, "exponent")
-    if space.tau < 1 + 1e-9:
+    if pool is not None and criterion in ("maximin", "phi_p"):
+        raise ValueError("Only criterion='minimax', 'energy' or 'lattice' covers a pool; pass one.")
+    if isinstance(space, DistributionSpace) and space.tau < 1 + 1e-9:
         raise ValueError(
             "tau = 1 leaves only the uniform distribution, so two runs cannot differ. Raise tau."
         )
-    fixed = [_thinned(to_unit(space, mu)) for mu in earlier]
+    if isinstance(space, DistributionSpace) and criterion not in SELECTED:
+        goal = _goal(space, n, criterion, p, pool, rng, earlier, exponent)
+        return lambda show, starts: _search(space, n, goal, rng, show, starts)
+    target = None if pool is None else listed(space, pool, "pool")
+    if target is not None:
+        check_size(n, checks.count(len(target), "The size of the pool"))
+        check_inside(space, target, "pool")
+    power = np.inf if criterion == "maximin" else exponent
+    return lambda show, starts: selected(space, n, criterion, p, target, earlier, rng, power)
+
+
+def _goal(
+    space: DistributionSpace,
+    n: int,
+    criterion: str,
+    p: float,
+    pool: Iterable[Distribution] | None,
+    rng: np.random.Generator,
+    earlier: Sequence[Distribution],
+    exponent: float,
+) -> Goal:
+    fixed = [_thinned(on_unit(space, mu)) for mu in earlier]
     if criterion != "minimax":
-        if pool is not None:
-            raise ValueError("Only criterion='minimax' covers a pool; pass that too.")
         size = exponent if criterion == "phi_p" else np.inf
         return Goal(float(space.tau), p, -size, fixed, np.empty(0))
     total = n + len(fixed)
@@ -95,7 +118,7 @@ def goal_for(
     )
     check_size(total, len(pool))
     check_inside(space, pool, "pool")
-    members = [_thinned(to_unit(space, mu)) for mu in dict.fromkeys(pool)]
+    members = [_thinned(on_unit(space, mu)) for mu in dict.fromkeys(pool)]
     served = wasserstein_matrix(fixed, members, p).min(axis=0, initial=np.inf)
     if np.count_nonzero(served > 1e-9) < n:
         raise ValueError(
@@ -113,7 +136,7 @@ def _thinned(mu: Distribution, most: int = 200) -> Distribution:
     return from_polyline(levels, mu.ppf(levels.clip(0.25 / most, 1 - 0.25 / most)))
 
 
-def search(
+def _search(
     space: DistributionSpace,
     n: int,
     goal: Goal,

@@ -7,11 +7,16 @@ import numpy as np
 
 from ..distributions.distances import as_distributions
 from ..distributions.distribution import Distribution, from_polyline, vertices
+from ..distributions.joint import matched
 from ..inputs.columns import as_frame, is_table
 from ..inputs.runs import as_runs
-from ..inputs.spaces import DistributionSpace, Interval, Space
+from ..spaces.genes import genes_of
+from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, to_unit
+from ..spaces.pool import Pool, blends
+from ..spaces.space import Space, as_space, varying
 from ..support import checks
 
+SHAPES = (DistributionSpace, Pool)
 MOST_RUNS = 2000
 _MOST_PAIRS = 20_000_000
 
@@ -20,7 +25,8 @@ class Scaled(NamedTuple):
     """Runs with every input scaled to the unit range."""
 
     x: np.ndarray  # (numeric inputs, runs)
-    mus: list[list[Distribution]]  # A list of runs for each distribution input.
+    mus: list[list[Distribution]]  # A list of runs for each DistributionSpace.
+    others: tuple[np.ndarray, ...] = ()  # Features (runs, any) of each category and pool.
 
     @property
     def n(self) -> int:
@@ -45,41 +51,46 @@ def check_size(runs: int, pool: int) -> None:
         )
 
 
-def as_space(space: Any) -> Space:
-    if not isinstance(space, Mapping):
-        raise TypeError(
-            f"space must be a Space, such as Space({{'x': Interval(0, 1)}}), not a "
-            f"{type(space).__name__}."
-        )
-    return Space(space)
+def ranges(space: Space) -> dict[Hashable, Any]:
+    return varying(space, (Interval, Integer))
 
 
-def parts(space: Space, kind: type) -> dict[Hashable, Any]:
-    return {name: part for name, part in space.items() if isinstance(part, kind)}
+def paired(space: Space) -> list[Hashable]:
+    """The inputs that have a base design each, in the order of `Scaled.others` and `Scaled.mus`."""
+    return [*varying(space, (Choice, Pool)), *varying(space, DistributionSpace)]
 
 
-def to_unit(space: DistributionSpace, mu: Distribution) -> Distribution:
+def listed(part: DistributionSpace | Pool, values: Any, label: str) -> list[Any]:
+    if isinstance(part, Pool) and blends(part).is_joint:
+        return [matched(mu, part.members[0].names, f"{label}[{i}]") for i, mu in enumerate(values)]
+    return as_distributions(values, label)
+
+
+def on_unit(space: DistributionSpace, mu: Distribution) -> Distribution:
     levels, values = vertices(mu)
     return from_polyline(levels, (values - space.low) / space.width)
 
 
 def columns(space: Space, runs: Any, label: str = "design") -> dict[Hashable, Any]:
     """The space's inputs from a table, checked. A lone distribution input may come as a list."""
-    lone = len(space) == 1 and parts(space, DistributionSpace)
+    lone = len(space) == 1 and varying(space, SHAPES)
     if lone and not is_table(runs):
-        return {name: as_distributions(runs, label) for name in space}
-    checked = as_runs(runs, like=as_runs(space.sample(1, seed=0)))
-    return {**checked.numbers, **checked.distributions}
+        return {name: listed(part, runs, label) for name, part in space.items()}
+    if not varying(space):
+        raise ValueError("Every input of this space is fixed, so there is nothing to choose.")
+    return as_runs(runs, like=as_runs(Space(varying(space)).sample(1, seed=0))).values
 
 
 def checked_design(
     design: Any, space: Any, p: float, q: float | None, least: int
 ) -> tuple[Space, dict[Hashable, Any], float, float]:
     """A design's inputs, its columns and both orders. For a list of distributions, q is p."""
-    if not isinstance(space, DistributionSpace):
+    if not isinstance(space, SHAPES):
         inputs, design, q = as_space(space), as_frame(design), 2 if q is None else q
     elif is_table(design):
-        raise TypeError("A DistributionSpace goes with a list, and a table goes with a Space.")
+        raise TypeError(
+            "A DistributionSpace or a Pool goes with a list, and a table goes with a Space."
+        )
     elif q not in (None, p):
         raise ValueError("For a list of distributions give only p, the order of W_p.")
     else:
@@ -89,9 +100,19 @@ def checked_design(
     return inputs, values, checks.order(p, "p"), checks.order(q, "q")
 
 
-def check_inside(part: Interval | DistributionSpace, values: Any, label: str) -> None:
+def check_inside(
+    part: Interval | Integer | DistributionSpace | Pool, values: Any, label: str
+) -> None:
     """Catch other units. A distribution is judged by its median, since its tails may be long."""
-    centres = values if isinstance(part, Interval) else np.array([mu.ppf(0.5) for mu in values])
+    if isinstance(part, Pool):
+        return
+    if isinstance(part, Integer) and (values % 1).any():
+        raise ValueError(
+            f"{label} is not whole at position {checks.listing(np.flatnonzero(values % 1))}."
+        )
+    centres = (
+        np.array([mu.ppf(0.5) for mu in values]) if isinstance(part, DistributionSpace) else values
+    )
     slack = 1e-9 * part.width
     if (rows := np.flatnonzero((centres < part.low - slack) | (centres > part.high + slack))).size:
         raise ValueError(
@@ -100,15 +121,18 @@ def check_inside(part: Interval | DistributionSpace, values: Any, label: str) ->
         )
 
 
-def scaled(space: Space, values: Mapping[Hashable, Any]) -> Scaled:
+def scaled(space: Space, values: Mapping[Hashable, Any], n: int) -> Scaled:
     numbers = [
-        (values[name] - part.low) / part.width for name, part in parts(space, Interval).items()
+        to_unit(part, np.asarray(values[name], dtype=float)) for name, part in ranges(space).items()
     ]
     mus = [
-        [to_unit(part, mu) for mu in values[name]]
-        for name, part in parts(space, DistributionSpace).items()
+        [on_unit(part, mu) for mu in values[name]]
+        for name, part in varying(space, DistributionSpace).items()
     ]
-    return Scaled(np.reshape(numbers, (len(numbers), length(values))), mus)
+    others = [
+        genes_of(part).embed(values[name]) for name, part in varying(space, (Choice, Pool)).items()
+    ]
+    return Scaled(np.reshape(numbers, (len(numbers), n)), mus, tuple(others))
 
 
 def length(values: Mapping[Hashable, Any]) -> int:

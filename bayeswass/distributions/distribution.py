@@ -202,6 +202,16 @@ def clipped(mu: Distribution, low: float, high: float) -> Distribution:
     return from_polyline(p, np.insert(mu._q, at, bounds).clip(low, high))
 
 
+def barycentre(mus: Distributions, weights: np.ndarray) -> Distribution:
+    """The weighted mean of the quantile functions."""
+    p = np.unique(np.concatenate([mu._p for mu, weight in zip(mus, weights) if weight]))
+    sides = [weights @ [along(p, mu._p, mu._q, side) for mu in mus] for side in ("left", "right")]
+    low, high = min(mu._q[0] for mu in mus), max(mu._q[-1] for mu in mus)
+    return from_polyline(
+        p.repeat(2), np.maximum.accumulate(np.column_stack(sides).ravel()).clip(low, high)
+    )
+
+
 def mixture(mus: Distributions) -> Distribution:
     """With equal weights."""
     if len(mus) == 1:
@@ -244,10 +254,15 @@ def as_distribution(value: Any, name: str) -> Distribution:
         return value
     if value is None or (isinstance(value, float) and np.isnan(value)):
         raise TypeError(f"{name} is empty, where a distribution belongs. Fill it in or drop it.")
+    if type(value).__name__ == "JointDistribution":
+        raise TypeError(
+            f"{name} is a joint distribution, where one of a single coordinate belongs."
+        )
     if not polyline.is_scipy(value):
         raise TypeError(
             f"{name} is a {type(value).__name__}, not a distribution. Bare numbers could be "
-            f"samples or bin heights: say which with {CONSTRUCTORS}."
+            f"samples or bin heights: say which with {CONSTRUCTORS}. For points with several "
+            "coordinates, use JointDistribution.from_samples."
         )
     try:
         return Distribution.from_scipy(value)

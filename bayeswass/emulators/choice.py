@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..gp.observations import Clash, Grouping, Rows, counted, group
-from ..gp.plugin import plug_in
+from ..gp.plugin import Plugin
 from ..gp.problem import Options, TooFewRuns
+from ..gp.search import maximise
+from ..gp.target import Target
 from ..gp.trend import default_knots
 from ..support.progress import progress
 from ..support.threads import blas_threads, parallel
@@ -46,13 +48,14 @@ class Choice(NamedTuple):
     lead: float  # In the mean score of a run. It is negative if the plainer value won a near tie.
 
     def __str__(self) -> str:
-        how = f"ahead by {self.lead:.2g}" if self.lead > 0 else "a near tie, and plainer"
+        how = f"ahead by {self.lead:.2g}" if self.lead > 0 else "a near tie"
         return f"{self.option}: {self.chosen}, over {self.second} ({how})"
 
 
 class Trial(NamedTuple):
     scores: np.ndarray  # For each distinct run; higher is better.
     noise: float  # The noise's sd, as a share of the latent response's.
+    height: float  # The log posterior density at its mode.
 
 
 def build(rows: Rows, options: Options, settings: Settings) -> tuple[Rows, Options, Link | None]:
@@ -80,7 +83,7 @@ class Chooser:
         self.choices: dict[str, Choice] = {}
         first, runs = responses[0].table.distinct()
         self._rows = np.flatnonzero(np.random.default_rng(0).permutation(len(first))[runs] < _RUNS)
-        self._runs = len(first)
+        self._runs, self._has_zeros = len(first), responses[0].y.min() == 0
         self._trials: dict[str, Trial | None] = {}
         self._groupings: dict[str, Grouping] = {}
         self._refusal: ValueError | None = None
@@ -97,6 +100,14 @@ class Chooser:
                 advance()
         return self.settings
 
+    def choose_transform(self, *, has_zeros: bool) -> str | None:
+        """That alone, with the other free options where they start."""
+        self._start()
+        self._has_zeros = has_zeros
+        with blas_threads(1):
+            self._transform()
+        return self.settings["transform"]
+
     def _start(self) -> None:
         table = self._all[0].table
         self._has_parts = any(kind.has_basis for kind in table.kinds.values())
@@ -112,22 +123,22 @@ class Chooser:
         self.settings |= {name: value for name, value in start.items() if name in self._free}
 
     def _noise(self) -> None:
-        """A nugget also helps a rough response without noise, so it has to be needed."""
+        """By the posterior density, since in leave-one-out a large theta passes for a nugget."""
         if "noise" not in self._free or self.settings["noise"] == "varying":
             return
-        noisy = self._trial({"noise": "estimate"})
-        kernels = [{}, *({"kernel": name} for name in ["exponential"] if "kernel" in self._free)]
-        exact = [trial for own in kernels if (trial := self._trial({"noise": None} | own))]
-        if noisy is None or not exact:
+        kernels = [{"kernel": name} for name in ("gaussian", "matern32") if "kernel" in self._free]
+        values: list[Settings] = [{"noise": None}, {"noise": "estimate"}]
+        best = []
+        for value in values:
+            trials = [trial for own in [{}, *kernels] if (trial := self._trial(value | own))]
+            best.append(max(trials, key=lambda trial: trial.height, default=None))
+        exact, noisy = best
+        if exact and noisy:
+            gain = noisy.height - exact.height
+            needed = (gain > -2 and noisy.noise > 0.01) or (gain > 15 and noisy.noise > 1e-4)
+            self._record("noise", values, [exact, noisy], kept=int(needed))
+        elif noisy:
             self.settings["noise"] = "estimate"
-            return
-        best = max(exact, key=lambda trial: trial.scores.sum())
-        gains = noisy.scores - best.scores
-        needed = _wins(gains, lead=4.0) and noisy.noise > 0.01
-        plain = noisy.noise > 0.15 and len(gains) >= 30 and gains.sum() > 0
-        self._record(
-            "noise", [{"noise": None}, {"noise": "estimate"}], [best, noisy], int(needed or plain)
-        )
 
     def _varying(self) -> None:
         if "noise" in self._free and self.settings["noise"] == "estimate":
@@ -137,7 +148,7 @@ class Chooser:
         y = self._all[0].y
         if "transform" in self._free and y.min() >= 0 and np.ptp(y) > 0:
             # With zeros, a log would win by its spike there, which its shift alone decides.
-            names = [None, "sqrt", "fourth root", "log"][: 3 + (y.min() > 0)]
+            names = [None, "sqrt", "fourth root", "log"][: 4 - int(self._has_zeros)]
             self._compare("transform", [{"transform": name} for name in names])
 
     def _kernel(self) -> None:
@@ -195,8 +206,8 @@ class Chooser:
         key = repr(sorted(settings.items()))
         if key not in self._trials:
             try:
-                scores, noises = zip(*(self._fit(rows, settings) for rows in self._all))
-                self._trials[key] = Trial(np.sum(scores, axis=0), max(noises))
+                scores, noises, heights = zip(*(self._fit(rows, settings) for rows in self._all))
+                self._trials[key] = Trial(np.sum(scores, axis=0), max(noises), sum(heights))
             except (Clash, TooFewRuns) as error:
                 self._trials[key], self._refusal = None, error
         return self._trials[key]
@@ -209,14 +220,17 @@ class Chooser:
             self._groupings[key] = group(rows, options.measure, rounded=True)
         setup = set_up(rows, with_knots(options, self._groupings[key]), link, self._groupings[key])
         problem = setup.problem
-        plugin = plug_in(problem, "map", starts=3)
+        target = Target(problem, "nuts")
+        mode = maximise(target, 3, thorough=False)[0]
+        plugin = Plugin(problem, target.hyperparameters(mode.vector[None]), "map")
         parts = [own.logpdf(y) for own, y in ScalarSurrogate(setup, plugin).left_out()]
         runs = self._all[0].table.take(self._rows).distinct()[1][counted(rows, problem.source)]
         size = min(self._runs, _RUNS)
         scores = np.bincount(runs, np.concatenate(parts), size) / np.bincount(
             runs, None, size
         ).clip(1)
-        return Trial(scores, plugin.noise / problem.spread)
+        height = mode.value - problem.estimated * np.log(problem.spread)  # So that units cancel.
+        return Trial(scores, plugin.noise / problem.spread, height)
 
 
 def with_knots(options: Options, grouping: Grouping) -> Options:

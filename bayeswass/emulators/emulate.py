@@ -1,6 +1,5 @@
 """From runs to a fit in one call."""
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,9 @@ import numpy as np
 from ..gp.observations import read_rows
 from ..support import checks
 from .choice import OPTIONS
-from .model import WassersteinGP, checked_options
+from .model import WassersteinGP, with_defaults
+from .reduction import has_several
+from .several import MultiOutputGP
 
 _AMPLE_RUNS = 150  # Up to here the sampler keeps its defaults.
 
@@ -31,7 +32,8 @@ def emulate(
     Parameters
     ----------
     X, y
-        As in `WassersteinGP`. Repeated rows are replicates.
+        As in `WassersteinGP`. Repeated rows are replicates. A table of outputs, or a Series of
+        distributions, gets a `MultiOutputGP`.
     noise
         "auto", or any value that `WassersteinGP` takes.
     method : {"nuts", "mle", "map"}
@@ -41,33 +43,31 @@ def emulate(
     """
     checks.choice(method, "method", ("nuts", "mle", "map"))
     rng = np.random.default_rng(seed)
-    defaults = {
-        name: parameter.default
-        for name, parameter in inspect.signature(WassersteinGP).parameters.items()
-        if name not in ("X", "y", "noise")
-    }
-    if strangers := [name for name in options if name not in defaults]:
-        raise TypeError(
-            f"emulate has no option {checks.listing(strangers)}; it takes "
-            f"{checks.listing(['noise', *defaults], 12)}."
-        )
     chooses_noise = isinstance(noise, str) and noise == "auto"
     free = {*OPTIONS, "separable"} - set(options) - (set() if chooses_noise else {"noise"})
-    settings = defaults | options
-    transform = settings.pop("transform")
-    rows = read_rows(X, y, "estimate" if chooses_noise else noise)
-    model = WassersteinGP._chosen(
-        rows, checked_options(settings, transform), transform, free, show=progressbar
-    )
+    options["noise"] = "estimate" if chooses_noise else noise
+    model: Any
+    if has_several(y) or "components" in options:
+        model = MultiOutputGP.__new__(MultiOutputGP)
+        model._build(X, y, options.pop("components", None), options, free=free, show=progressbar)
+        setups = model._reduction.setups
+    else:
+        settings, noise, transform = with_defaults(options)
+        model = WassersteinGP._chosen(
+            read_rows(X, y, noise), settings, transform, free, show=progressbar
+        )
+        setups = [model._setup]
     if method != "nuts":
         return getattr(model, f"fit_{method}")(progressbar=progressbar)
-    return model.sample(seed=rng, progressbar=progressbar, **_effort(len(rows.table.distinct()[0])))
+    return model.sample(
+        seed=rng, progressbar=progressbar, **_effort(len(setups[0].problem.y), len(setups))
+    )
 
 
-def _effort(runs: int) -> dict[str, int]:
+def _effort(runs: int, components: int) -> dict[str, int]:
     """With more runs a draw costs more, and the hyperparameters matter less."""
     if runs <= _AMPLE_RUNS:
-        return {}
+        return {} if components < 3 else {"chains": 2, "draws": 600}
     return {
         "chains": 2,
         "draws": int(np.clip(1000 * (250 / runs), 200, 1000)),

@@ -14,7 +14,7 @@ import xarray as xr
 
 from ..gp.process import Estimate
 from ..support import archive, checks
-from ..surrogates.protocol import tabulate, tabulate_left_out
+from ..surrogates.protocol import tabulate_several
 from ..surrogates.scalar import ScalarSurrogate
 from . import records
 
@@ -38,7 +38,8 @@ class Fit(ABC):
         With a transform the surface is the mean response, and there is also a ``median``.
         """
         level, runs = checks.level(level), self._surrogate.geometry.read(X)
-        return tabulate(self._surrogate, runs, level, observed=observed)
+        (table,) = tabulate_several(self._surrogate, runs, level, observed=observed)
+        return pd.DataFrame(table, runs.index, self._surrogate.columns)
 
     def noise_sd(self, X: Any) -> pd.Series:
         """The standard deviation of one observation at each run, in the response's units."""
@@ -54,8 +55,10 @@ class Fit(ABC):
 
     def loo(self, level: float = 0.95) -> pd.DataFrame:
         """Predict each row's y, noise included, from the other runs; replicates go out together."""
-        return tabulate_left_out(
-            self._surrogate, self._problem.rows.table.index, checks.level(level)
+        level, surrogate = checks.level(level), self._surrogate
+        tables = [predictive.table(level) for predictive, _ in surrogate.left_out(repeats=True)]
+        return pd.DataFrame(
+            np.concatenate(tables), self._problem.rows.table.index, surrogate.columns
         )
 
     def expression(self, inputs: Mapping[Hashable, Any] | pd.DataFrame) -> tuple[Any, Any]:

@@ -14,6 +14,8 @@ from ..surrogates.setup import Setup
 from . import records
 from .model import WassersteinGP
 from .plugin_fit import PluginFit
+from .reduction import Reduction
+from .several import MultiOutputFit, MultiOutputGP
 
 
 def load(
@@ -22,7 +24,7 @@ def load(
     trend: Trend | None = None,
     priors: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Open a saved `PluginFit` or `PosteriorFit`. Nothing in the file is run as code.
+    """Open a saved fit. Nothing in the file is run as code.
 
     Parameters
     ----------
@@ -36,12 +38,37 @@ def load(
     try:
         settings, own = json.loads(attrs["bayeswass_settings"]), groups[records.OWN]
         X = records.restore_table(settings, own)
+        if "components" in settings:
+            return _several(X, settings, groups, trend, priors or {})
         theirs = {name: value for name, value in attrs.items() if not name.startswith("bayeswass_")}
         return _fit(
             records.restore(X, settings, own, trend, priors or {}), settings, groups, theirs
         )
     except (KeyError, TypeError, IndexError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged: part of the fit is missing ({error!r}).") from None
+
+
+def _several(
+    X: Any, settings: dict[str, Any], groups: dict[str, xr.Dataset], trend: Any, priors: Any
+) -> MultiOutputFit:
+    fits: list[Any] = []
+    for k, stored in enumerate(settings["components"]):
+        prefix = f"component_{k}/"
+        own = {
+            name.removeprefix(prefix): group
+            for name, group in groups.items()
+            if name.startswith(prefix)
+        }
+        setup = records.restore(
+            X, stored, own[records.OWN], trend, priors, fits[0].model._setup if fits else None
+        )
+        fits.append(_fit(setup, stored, own, stored["attrs"]))
+    outputs, components = records.restore_outputs(settings["outputs"], groups[records.OUTPUTS])
+    model = MultiOutputGP.__new__(MultiOutputGP)
+    model._hold(
+        Reduction(outputs, components, [fit.model._setup for fit in fits], settings["choices"])
+    )
+    return MultiOutputFit(model, fits)
 
 
 def _fit(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Collection, Hashable, Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -73,14 +74,15 @@ class WassersteinGP:
         transform: str | None = None,
         log: Collection[Hashable] = (),
     ) -> None:
-        settings: dict[str, Any] = {
-            "kernel": kernel,
-            "trend": trend,
-            "knots": knots,
-            "priors": priors,
-        }
-        settings |= {"metric": metric, "separable": separable, "log": log}
-        options = checked_options(settings, transform)
+        options = Options(
+            kernel=kernel,
+            trend=trend,
+            knots=knots,
+            priors=priors,
+            metric=metric,
+            separable=separable,
+            log=log,
+        )
         self._choose(read_rows(X, y, noise), options, transform, free=set(), show=True)
 
     @classmethod
@@ -101,6 +103,8 @@ class WassersteinGP:
         self, rows: Rows, options: Options, transform: Any, *, free: set[str], show: bool
     ) -> None:
         """Set the model up, with the ``free`` options chosen from the data."""
+        if transform is not None:
+            checks.choice(transform, "transform, unless None,", [*NAMED, "auto"])
         settings = {} if transform == "auto" else {"transform": transform}
         self._choices: list[str] = []
         if chosen := free | ({"transform"} if transform == "auto" else set()):
@@ -159,9 +163,7 @@ class WassersteinGP:
 
         Coefficients with Gaussian or flat priors are integrated out, and then drawn exactly.
         """
-        from ..gp import posterior
         from ..inference.nuts import Settings
-        from .posterior_fit import PosteriorFit
 
         settings = Settings(
             draws=draws,
@@ -170,9 +172,7 @@ class WassersteinGP:
             target_accept=target_accept,
             progressbar=progressbar,
         )
-        groups = posterior.sample(self._problem, settings, seed)
-        groups["log_likelihood"]["y"] += self._setup.log_jacobians()
-        fit = PosteriorFit(self, groups)
+        fit = self._sample(settings, seed)
         fit._surrogate.check()
         return fit
 
@@ -184,6 +184,14 @@ class WassersteinGP:
         from ..symbolic.model import build
 
         return build(self._problem)
+
+    def _sample(self, settings: Any, seed: checks.Seed) -> PosteriorFit:
+        from ..gp import posterior
+        from .posterior_fit import PosteriorFit
+
+        groups = posterior.sample(self._problem, settings, seed)
+        groups["log_likelihood"]["y"] += self._setup.log_jacobians()
+        return PosteriorFit(self, groups)
 
     def _plug_in(
         self, method: str, starts: int | None, *, theta: np.ndarray | None, show: bool
@@ -223,10 +231,17 @@ def quiet_mle(model: WassersteinGP) -> PluginFit:
     return PluginFit(model, plug_in(model._problem, "mle", show=True))
 
 
-def checked_options(settings: dict[str, Any], transform: Any) -> Options:
-    if transform is not None:
-        checks.choice(transform, "transform, unless None,", [*NAMED, "auto"])
-    return Options(**settings)
+def with_defaults(given: dict[str, Any]) -> tuple[Options, Any, Any]:
+    """Keyword arguments of `WassersteinGP` as its options, its noise and its transform."""
+    parameters = list(inspect.signature(WassersteinGP).parameters.values())[2:]
+    settings = {parameter.name: parameter.default for parameter in parameters}
+    if strangers := [name for name in given if name not in settings]:
+        raise TypeError(
+            f"There is no option {checks.listing(strangers)}; use {checks.listing(settings, 12)}."
+        )
+    settings |= given
+    noise, transform = settings.pop("noise"), settings.pop("transform")
+    return Options(**settings), noise, transform
 
 
 def describe(setup: Setup) -> str:

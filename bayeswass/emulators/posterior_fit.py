@@ -39,6 +39,18 @@ class PosteriorFit(Fit):
         draws = compat.group(self.idata, "posterior")
         return summarise(draws.drop_vars(AUXILIARY, errors="ignore"), level)
 
+    def thinned(self, draws: int = 200) -> "PosteriorFit":
+        """A lighter fit, with so many draws in all, taken evenly. It predicts that much faster."""
+        kept = self._posterior.evenly(checks.count(draws, "draws"))
+        shape = self._posterior.statistics["diverging"].shape
+        groups = {
+            name: group.isel(kept)
+            if (group.sizes.get("chain"), group.sizes.get("draw")) == shape
+            else group.copy()
+            for name, group in compat.groups(self.idata).items()
+        }
+        return PosteriorFit(self.model, groups, self.idata.attrs)
+
     def predictive_checks(self, seed: checks.Seed = None) -> Any:
         """A copy of ``idata`` with the groups that ArviZ's checks need.
 

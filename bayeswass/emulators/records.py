@@ -13,15 +13,18 @@ from ..gp.priors import Prior
 from ..gp.problem import Options, Problem
 from ..gp.target import Hyperparameters
 from ..gp.trend import Trend
+from ..inputs.distribution import DistributionInput
 from ..inputs.runs import KINDS, Runs
 from ..support import checks
 from ..support.archive import from_json, to_json
 from ..surrogates.links import Link
 from ..surrogates.noise import VaryingNoise
+from ..surrogates.outputs import Components, Outputs
 from ..surrogates.setup import Setup
 
 OWN = "constant_data"  # The group that holds the runs.
 DISPLACED = "user_constant_data"  # Where a group of the user's by that name goes.
+OUTPUTS = "outputs"
 _YOURS = "function"  # Stands in the settings for a function of the user's.
 _DIMENSIONS = {"theta": "input", "alpha_scale": "alpha", "alpha_decay": "alpha"}
 
@@ -142,6 +145,34 @@ def restore_table(stored: dict[str, Any], own: xr.Dataset) -> pd.DataFrame:
     if isinstance(index, pd.DatetimeIndex):  # Versions of pandas guess different units.
         index = index.as_unit(stored.get("index_unit") or "us")
     return pd.DataFrame(columns, index=index)
+
+
+def store_outputs(outputs: Outputs, components: Components) -> tuple[xr.Dataset, dict[str, Any]]:
+    own: dict[str, Any] = {
+        "y": (("row", "output"), outputs.y),
+        "offset": ("output", components.offset),
+    }
+    own |= {
+        name: ((f"{name}_row", "output"), getattr(components, name))
+        for name in ("loadings", "rest", "scatter")
+    }
+    own["readings"] = ("output", "loadings_row"), components.readings
+    if outputs.distributions is not None:
+        own |= DistributionInput.store(outputs.distributions)
+    links = [link and asdict(link) for link in outputs.links]
+    return xr.Dataset(own), {
+        "names": to_json(tuple(outputs.names)),
+        "transforms": links,
+        "label": outputs.label,
+    }
+
+
+def restore_outputs(stored: dict[str, Any], own: xr.Dataset) -> tuple[Outputs, Components]:
+    found = {str(name): array.values for name, array in own.items()}
+    mus = DistributionInput.restore(found) if DistributionInput.stored_as in found else None
+    links = [link and Link(**link) for link in stored["transforms"]]
+    outputs = Outputs(list(from_json(stored["names"])), found["y"], links, mus, stored["label"])
+    return outputs, Components._make(found[name] for name in Components._fields)
 
 
 def _regressors(problem: Problem) -> np.ndarray:

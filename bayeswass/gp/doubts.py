@@ -29,7 +29,7 @@ def warn_if_coded(rows: Rows) -> bool:
             continue
         if np.abs(rest - value).min() > _suspect_gap(value, rest) * np.ptp(rest):
             checks.warn(
-                f"The response is {value:g} in row {checks.listing(rows.table.index[y == value])}, "
+                f"The response {rows.name!r} is {value:g} in row {checks.listing(rows.table.index[y == value])}, "
                 f"and from {rest.min():.3g} to {rest.max():.3g} elsewhere. If that is a code for a "
                 "failed run, drop the row: it spoils the whole fit."
             )
@@ -74,11 +74,11 @@ def warn_if_noisy(process: Process) -> bool:
     return False
 
 
-def warn_if_poor(process: Process, *, transformed: bool) -> None:
+def warn_if_poor(process: Process, *, transformed: bool) -> bool:
     """Warn if leave-one-out gives a positive response negative limits, or explains little."""
     problem = process.problem
     if len(problem.y) < _LEAST_JUDGED or problem.y.std() < 1e-6 * problem.spread:
-        return
+        return False
     part, hyper = problem.at_most(_JUDGED_RUNS), process.thinned(4).hyper
     means, variances = Process(
         part, identified(process.coefs, part.u / part.spread), hyper
@@ -91,11 +91,13 @@ def warn_if_poor(process: Process, *, transformed: bool) -> None:
             f"The response is never negative, but {negative:.0%} of the leave-one-out intervals "
             'reach below zero. Pass transform="auto", or let emulate choose the model.'
         )
-    elif r2 < _LEAST_R2:
+        return True
+    if r2 < _LEAST_R2:
         checks.warn(
             f"The fit predicts little better than the mean: its leave-one-out R² is {r2:.2f}. Add "
             "runs or replicates, look for a missing input, or let emulate choose the model."
         )
+    return bool(r2 < _LEAST_R2)
 
 
 def _needs_nugget(problem: Problem) -> bool:

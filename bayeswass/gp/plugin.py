@@ -94,12 +94,16 @@ class Plugin:
         z *= np.sqrt(self._unit) * self.pick(len(z), rng)[1][:, None]
         return self._coefficients(z)[:, self.process.problem.sizes["beta"] :]
 
-    def check(self) -> None:
+    def thinned(self, draws: int) -> "Plugin":
+        return self
+
+    def check(self) -> bool:
         if not self.converged:
             checks.warn(
                 "The optimiser stopped before it converged. Try more starts, a Matérn kernel, or "
                 "sample()."
             )
+            return True
         geometry = self.process.problem.geometry
         weights = self.process.hyper.theta[0] * geometry.reach
         active = np.count_nonzero(weights > 1e-4 * weights.max())
@@ -108,6 +112,8 @@ class Plugin:
                 f"The fit uses {active} values of theta with only {self.df} degrees of freedom, so "
                 "its intervals are likely too narrow. Use sample(), or add runs."
             )
+            return True
+        return False
 
     def _coefficients(self, z: np.ndarray) -> np.ndarray:
         factor, b, _ = self.process.state(0)

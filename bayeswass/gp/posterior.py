@@ -83,9 +83,25 @@ class Posterior:
     def gamma_draws(self) -> np.ndarray:
         return self.posterior["gamma"].values.reshape(len(self.process), -1)
 
-    def check(self) -> None:
+    def thinned(self, draws: int) -> Posterior:
+        if len(self.process) <= draws:
+            return self
+        kept = self.evenly(draws)
+        return Posterior(
+            self.process.problem, self.posterior.isel(kept), self.statistics.isel(kept)
+        )
+
+    def evenly(self, draws: int) -> dict[str, np.ndarray]:
+        """The places of at most so many draws, from as many chains as share them equally."""
+        chains, length = self.statistics["diverging"].shape
+        used = max(k for k in range(1, chains + 1) if draws % k == 0)
+        used = used if draws // used <= length else chains
+        each = min(draws // used, length)
+        return {"chain": np.arange(used), "draw": np.arange(each) * length // each}
+
+    def check(self) -> bool:
         draws = _checked_draws(self.process.hyper, self.statistics)
-        warn_if_unconverged(draws, self.statistics, "a Matérn kernel, or narrower priors")
+        return warn_if_unconverged(draws, self.statistics, "a Matérn kernel, or narrower priors")
 
     def by_run(self, values: np.ndarray) -> xr.Dataset:
         """A group that holds these values (draws, runs) as y."""

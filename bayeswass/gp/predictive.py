@@ -31,8 +31,20 @@ class Student(NamedTuple):
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mean, self.scale2 * self.df / np.maximum(self.df - 2, 0.5)
 
+    def fourth_cumulant(self) -> np.ndarray:
+        return 6 / np.maximum(self.df - 4, 0.5) * self.moments()[1] ** 2
+
     def median(self) -> np.ndarray:
         return self.mean
+
+    def widened(self, variance: np.ndarray, doubt: np.ndarray) -> Student:
+        """With the variance and kurtosis of the sum of this and a noise, as in `noisy`."""
+        noise = variance * np.exp(doubt / 2)
+        total = np.maximum(self.moments()[1] + noise, 1e-150)
+        df = 4 + 6 / np.maximum(
+            (self.fourth_cumulant() + 3 * noise**2 * np.expm1(doubt)) / total**2, 0.006
+        )
+        return Student(self.mean, total * (df - 2) / df, df)
 
     def take(self, runs: np.ndarray) -> Student:
         return Student(
@@ -83,6 +95,12 @@ class Mixture(NamedTuple):
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         mean = self.means[0] + (self.weights * (self.means - self.means[0])).sum(axis=0)
         return mean, (self.weights * (self.variances + (self.means - mean) ** 2)).sum(axis=0)
+
+    def fourth_cumulant(self) -> np.ndarray:
+        mean, variance = self.moments()
+        gaps = (self.means - mean) ** 2
+        fourth = self.weights * (gaps * (gaps + 6 * self.variances) + 3 * self.variances**2)
+        return fourth.sum(axis=0) - 3 * variance**2
 
     def median(self) -> np.ndarray:
         return self.table(1e-9)[:, 2:].mean(axis=1)

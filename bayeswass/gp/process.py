@@ -96,9 +96,10 @@ class Process:
         squared = self.problem.geometry.across(runs)
         return New(squared, u, self.coefs.root.T @ u, self.problem.unseen(runs))
 
-    def adopt(self, new: New) -> New:
+    def adopt(self, new: New, other: Process) -> New:
         """What another process with the same runs and regressors made of new ones, for this one."""
-        return new._replace(w=self.coefs.root.T @ new.u)
+        unseen = new.unseen * (self.problem.spread / other.problem.spread)
+        return new._replace(w=self.coefs.root.T @ new.u, unseen=unseen)
 
     def project(self, s: int, state: State, new: New) -> np.ndarray:
         return algebra.project(
@@ -214,8 +215,11 @@ class Estimate(Protocol):
     def gamma_draws(self) -> np.ndarray:
         """Shape (draws, coefficients)."""
 
-    def check(self) -> None:
-        """Warn if the fitting itself went badly."""
+    def thinned(self, draws: int) -> Estimate:
+        """With at most so many draws."""
+
+    def check(self) -> bool:
+        """Warn, and say so, if the fitting itself went badly."""
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:

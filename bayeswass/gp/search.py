@@ -5,11 +5,12 @@ import numpy as np
 from ..inference.modes import Mode, climb, rivals
 from ..support.progress import progress
 from ..support.threads import blas_threads, parallel
+from .problem import Problem
 from .screening import screen
-from .target import Target
+from .target import Hyperparameters, Target
 
 _MANY_INPUTS, _AMPLE_RUNS = 8, 20  # So many inputs are screened, short of so many runs for each.
-_SCREENING_RUNS = 200
+_SCREENING_RUNS, _ROUGH_RUNS = 200, 300
 _SCOUTING_RUNS = 600  # With more than twice as many, the starts are tried on this many runs.
 
 
@@ -19,7 +20,7 @@ def maximise(
     *,
     theta: np.ndarray | None = None,
     show: bool = False,
-    screened: bool = True,
+    thorough: bool = True,
 ) -> list[Mode]:
     """The `rivals` among several climbs; a given ``theta`` is held fixed."""
     n = len(target.problem.y)
@@ -30,7 +31,11 @@ def maximise(
     if (bounds[:, 0] == bounds[:, 1]).all():
         return [Mode(target(vectors[0])[0], vectors[0], True)]
     inputs = len(target.problem.geometry.inputs)
-    if screened and theta is None and inputs >= _MANY_INPUTS and n < _AMPLE_RUNS * inputs:
+    if (
+        theta is None
+        and inputs >= (_MANY_INPUTS if thorough else 2 * _MANY_INPUTS)
+        and n < _AMPLE_RUNS * inputs
+    ):
         with blas_threads(1):
             vectors.append(target.start(screen(target.problem.at_most(_SCREENING_RUNS)), -5.0))
     scout = target
@@ -52,6 +57,12 @@ def maximise(
     if scout is not target:
         modes = best(target, [modes[0].vector], f"Optimising on all {n:,} runs")
     return modes
+
+
+def rough_mode(problem: Problem, starts: int = 2) -> Hyperparameters:
+    """A cheap estimate: the mode with the coefficients integrated out, on a subset of the runs."""
+    target = Target(problem.at_most(_ROUGH_RUNS), "nuts")
+    return target.hyperparameters(maximise(target, starts, thorough=False)[0].vector[None])
 
 
 def _starts(target: Target, count: int, theta: np.ndarray | None) -> list[np.ndarray]:

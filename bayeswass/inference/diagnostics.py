@@ -54,9 +54,10 @@ def faults(draws: np.ndarray, statistics: xr.Dataset) -> list[str]:
     return found
 
 
-def warn_if_unconverged(draws: np.ndarray, statistics: xr.Dataset, remedy: str) -> None:
+def warn_if_unconverged(draws: np.ndarray, statistics: xr.Dataset, remedy: str) -> bool:
     if found := faults(draws, statistics):
         checks.warn(
             f"The posterior may be unreliable: {', and '.join(found)}. Try more draws, "
             f"target_accept=0.95, {remedy}."
         )
+    return bool(found)

@@ -39,6 +39,11 @@ class Settings:
     progressbar: bool = False
     depth: int = 10  # Of the tree of steps.
 
+    label: str = "Sampling"
+
+    def showing(self, progressbar: bool, label: str) -> "Settings":
+        return replace(self, progressbar=progressbar, label=label)
+
     def __post_init__(self) -> None:
         checks.count(self.draws, "draws", least=8)
         checks.count(self.chains, "chains")
@@ -95,7 +100,7 @@ def _draw(
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """NUTS, straightened by `bends` and followed by `jumps` where they help."""
     size, bent, total = len(stack.frame), None, settings.chains * (settings.tune + settings.draws)
-    with progress("Sampling", total, show=settings.progressbar, at_once=True) as advance:
+    with progress(settings.label, total, show=settings.progressbar, at_once=True) as advance:
         pilot = settings.tune // 2
         with blas_threads(1):
             skewed = settings.chains * pilot >= _LEAST_PILOT and is_skewed(
@@ -108,6 +113,8 @@ def _draw(
             with blas_threads(1):  # Jumps then travel further than long trajectories, for less.
                 depth = 2 if bent.is_nearly_normal(rng) else settings.depth
             settings = replace(settings, tune=max(settings.tune // 3, 10), depth=depth)
+            if depth == 2:  # Shorter steps then cost nothing, and diverge less.
+                settings = replace(settings, target_accept=max(settings.target_accept, 0.9))
         density = bent or stack
         z, own = _chains(density, size, settings, rng, advance, threads=threads)
 

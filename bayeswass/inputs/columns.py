@@ -56,7 +56,9 @@ def finite(column: pd.Series, label: str) -> np.ndarray:
             if not isinstance(cell, Real | np.bool_) and cell is not None and cell is not pd.NA:
                 raise ValueError(
                     f"{label}, row {row!r}, holds {cell!r} where a number belongs. "
-                    "Convert the column to numbers, or drop it."
+                    "Convert the column to numbers, "
+                    + 'make it a category with astype("category"), ' * label.startswith("Column")
+                    + "or drop it."
                 )
     values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     if not np.isfinite(values).all():
@@ -66,27 +68,33 @@ def finite(column: pd.Series, label: str) -> np.ndarray:
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> np.ndarray:
-    """One finite number for each run. A Series is matched by its index, anything else by order."""
+    """One finite number for each run."""
+    return finite(matched_rows(values, index, name), name)
+
+
+def matched_rows(values: Any, index: pd.Index, name: str) -> pd.Series:
+    """One value for each run. A Series is matched by its index, anything else by order."""
     if is_table(values) and not isinstance(values, Mapping) and values.shape[1] == 1:
         column = as_frame(values).iloc[:, 0]
         values = column if isinstance(values, pd.DataFrame) else column.to_numpy()
     if not isinstance(values, pd.Series):
         array = np.asarray(unmasked(values), dtype=object)
         if array.shape not in ((len(index),), (len(index), 1)):
+            several = array.ndim == 2 and name == "y" and len(array) == len(index)
             raise ValueError(
                 f"{name} needs one number for each of the {len(index)} runs, but has shape "
-                f"{array.shape}."
+                f"{array.shape}." + " For several outputs, use MultiOutputGP or emulate." * several
             )
-        values = pd.Series(array.ravel(), index=index, dtype=object)
-    elif not values.index.equals(index):
-        unique = values.index.is_unique and index.is_unique
-        if not (unique and len(values) == len(index) and index.isin(values.index).all()):
-            raise ValueError(
-                f"The index of {name} ({len(values)} rows) does not match that of the table "
-                f"({len(index)} rows). Reindex it, or pass {name}.to_numpy() to match by position."
-            )
-        values = values.reindex(index)
-    return finite(values, name)
+        return pd.Series(array.ravel(), index=index, dtype=object)
+    if values.index.equals(index):
+        return values
+    unique = values.index.is_unique and index.is_unique
+    if not (unique and len(values) == len(index) and index.isin(values.index).all()):
+        raise ValueError(
+            f"The index of {name} ({len(values)} rows) does not match that of the table "
+            f"({len(index)} rows). Reindex it, or pass {name}.to_numpy() to match by position."
+        )
+    return values.reindex(index)
 
 
 def standard_errors(noise: Any, index: pd.Index) -> np.ndarray:

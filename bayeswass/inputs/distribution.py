@@ -19,20 +19,17 @@ from ..distributions.distances import Packed, between, centre, pack, root_mean_s
 from ..distributions.distribution import from_polyline, is_polyline, logarithm, vertices
 from .basis import KnotBasis
 from .columns import distribution_column, holds_objects, objects
-from .kind import Arrays, BasisChoice
+from .kind import Arrays, BasisChoice, Input
 from .quantiles import FreeQuantiles
 from .waves import Smooth, Warp, WaveBasis, pooled_quantiles
 
 _LONG_TAIL = 10  # Interquartile ranges.
 
 
-class DistributionInput:
-    """See `kind.Input`."""
-
+class DistributionInput(Input):
     noun: ClassVar[str] = "distribution"
     stored_as: ClassVar[str] = "vertices"
     has_basis: ClassVar[bool] = True
-    parts: tuple[str, ...]
     discounts: tuple[float, ...] = (4, 7, 8, 9)
 
     @staticmethod
@@ -105,9 +102,6 @@ class DistributionInput:
         distances = between(a[0], b[0])
         np.square(distances, out=distances)
         return np.array([*features, distances]) if features else distances[None]
-
-    def covariate(self, values: np.ndarray) -> None:
-        return None
 
     def basis(self, choice: BasisChoice) -> KnotBasis | WaveBasis:
         """Polynomials in t go wild between the few values of a long tail."""

@@ -11,7 +11,7 @@ from scipy.spatial.distance import squareform
 
 from ..support import checks
 from ..support.threads import blocks
-from .logarithm import Logged
+from .logarithm import Logged, check_positive
 from .runs import Runs, as_runs
 from .ties import Ties
 
@@ -51,7 +51,8 @@ class Geometry:
                 f"{checks.listing(runs.columns, 12)}."
             )
         self.log = [name for name in runs.columns if name in log]
-        self._check_positive(runs)
+        for name in self.log:
+            check_positive(runs.kinds[name], name, runs[name], runs.index)
         self.inputs: dict[Hashable, Any] = {
             name: Logged(kind, name, runs[name], self.learned)
             if name in log
@@ -95,8 +96,8 @@ class Geometry:
     def read(self, X: Any, without: Collection[Hashable] = ()) -> Runs:
         """Check a table of new runs against the training runs."""
         runs = as_runs(X, like=self.runs, without=without)
-        self._check_positive(runs)
-        return runs
+        values = {name: self.inputs[name].admit(runs[name], runs.index) for name in runs.columns}
+        return Runs(runs.index, values, runs.kinds)
 
     def take(self, rows: np.ndarray) -> Geometry:
         """The same distances on some of the training runs."""
@@ -187,15 +188,6 @@ class Geometry:
         if self.learned:
             self.pairs *= self.weights[:, None]
 
-    def _check_positive(self, runs: Runs) -> None:
-        for name in self.log:
-            if name in runs.columns and not (fine := runs.kinds[name].positive(runs[name])).all():
-                raise ValueError(
-                    f"Input {name!r} is on a log scale, but has no logarithm in row "
-                    f"{checks.listing(runs.index[~fine])}. It must be a positive number or "
-                    "distribution; otherwise leave it out of log=."
-                )
-
     def measure(self, counts: np.ndarray) -> None:
         """Set the scales, as if each run stood in the table so many times."""
         total = self.pairs.sum(axis=1)
@@ -212,5 +204,6 @@ class Geometry:
             self.pairs /= self.reach[:, None]
             self.weights, self.reach = self.weights / self.reach, np.ones(self.size)
         self._diameters = self.by_input(self.pairs).max(axis=1, initial=0)
-        locations = {name: self.inputs[name].locate(self.runs[name]) for name in self.scales}
-        self.ties = Ties(locations, np.array([*self.scales.values()]))
+        ordered = [name for name in self.scales if self.inputs[name].is_ordered]
+        locations = {name: self.inputs[name].locate(self.runs[name]) for name in ordered}
+        self.ties = Ties(locations, np.array([self.scales[name] for name in ordered]))

@@ -7,6 +7,7 @@ gamma make up a function alpha. docs/model.md has the formula.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -79,66 +80,92 @@ class Terms(NamedTuple):
     workings: Any = None  # Whatever `Free.gradient` would otherwise compute again.
 
 
-class Input(Protocol):
+class Input(ABC):
     """A kind of input. The static methods handle any column; an instance is tied to training runs.
 
-    ``values`` is always an array with one entry for each run, as `read` returns it.
+    ``values`` is always an array with one entry for each run, as `read` returns it. A kind defines
+    the abstract methods, and the others if their defaults do not suit it.
     """
 
     noun: ClassVar[str]  # For messages.
     stored_as: ClassVar[str]  # The array by which a saved fit shows that a column is of this kind.
-    has_basis: ClassVar[bool]
-    parts: tuple[str, ...]  # A name for each squared distance and its theta; "" if alone.
-    discounts: tuple[float, ...]  # By how much the learned metric lowers each log theta's prior.
+    has_basis: ClassVar[bool] = False
+    is_ordered: ClassVar[bool] = True  # Whether `locate` means enough to look for ties in it.
+    parts: tuple[str, ...] = ("",)  # A name for each squared distance and its theta.
+    discounts: tuple[float, ...] = (2,)  # How far the learned metric lowers each log theta's prior.
 
     @staticmethod
+    @abstractmethod
     def recognises(column: pd.Series) -> bool:
         """Whether a training column is of this kind. The kinds are asked in the order of KINDS."""
 
     @staticmethod
+    @abstractmethod
     def read(column: pd.Series, name: Hashable) -> np.ndarray:
         """The checked values, or an error that names the row."""
 
     @staticmethod
+    def column(values: np.ndarray) -> Any:
+        """The values as a table holds them."""
+        return values
+
+    @staticmethod
+    @abstractmethod
     def store(values: np.ndarray) -> Arrays:
         """Arrays for a saved fit. The dimension "row" counts the runs."""
 
     @staticmethod
+    @abstractmethod
     def restore(arrays: Mapping[str, np.ndarray]) -> Any:
         """A column that `read` accepts."""
 
     @staticmethod
+    @abstractmethod
     def locate(values: np.ndarray) -> np.ndarray:
         """A number for each value, by which similar ones sort together."""
 
     @staticmethod
     def positive(values: np.ndarray) -> np.ndarray:
         """Which values have a logarithm."""
+        return np.zeros(len(values), dtype=bool)
 
     @staticmethod
-    def log(values: np.ndarray) -> np.ndarray: ...
+    def log(values: np.ndarray) -> np.ndarray:
+        raise TypeError("This kind of input has no logarithm.")
 
     @staticmethod
     def suits_log(values: np.ndarray) -> bool:
         """Whether a log scale is worth trying on these training values, and safe for later ones."""
+        return False
 
+    @abstractmethod
     def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
         """``learned`` asks for a part for each way in which a value can change."""
 
+    def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
+        """New values, checked against the training runs."""
+        return values
+
+    @abstractmethod
     def embed(self, values: np.ndarray) -> Any:
         """Do the work for `squared` that each value needs only once."""
 
+    @abstractmethod
     def squared(self, a: Any, b: Any) -> np.ndarray:
         """Squared Hilbert distances between embedded values: shape (parts, len(a), len(b))."""
 
     def covariate(self, values: np.ndarray) -> np.ndarray | None:
         """What the trend's g sees of this input, if anything."""
+        return None
 
     def basis(self, choice: BasisChoice) -> Basis:
         """Called only if ``has_basis``."""
+        raise TypeError("This kind of input has no basis.")
 
     def grid(self, size: int) -> np.ndarray:
-        """Values of t at which to show alpha. Called only if ``has_basis``."""
+        """Values of t at which to show alpha, if it can be shown."""
+        return np.empty(0)
 
+    @abstractmethod
     def free(self, basis: Any, grid: np.ndarray) -> Free:
         """This input as an unknown. A distribution is its quantiles at the levels ``grid``."""

@@ -4,10 +4,21 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ..support.checks import listing
 from .kind import Basis, BasisChoice, Free, Input, Terms
 
 _FINER = 4  # Pieces of an unknown's log quantiles, for each piece of its quantiles.
+
+
+def check_positive(kind: type[Input], name: Hashable, values: np.ndarray, index: pd.Index) -> None:
+    if not (fine := kind.positive(values)).all():
+        raise ValueError(
+            f"Input {name!r} is on a log scale, but this {kind.noun} has no logarithm in row "
+            f"{listing(index[~fine])}. Only positive numbers, and distributions of them, have one; "
+            "leave any other out of log=."
+        )
 
 
 class Logged:
@@ -16,10 +27,14 @@ class Logged:
     def __init__(
         self, kind: type[Input], name: Hashable, values: np.ndarray, learned: bool
     ) -> None:
-        self._log = kind.log
+        self._name, self._kind, self._log = name, kind, kind.log
         self._inner = inner = kind(name, kind.log(values), learned=learned)
         self.parts, self.discounts, self.has_basis = inner.parts, inner.discounts, inner.has_basis
-        self.squared = inner.squared
+        self.squared, self.is_ordered = inner.squared, inner.is_ordered
+
+    def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
+        check_positive(self._kind, self._name, values, index)
+        return values
 
     def locate(self, values: np.ndarray) -> np.ndarray:
         return self._inner.locate(self._log(values))

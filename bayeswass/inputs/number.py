@@ -1,23 +1,18 @@
 """A number as an input. Its distance is the difference, and the trend's g sees it as it is."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from .columns import finite, holds_objects
-from .kind import Arrays, BasisChoice, Terms
+from .kind import Arrays, Input, Terms
 
 
-class NumberInput:
-    """See `kind.Input`."""
-
+class NumberInput(Input):
     noun: ClassVar[str] = "number"
     stored_as: ClassVar[str] = "number"
-    has_basis: ClassVar[bool] = False
-    parts: tuple[str, ...] = ("",)
-    discounts: tuple[float, ...] = (2,)
 
     @staticmethod
     def recognises(column: pd.Series) -> bool:
@@ -67,12 +62,6 @@ class NumberInput:
 
     def covariate(self, values: np.ndarray) -> np.ndarray:
         return values
-
-    def basis(self, choice: BasisChoice) -> NoReturn:
-        raise TypeError("A number enters the trend through g.")
-
-    def grid(self, size: int) -> NoReturn:
-        raise TypeError("A number has no function alpha.")
 
     def free(self, basis: Any, grid: np.ndarray) -> "FreeNumber":
         return FreeNumber(self.training)

@@ -25,6 +25,23 @@ def _hats(u: np.ndarray, grid: np.ndarray) -> np.ndarray:
     return np.array([np.interp(u, grid, e) for e in np.eye(len(grid))]).T
 
 
+def _gram(grid: np.ndarray) -> np.ndarray:
+    u, w = _gauss(grid, 2)
+    return _hats(u, grid).T @ (w[:, None] * _hats(u, grid))
+
+
+def closest_polylines(mus: Any, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each distribution's closest quantiles at these levels, and the squared W2 that they miss."""
+    gram, nearest, rest = _gram(grid), [], []
+    for mu in mus:
+        u, w = _gauss(np.union1d(grid, vertices(mu)[0]), 2)
+        at, values = _hats(u, grid), mu.ppf(u.clip(0, 1)) - mu.mean()
+        closest = np.linalg.solve(gram, (w * values) @ at)
+        nearest.append(closest + mu.mean())
+        rest.append(w @ (values - at @ closest) ** 2)
+    return np.array(nearest), np.array(rest)
+
+
 class FreeQuantiles:
     """Distances and regressors as functions of the quantiles q. See `kind.Free`."""
 
@@ -39,16 +56,8 @@ class FreeQuantiles:
         self._smooth = None if smooth is None else Averages(smooth, grid)
         self._features: Any = None if smooth is None else smooth.expect(training)
         self._sds = np.array([mu.std() for mu in training])
-        u, w = _gauss(grid, 2)
-        self._gram = _hats(u, grid).T @ (w[:, None] * _hats(u, grid))
-        nearest, rest = [], []  # Each training run's closest such polyline, and what that misses.
-        for mu in training:
-            u, w = _gauss(np.union1d(grid, vertices(mu)[0]), 2)
-            at, values = _hats(u, grid), mu.ppf(u.clip(0, 1)) - mu.mean()
-            closest = np.linalg.solve(self._gram, (w * values) @ at)
-            nearest.append(closest + mu.mean())
-            rest.append(w @ (values - at @ closest) ** 2)
-        self._nearest, self._rest = np.array(nearest), np.array(rest)
+        self._gram = _gram(grid)
+        self._nearest, self._rest = closest_polylines(training, grid)
 
     def terms(self, value: Any, library: Any = np) -> Terms:
         gap, squared, workings = value - self._nearest, [], {}

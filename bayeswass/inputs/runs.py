@@ -11,12 +11,15 @@ import pandas as pd
 
 from ..distributions.distribution import Distribution
 from ..support.checks import listing
+from .category import CategoryInput
 from .columns import as_frame
 from .distribution import DistributionInput
+from .joint import JointInput
 from .kind import Input
 from .number import NumberInput
 
-KINDS: tuple[type[Input], ...] = (DistributionInput, NumberInput)  # The first to recognise wins.
+# The first to recognise a column takes it.
+KINDS: tuple[type[Input], ...] = (CategoryInput, JointInput, DistributionInput, NumberInput)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,8 @@ class Runs:
         return Runs(self.index, self.values | {name: other[name] for name in names}, self.kinds)
 
     def frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.values, index=self.index, copy=True)
+        columns = {name: kind.column(self[name]) for name, kind in self.kinds.items()}
+        return pd.DataFrame(columns, index=self.index, copy=True)
 
 
 def as_runs(X: Any, like: Runs | None = None, without: Collection[Hashable] = ()) -> Runs:

@@ -1,6 +1,6 @@
 """Files of runs and of spaces, and tables that hold distributions in other shapes.
 
-It may import `inputs`, `distributions` and `support`.
+It may import `spaces` and what lies below it.
 """
 
 from .columns import from_bins, from_cdf, from_quantiles, from_samples

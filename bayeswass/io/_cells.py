@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import lru_cache
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 Value = str | int | float
 
@@ -179,3 +181,13 @@ def _check_percent(nonzero: Sequence[Cell]) -> None:
             f"Only some numbers have a percent sign. {kinds[True]}. {kinds[False]}. "
             "Give it to all of them, or to none."
         )
+
+
+def as_cell(value: Any) -> Value:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    return escape(str(value))

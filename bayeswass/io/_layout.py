@@ -4,9 +4,10 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from itertools import zip_longest
+from typing import Any
 
 from ..support.checks import listing
-from . import _forms
+from . import _categories, _clouds, _forms
 from ._cells import TOTALS, Cell, Value, readings, trim, unescape
 
 _TITLE_ROWS = 100
@@ -87,15 +88,25 @@ def folded(name: Hashable) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
-def group(headers: Sequence[str]) -> dict[str, list[tuple[int, _forms.Header | None]]]:
+def group(headers: Sequence[str]) -> dict[str, list[tuple[int, Any]]]:
     """Each variable's name, and the positions and parsed headers of its columns."""
-    groups: dict[tuple[bool, str], list[tuple[int, _forms.Header | None]]] = {}
+    groups: dict[tuple[Any, str], list[tuple[int, Any]]] = {}
+    clouds = {
+        folded(own.name) for own in map(_clouds.parse, headers) if own and own.kind == "point"
+    }
     for j, text in enumerate(headers):
-        header = _forms.parse(text)
-        key = (True, folded(header.name)) if header else (False, text)
+        header: Any = _categories.parse(text) or _clouds.parse(text) or _forms.parse(text)
+        if isinstance(header, _clouds.Header) and folded(header.name) not in clouds:
+            header = None  # A column such as "net weight(1)", on its own.
+        key = (type(header), folded(header.name)) if header else (None, text)
         groups.setdefault(key, []).append((j, header))
     names = [head.name if head else headers[j] for (j, head), *_ in groups.values()]
-    check_unique(names)
+    twice = [
+        head.name
+        for (_, head), *rest in groups.values()
+        if rest and not isinstance(head, _forms.Header | _clouds.Header | None)
+    ]
+    check_unique(names + twice)
     return dict(zip(names, groups.values()))
 
 

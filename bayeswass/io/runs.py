@@ -3,7 +3,6 @@
 import csv
 import os
 from collections.abc import Hashable, Iterable, Sequence
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -13,9 +12,10 @@ import pandas as pd
 from ..distributions.distribution import Distribution
 from ..distributions.polyline import TAILS, warn_if_densities
 from ..inputs.columns import as_frame, distribution_column, holds_objects
+from ..inputs.joint import JointInput
 from ..support import checks
 from ..support.atomic import replacing
-from . import _cells, _forms, _layout, _text
+from . import _categories, _cells, _clouds, _forms, _layout, _text
 from ._cells import Cell, Style, Value
 
 
@@ -31,7 +31,8 @@ def read_runs(
     """Read a table of runs from a CSV file or an .xlsx workbook.
 
     Columns headed ``name cdf(1.25)``, ``name q(0.5)`` or ``name bin(1 to 1.1)`` become one column
-    of distributions. Any other holds numbers, with NaN for an empty cell, or text.
+    of distributions, and so do those headed ``name point(1: east)``, of joint ones. A column headed
+    ``name (category)`` is a category. Any other holds numbers, with NaN for an empty cell, or text.
 
     Parameters
     ----------
@@ -87,14 +88,18 @@ def _table(
 ) -> pd.DataFrame:
     index = None if cells[0][0].header else _cells.column(cells.pop(0), style)
     groups = _layout.group([column[0].header for column in cells])
-    data = {}
+    data: dict[Hashable, Any] = {}
     for name, group in zip(_layout.matched([*groups], expected), groups.values()):
-        own = [cells[j] for j, _ in group]
-        if headers := [header for _, header in group if header]:
+        own, headers = [cells[j] for j, _ in group], [header for _, header in group]
+        if isinstance(headers[0], _forms.Header):
             data[name] = _distributions(headers, own, style, tails)
+        elif isinstance(headers[0], _clouds.Header):
+            data[name] = _clouds.decode(headers, own, style)
+        elif isinstance(headers[0], _categories.Header):
+            data[name] = _categories.decode(headers[0], own[0], style)
         else:
             data[name] = _cells.column(own[0], style)
-    if not any(isinstance(column, np.ndarray) for column in data.values()):
+    if not any(isinstance(column, np.ndarray | pd.Categorical) for column in data.values()):
         raise ValueError(
             f"No column holds numbers (found {checks.listing(data)}). Separate the cells with "
             "commas, semicolons or tabs, and keep units in the header."
@@ -190,14 +195,21 @@ def _as_rows(table: pd.DataFrame) -> list[Sequence[Value]]:
     headers: list[str] = []
     columns: list[list[Value]] = []
     for name, column in table.items():
-        if holds_objects(column):
+        if JointInput.recognises(column):
+            own, cells = _clouds.encode(str(name).strip(), [*JointInput.read(column, name)])
+            headers += own
+            columns += cells
+        elif holds_objects(column):
             mus: list[Distribution] = distribution_column(column, name)
             own, values = _forms.encode(str(name).strip(), mus)
             headers += own
             columns += values.T.tolist()
         else:
-            headers.append(str(name).strip())
-            columns.append([_as_cell(value) for value in column])
+            typed = isinstance(column.dtype, pd.CategoricalDtype)
+            headers.append(
+                _categories.header(name, column.dtype, column) if typed else str(name).strip()
+            )
+            columns.append([_cells.as_cell(value) for value in column])
     _check_names(table, headers)
     return [[_cells.escape(header, header=True) for header in headers], *zip(*columns)]
 
@@ -213,13 +225,3 @@ def _check_names(table: pd.DataFrame, headers: list[str]) -> None:
                 "distribution, or differs from another's only in letter case. Rename it."
             )
     _layout.check_unique([str(name).strip() for name in table.columns])
-
-
-def _as_cell(value: Any) -> Value:
-    if pd.isna(value):
-        return ""
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, Real):
-        return int(value) if isinstance(value, Integral) else float(value)
-    return _cells.escape(str(value))

@@ -1,19 +1,24 @@
 """Spaces described in TOML."""
 
 import tomllib
+from math import inf
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..inputs.spaces import DistributionSpace, Interval, Space
-from ..support.checks import listing
+from ..inputs.columns import holds_objects
+from ..spaces.parts import Choice, DistributionSpace, Integer, Interval
+from ..spaces.pool import Pool
+from ..spaces.space import Space
+from ..support.checks import flag, listing
 from . import _text
+from .runs import read_runs
 
 _QUOTES = 'A name with spaces, dots or accents needs quotes, as in ["pipe size"].'
 
 
 def read_space(path: str | PathLike[str]) -> Space:
-    """A table for each input, with ``low``, ``high`` and, for a distribution, ``tau``."""
+    """A table for each input; docs/command-line.md lists their keys."""
     data = Path(path).expanduser().read_bytes()
     try:
         text = _text.decode(data, None, [])
@@ -26,22 +31,49 @@ def read_space(path: str | PathLike[str]) -> Space:
     inputs, mistakes = {}, [] if tables else ["It has no inputs; start one with a line like [x]."]
     for name, table in tables.items():
         try:
-            inputs[name] = _input(table)
-        except ValueError as error:
+            inputs[name] = _input(name, table, Path(path).expanduser().parent)
+        except (ValueError, OSError) as error:
             mistakes.append(f"Input {name!r}: {error}")
     if mistakes:
         raise ValueError(f"Cannot read {path}. {' '.join(mistakes)}")
     return Space(inputs)
 
 
-def _input(table: Any) -> Interval | DistributionSpace:
+def _input(name: str, table: Any, folder: Path) -> Any:
     if not isinstance(table, dict):
-        raise ValueError("it must be a table in brackets, followed by low and high.")
+        raise ValueError("it must be a table in brackets, followed by low and high, or by value.")
     if any(isinstance(value, dict) for value in table.values()):
         raise ValueError(f"it holds another table. {_QUOTES}")
     values = {key.lower(): value for key, value in table.items()}
-    if len(values) < len(table) or set(values) - {"tau"} != {"low", "high"}:
+    keys = set(values) if len(values) == len(table) else set()
+    if (
+        keys == {"value"}
+        and isinstance(values["value"], int | float)
+        and abs(values["value"]) < inf
+    ):
+        return values["value"]
+    if keys == {"levels"}:
+        return Choice(values["levels"])
+    if keys - {"column"} == {"pool"}:
+        return _pool(folder / str(values["pool"]), values.get("column"), name)
+    if keys == {"low", "high", "integer"}:
+        return (Integer if flag(values.pop("integer"), "integer") else Interval)(**values)
+    if keys in ({"low", "high"}, {"low", "high", "log"}, {"low", "high", "tau"}):
+        return DistributionSpace(**values) if "tau" in values else Interval(**values)
+    raise ValueError(
+        "it takes low and high, with perhaps one of tau, log and integer; or levels; or pool; or "
+        f"a number as its value. It has {listing(table) or 'none'}."
+    )
+
+
+def _pool(path: Path, column: Any, name: str) -> Any:
+    """The named column of a run file; by default the input's own, or the only one that will do."""
+    table = read_runs(path, [column or name])
+    shapes = [own for own in table.columns if holds_objects(table[own])]
+    column = column or (shapes[0] if len(shapes) == 1 else name)
+    if column not in shapes:
         raise ValueError(
-            f"it takes low, high and optionally tau, but has {listing(table) or 'none'}."
+            f"{path} has no distribution {column!r}; give column as one of [{listing(shapes)}]."
         )
-    return DistributionSpace(**values) if "tau" in values else Interval(**values)
+    pool = Pool(table[column])
+    return pool if len(pool.members) > 1 else pool.members[0]

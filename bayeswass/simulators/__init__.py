@@ -1,6 +1,6 @@
 """Simulators to try the library on.
 
-It may import `inputs`, `distributions` and `support`.
+It may import `spaces` and what lies below it.
 """
 
 from .functions import function_i, function_ii, function_iii

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from ..distributions.distribution import Distribution, as_distribution
 from ..inputs.columns import finite
-from ..inputs.spaces import DistributionSpace, Interval, Space
+from ..spaces.parts import DistributionSpace, Interval
+from ..spaces.space import Space
 from ..support import checks
 from ..support.checks import listing
 from . import boarding, synthetic
@@ -108,6 +109,19 @@ class MetroLine:
 
         Later stations cannot affect them and are skipped; `simulate` gives the same mean.
         """
+        return float(np.mean(self._journeys(x, access, rng)))
+
+    def journey_times(
+        self, x: float, access: Distribution, *, rng: checks.Seed = None
+    ) -> Distribution:
+        """Those passengers' times as a distribution, on bins of a quarter of a minute."""
+        quarters = (4 * self._journeys(x, access, rng)).astype(int)
+        counts = np.bincount(quarters - quarters.min())
+        return Distribution.from_histogram(
+            (quarters.min() + np.arange(len(counts) + 1)) / 4, counts
+        )
+
+    def _journeys(self, x: float, access: Distribution, rng: checks.Seed) -> np.ndarray:
         _, _, tap_in = self._groups[0]
         if not len(tap_in):
             raise ValueError("Nobody enters at the first station: demand needs rows of origin 0.")
@@ -117,7 +131,7 @@ class MetroLine:
                 f"The last train leaves {stranded} of the first station's passengers behind, so "
                 "there is no mean travel time. Add later trains or capacity; simulate() shows who."
             )
-        return float(np.mean(tap_out - tap_in))
+        return tap_out - tap_in
 
     def simulate(self, x: float, access: Distribution, *, rng: checks.Seed = None) -> pd.DataFrame:
         """Every passenger's journey, given ``x`` and ``access`` at the first station.

@@ -9,9 +9,10 @@ import pandas as pd
 from ..emulators.model import WassersteinGP, quiet_mle
 from ..gp.problem import TooFewRuns
 from ..gp.trend import NAMED, Trend
-from ..inputs.columns import aligned
 from ..support import checks
-from ..surrogates.protocol import Predictive, as_surrogate
+from ..surrogates.outputs import WEIGHTS
+from ..surrogates.protocol import Predictive, Several, as_outputs
+from .observations import by_output
 
 SCORES = ["rmse", "coverage", "width", "interval_score", "log_score"]
 
@@ -26,22 +27,43 @@ def compare(
     Returns
     -------
     DataFrame
-        A row for each fit. ``coverage`` and ``width`` are means over the runs. ``interval_score``
+        A row for each fit, or for each fit and output. A distribution's scores are means over its
+        quantiles, so its ``rmse`` is in W2.
+        ``coverage`` and ``width`` are means over the runs. ``interval_score``
         is the width plus ``2 / (1 - level)`` times any miss, so lower is better. ``log_score`` is
         the mean log predictive density, so higher is better.
     """
-    level, fits, rows = checks.level(level), named(fits), []
-    if X is None and len({np.sort(fit.model.y).tobytes() for fit in fits.values()}) > 1:
+    level, fits, rows = checks.level(level), named(fits), {}
+    outputs = {label: as_outputs(fit) for label, fit in fits.items()}
+    responses = [
+        {name: np.sort(own.y).tobytes() for name, own in several.each.items()}
+        for several in outputs.values()
+    ]
+    if X is None and len({frozenset(own.values()) for own in responses}) > 1:
         raise ValueError("These fits have different runs; compare them on the same X and y.")
-    for fit in fits.values():
-        parts = [(*p.table(level).T[:4], p.logpdf(truth), truth) for p, truth in unseen(fit, X, y)]
-        mean, _, lower, upper, log_density, truth = map(np.concatenate, zip(*parts))
-        miss = np.maximum(lower - truth, truth - upper).clip(0)
-        covered = miss <= 1e-14 * np.abs(truth).max()
-        width, rmse = np.mean(upper - lower), np.sqrt(np.mean((truth - mean) ** 2))
-        score = width + 2 / (1 - level) * miss.mean()
-        rows.append([rmse, covered.mean(), width, score, log_density.mean()])
-    return pd.DataFrame(rows, index=pd.Index(list(fits)), columns=SCORES)
+    by_name = any(not (own.is_single or own.is_distribution) for own in outputs.values())
+    for label, several in outputs.items():
+        own = y[next(iter(several.each))] if by_name and several.is_single and y is not None else y
+        scores = {name: _scores(pairs, level) for name, pairs in unseen(several, X, own).items()}
+        if several.is_distribution:
+            table = np.array([*scores.values()])
+            scores = {"y": [np.sqrt(WEIGHTS @ table[:, 0] ** 2), *(WEIGHTS @ table[:, 1:])]}
+        rows |= {(label, name) if by_name else label: row for name, row in scores.items()}
+    index = (
+        pd.MultiIndex.from_tuples(rows, names=["fit", "output"])
+        if by_name
+        else pd.Index(list(rows))
+    )
+    return pd.DataFrame(rows.values(), index=index, columns=SCORES)
+
+
+def _scores(pairs: Iterable[tuple[Predictive, np.ndarray]], level: float) -> list[float]:
+    parts = [(*p.table(level).T[:4], p.logpdf(truth), truth) for p, truth in pairs]
+    mean, _, lower, upper, log_density, truth = map(np.concatenate, zip(*parts))
+    miss = np.maximum(lower - truth, truth - upper).clip(0)
+    covered = miss <= 1e-14 * np.abs(truth).max()
+    width, rmse = np.mean(upper - lower), np.sqrt(np.mean((truth - mean) ** 2))
+    return [rmse, covered.mean(), width, width + 2 / (1 - level) * miss.mean(), log_density.mean()]
 
 
 def select(
@@ -76,7 +98,7 @@ def select(
             best = fit
     if best is None:
         raise TooFewRuns(str(refusal))
-    as_surrogate(best).check()
+    as_outputs(best).check()
     return pd.DataFrame(rows).sort_values(by, ascending=by != "log_score", ignore_index=True)
 
 
@@ -87,22 +109,27 @@ def named(fits: Any) -> dict[Hashable, Any]:
     if not each:
         raise ValueError("Give at least one fit.")
     for fit in each:
-        as_surrogate(fit)
+        as_outputs(fit)
     methods = [fit.method for fit in each]
     if isinstance(fits, Mapping):
         return dict(fits)
     return dict(zip(methods if len(set(methods)) == len(each) else range(len(each)), each))
 
 
-def unseen(fit: Any, X: Any, y: Any) -> Iterable[tuple[Predictive, np.ndarray]]:
-    """Pairs of a predictive distribution and the responses that it is about."""
+def unseen(
+    several: Several, X: Any, y: Any
+) -> dict[Hashable, Iterable[tuple[Predictive, np.ndarray]]]:
+    """By output, pairs of a predictive distribution and the responses that it is about."""
     if (X is None) != (y is None):
         raise ValueError("Pass both X and y, or neither for leave-one-out.")
-    surrogate = as_surrogate(fit)
     if X is None:
-        return surrogate.left_out()
-    runs = surrogate.geometry.read(X)
+        return {name: own.left_out() for name, own in several.each.items()}
+    runs = several.geometry.read(X)
     if not len(runs):
         raise ValueError("X has no runs to compare on.")
-    truth = aligned(y, runs.index, "y")
-    return ((own, truth[rows]) for rows, own in surrogate.predictives(runs, observed=True))
+
+    def pairs(name: Hashable, truth: np.ndarray) -> Iterable[tuple[Predictive, np.ndarray]]:
+        for rows, own in several.each[name].predictives(runs, observed=True):
+            yield own, truth[rows]
+
+    return {name: pairs(name, truth) for name, truth in by_output(y, several, runs.index).items()}

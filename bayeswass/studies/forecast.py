@@ -10,12 +10,18 @@ from .inversion import Extra, Inversion
 
 
 def forecast(
-    inversion: Inversion, draws: Values, runs: Runs, level: float, *, observed: bool
+    inversion: Inversion,
+    draws: list[Values],
+    cases: np.ndarray,
+    runs: Runs,
+    level: float,
+    *,
+    observed: bool,
 ) -> np.ndarray:
     """Shape (outputs, runs, 4): the mean, the sd and an interval."""
     tables = []
     for output, (means, variances, own, field) in zip(
-        inversion.outputs, _moments(inversion, draws, runs)
+        inversion.outputs, _moments(inversion, draws, cases, runs)
     ):
         surface, smearing = equal_mixture(means, variances), output.ensemble.smearing
         observation = surface.plus(own + field)
@@ -26,33 +32,42 @@ def forecast(
             )
             continue
         tables.append((observation if observed else surface).table(level))
-        if smearing and not observed and Extra.discrepancy_sd not in draws:
+        if smearing and not observed and Extra.discrepancy_sd not in inversion.parts:
             tables[-1][:, 2:] = tables[-1][:, 2:].clip(
                 *smearing.link.inverse(np.array([-np.inf, np.inf]))
             )
     return np.array(tables)
 
 
-def _moments(inversion: Inversion, draws: Values, runs: Runs) -> np.ndarray:
+def _moments(
+    inversion: Inversion, draws: list[Values], cases: np.ndarray, runs: Runs
+) -> np.ndarray:
     """Shape (outputs, 4, draws, runs): means, variances, the simulator's noise and the field's.
 
     The field's residuals are kriged into the discrepancy alone, never into the surrogate.
     """
-    q, m = len(inversion.outputs), len(inversion.known) * (Extra.discrepancy_sd in draws)
+    q, m = len(inversion.outputs), len(inversion.known) * (Extra.discrepancy_sd in inversion.parts)
     both = inversion.known.take(slice(m)).join(runs)
-    view, among, results = inversion.view_at(both), inversion.distances(both), []
+    views = {case: inversion.view_at(both, case) for case in set(cases)}
+    among, results = inversion.distances(both), []
     places = np.arange(q * len(both)).reshape(q, -1)
     old, new = places[:, :m].ravel(), places[:, m:].ravel()
-    for row in zip(*draws.values()):
-        values = dict(zip(draws, row))
+    for values, view in zip(draws, map(views.__getitem__, cases)):
         inputs = {name: values[name] for name in inversion.inputs}
         mean, covariance, _ = view(inputs)
-        own, noise = inversion.discrepancy(values, among), inversion.noise_variance(values)
+        own, noise = inversion.discrepancy(values, among), inversion.noise(values)
         total, simulators = covariance + own, view.noise(inputs)[new]
-        seen = total[np.ix_(old, old)] + np.diag(noise[:, :m].ravel())
+        seen = total[np.ix_(old, old)] + noise[: len(old), : len(old)]
         gain = np.linalg.solve(seen, own[np.ix_(old, new)])
         change = (gain * (seen @ gain - 2 * total[np.ix_(old, new)])).sum(axis=0)
         variance = (total.diagonal()[new] + change - simulators).clip(0)
         centre = mean[new] + (inversion.y[: len(old)] - mean[old]) @ gain
-        results.append([centre, variance, simulators, noise.mean(axis=1).repeat(len(runs))])
+        results.append(
+            [
+                centre,
+                variance,
+                simulators,
+                noise.diagonal().reshape(q, -1).mean(axis=1).repeat(len(runs)),
+            ]
+        )
     return np.reshape(results, (-1, 4, q, len(runs))).transpose(2, 1, 0, 3)

@@ -2,10 +2,12 @@
 
 from collections.abc import Hashable, Mapping
 from enum import Enum
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
+from scipy.special import softmax
 
 from ..gp.coefficients import spread
 from ..inference.modes import climb, rivals
@@ -17,10 +19,11 @@ from ..surrogates.ensemble import Ensemble
 from ..surrogates.field import Values
 from ..surrogates.protocol import Surrogate
 from ..surrogates.views import View
-from .unknowns import Rates, Scale, Unknown, as_unknown
+from .unknowns import Rates, Scale, Unknown, as_unknown, levels_of
 
 _DRAWS, _DRAWS_FOR_SHAPES = 24, 8  # Of the hyperparameters. A shape needs ten times the steps.
 _CANDIDATES, _CLIMBS = 64, 8
+_MOST_CASES = 64
 
 
 class Extra(Enum):
@@ -57,7 +60,7 @@ class Output:
         if self.estimated:
             checks.choice(noise, "noise, unless None or a standard deviation,", ["estimate"])
         stated = noise is not None and not self.estimated
-        self.se2 = standard_errors(noise, known.index) ** 2 if stated else np.zeros(len(known))
+        self.se = standard_errors(noise, known.index) if stated else np.zeros(len(known))
         self.as_draws = not stated and ensemble.has_shaped_noise
         self.unit, self.spread = 1.0, spread(surrogate.y, centred=True)
         if self.as_draws and ensemble.smearing:
@@ -72,7 +75,9 @@ class Output:
 class Inversion:
     """``y ~ Normal(surrogate's mean, its covariance + discrepancy + noise)``, times the priors.
 
-    Its argument is a vector that is roughly standard normal under the priors.
+    Its argument is a vector that is roughly standard normal under the priors. Unknowns with a few
+    levels are summed out: each combination of their levels is a *case*. With a ``pattern`` for
+    their covariance, all the outputs share one noise.
     """
 
     def __init__(
@@ -83,26 +88,36 @@ class Inversion:
         *,
         discrepancy: bool | float,
         surrogate_error: bool,
+        pattern: np.ndarray | None = None,
     ) -> None:
-        self.geometry, self.known = observed[0].surrogate.geometry, known
+        self.geometry, self.known, self._error = (
+            observed[0].surrogate.geometry,
+            known,
+            surrogate_error,
+        )
+        self.levels = {name: own for name, prior in priors.items() if (own := levels_of(prior))}
+        self.cases = [dict(zip(self.levels, own)) for own in product(*self.levels.values())]
+        if len(self.cases) > _MOST_CASES:
+            raise ValueError(
+                f"The levels of {checks.listing(self.levels)} have {len(self.cases)} combinations, "
+                f"over the limit of {_MOST_CASES}. Fix some of them, or narrow them."
+            )
         self.inputs = {
-            name: as_unknown(name, prior, self.geometry) for name, prior in priors.items()
+            name: as_unknown(name, prior, self.geometry)
+            for name, prior in priors.items()
+            if name not in self.levels
         }
         shaped = any(len(part.levels) > 1 for part in self.inputs.values())
         most = _DRAWS_FOR_SHAPES if shaped else _DRAWS
         self.outputs = [Output(own, own.surrogate.ensemble(most), known) for own in observed]
-        self._surrogate_error, self.view = surrogate_error, self.view_at(known, surrogate_error)
+        self.views = [self.view_at(known, case) for case in range(len(self.cases))]
         self.y = np.concatenate([own.y for own in self.outputs])
-        self._units = np.array([own.unit for own in self.outputs])
-        self._estimated = np.array([own.estimated for own in self.outputs])
         self._known_parts = self.geometry.parts_of(known.columns)
         self._among = self.distances(known)
-        self._fixed = np.array([own.se2 + own.jitter for own in self.outputs])
 
         self.parts: dict[Hashable, Unknown] = dict(self.inputs)
-        spreads = np.array([own.spread for own in self.outputs])
-        if self._estimated.any():
-            self.parts[Extra.noise] = Scale(spreads[self._estimated])
+        self._units, spreads = np.array([(own.unit, own.spread) for own in self.outputs]).T
+        self._set_noise(pattern, spreads)
         if discrepancy:
             scales = (
                 spreads / 4 if discrepancy is True else np.full(len(spreads), float(discrepancy))
@@ -113,15 +128,41 @@ class Inversion:
             )
         ends = np.cumsum([0, *(part.size for part in self.parts.values())])
         self._slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.parts)}
-        self.size = int(ends[-1])
+        self.size = max(int(ends[-1]), 1)  # A sampler needs something to move.
+        self._spare = slice(ends[-1], None)
 
-    def view_at(self, known: Runs, surrogate_error: bool | None = None) -> View:
+    def _set_noise(self, pattern: np.ndarray | None, spreads: np.ndarray) -> None:
+        (q, m), units = (len(self.outputs), len(self.known)), np.outer(self._units, self._units)
+        estimated, se = (
+            np.array([own.estimated for own in self.outputs]),
+            np.ravel([own.se for own in self.outputs]),
+        )
+        self.stated = np.kron(np.eye(q) if pattern is None else pattern, np.eye(m)) * np.outer(
+            se, se
+        )
+        self.stated += np.diag(np.repeat([own.jitter for own in self.outputs], m))
+        self.patterns = np.einsum("ga,gb->gab", np.eye(q), np.eye(q))[estimated] * units
+        if estimated.any() and pattern is not None:
+            self.patterns, spreads, estimated = (
+                (pattern * units)[None],
+                spreads.mean(keepdims=True),
+                estimated[:1],
+            )
+        if estimated.any():
+            self.parts[Extra.noise] = Scale(spreads[estimated])
+
+    def view_at(self, known: Runs, case: int) -> View:
+        if self.levels:
+            table = known.frame().reset_index(drop=True)
+            for name, level in self.cases[case].items():
+                table[name] = [level] * len(table)
+            known = self.geometry.read(table, without=self.inputs)
         return View(
             [own.ensemble for own in self.outputs],
             known,
             {name: part.levels for name, part in self.inputs.items()},
             as_draws=np.array([own.as_draws for own in self.outputs]),
-            surrogate_error=self._surrogate_error if surrogate_error is None else surrogate_error,
+            surrogate_error=self._error,
         )
 
     def distances(self, known: Runs) -> np.ndarray:
@@ -139,21 +180,23 @@ class Inversion:
         shape = kernels.correlation(values[Extra.discrepancy_theta], among, gaussian, at_zero=1.0)
         return np.kron(np.diag((self._units * values[Extra.discrepancy_sd]) ** 2), shape)
 
-    def noise_variance(self, values: Values) -> np.ndarray:
-        """The field's own: shape (outputs, observations)."""
-        variance = self._fixed.copy()
+    def noise(self, values: Values) -> np.ndarray:
+        """The covariance of the field's own noise."""
+        covariance, m = self.stated.copy(), len(self.known)
         if Extra.noise in values:
-            variance[self._estimated] += (self._units[self._estimated] * values[Extra.noise])[
-                :, None
-            ] ** 2
-        return variance
+            by_output = np.einsum("g,gab->ab", values[Extra.noise] ** 2, self.patterns)
+            np.einsum("aibi->abi", covariance.reshape(-1, m, len(self.outputs), m))[:] += by_output[
+                ..., None
+            ]
+        return covariance
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
             values = self.values(vector)
             if all(np.isfinite(value).all() for value in values.values()):
-                total, slopes = self._log_likelihood(values)
-                gradient = np.zeros(len(vector))
+                total, slopes = self._summed(values)
+                gradient = -vector
+                total -= vector[self._spare] @ vector[self._spare] / 2
                 for name, slope in slopes.items():
                     at = self._slices[name]
                     prior, gradient[at] = self.parts[name].log_density(vector[at], slope)
@@ -162,24 +205,39 @@ class Inversion:
                     return total, gradient
         return -np.inf, np.zeros(len(vector))
 
-    def _log_likelihood(self, values: Values) -> tuple[float, Values]:
-        mean, covariance, pull_back = self.view({name: values[name] for name in self.inputs})
+    def chances(self, values: Values) -> np.ndarray:
+        """Of each case, given the other unknowns."""
+        return softmax([self._log_likelihood(values, view)[0] for view in self.views])
+
+    def _summed(self, values: Values) -> tuple[float, Values]:
+        if len(self.views) == 1:
+            return self._log_likelihood(values, self.views[0])
+        totals, slopes = zip(*(self._log_likelihood(values, view) for view in self.views))
+        total = np.logaddexp.reduce(totals)
+        shares = [(np.exp(own - total), by) for own, by in zip(totals, slopes) if own > -np.inf]
+        return total, {name: np.sum([w * by[name] for w, by in shares], axis=0) for name in values}
+
+    def _log_likelihood(self, values: Values, view: View) -> tuple[float, Values]:
+        mean, covariance, pull_back = view({name: values[name] for name in self.inputs})
+        covariance += self.noise(values)
         if Extra.discrepancy_sd in values:
             covariance += (own := self.discrepancy(values, self._among))
-        covariance.flat[:: len(mean) + 1] += self.noise_variance(values).ravel()
         factor, failed = dpotrf(covariance)
         if failed:
             return -np.inf, {}
         alpha, inverse = dpotrs(factor, self.y - mean)[0], dpotri(factor)[0]
-        inverse += np.triu(inverse, 1).T
+        inverse += inverse.T
+        inverse.flat[:: len(mean) + 1] /= 2
         by_covariance = (alpha[:, None] * alpha - inverse) / 2
 
-        slopes, (q, m) = pull_back(alpha, by_covariance), self._fixed.shape
+        slopes, shape = pull_back(alpha, by_covariance), (len(self.outputs), len(self.known)) * 2
         if Extra.noise in values:
-            by_variance = by_covariance.diagonal().reshape(q, m).sum(axis=1) * self._units**2
-            slopes[Extra.noise] = 2 * values[Extra.noise] * by_variance[self._estimated]
+            by_output = np.einsum("aibi->ab", by_covariance.reshape(shape))
+            slopes[Extra.noise] = (
+                2 * values[Extra.noise] * np.einsum("gab,ab->g", self.patterns, by_output)
+            )
         if Extra.discrepancy_sd in values:
-            blocks = np.einsum("aiaj->aij", (own * by_covariance).reshape(q, m, q, m))
+            blocks = np.einsum("aiaj->aij", (own * by_covariance).reshape(shape))
             slopes[Extra.discrepancy_sd] = (
                 2 * blocks.sum(axis=(1, 2)) / values[Extra.discrepancy_sd]
             )
@@ -192,6 +250,8 @@ class Inversion:
         candidates = candidates[np.argsort([-self(vector)[0] for vector in candidates])]
         bounds = np.tile([-np.inf, np.inf], (self.size, 1))
         starts = [*candidates[: _CLIMBS // 2], *candidates[_CLIMBS::_CLIMBS][: _CLIMBS // 2]]
+        if len(self.cases) > 1:  # Each case may have a mode of its own.
+            starts += [*candidates[_CLIMBS // 2 : _CLIMBS // 2 + 2 * len(self.cases)]]
         return [
             mode.vector for mode in rivals([climb(self, x, bounds, len(self.y)) for x in starts])
         ]

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc, sobol_indices
 
+from ..inputs.columns import objects
 from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
-from ..inputs.spaces import Interval, Space, from_unit
+from ..spaces.parts import Choice, Integer, Interval, from_unit
+from ..spaces.space import Space
 from ..support import checks
+from ..support.progress import progress
 from ..support.threads import blocks, parallel
-from ..surrogates.ensemble import Ensemble, crossed_surfaces
-from ..surrogates.protocol import as_surrogate
+from ..surrogates.ensemble import Ensemble
+from ..surrogates.protocol import as_outputs
+from .observations import SOME_LEVELS
 
 _SURFACES = 256
 _ANCHORS = 256
@@ -43,28 +47,51 @@ def sobol(
     -------
     DataFrame
         A row for each input: ``first`` and ``total``, each with its ``_lower`` and ``_upper``.
+        With several outputs there is one for each output and input. A distribution's are those of
+        nine quantiles, weighted by their variances.
     """
     level, rng = checks.level(level), np.random.default_rng(seed)
     n = 1 << (checks.count(n, "n", 64) - 1).bit_length()
-    ensemble = as_surrogate(fit).ensemble()
-    a, b = _samples(ensemble.geometry, population, n, rng)
-    heights = _heights(ensemble, a, b, rng)
-    resampled = np.take_along_axis(heights, rng.integers(n, size=(1, _SURFACES, n)), axis=2)
-    plain, varied = _indices(heights), _indices(resampled)
+    several = as_outputs(fit)
+    names = list(several.each)
+    if several.is_distribution:
+        names = [names[j] for j in SOME_LEVELS]
+    ensembles = [several.each[name].ensemble() for name in names]
+    a, b = _samples(several.geometry, population, n, rng)
+    swaps = [[], list(a.columns), *([name] for name in a.columns)]
+    terms, again = _heights(ensembles[0], a, b, swaps, rng), rng.integers(n, size=(1, _SURFACES, n))
+    results, variances = [], []
+    for ensemble in ensembles:
+        heights = ensemble.combine(terms)
+        if ensemble.smearing:
+            heights = np.array(
+                [ensemble.response(own, a.mixed(b, swap)) for own, swap in zip(heights, swaps)]
+            )
+        results.append([_indices(heights), _indices(np.take_along_axis(heights, again, axis=2))])
+        variances.append(heights[0].var(axis=1).mean() + 1e-300)
+    if several.is_distribution:
+        results = [np.average(results, axis=0, weights=variances)]
+    tables = [_table(plain, varied, a, level) for plain, varied in results]
+    if several.is_single or several.is_distribution:
+        return tables[0]
+    return pd.concat(dict(zip(names, tables)), names=["output"])
+
+
+def _table(plain: np.ndarray, varied: np.ndarray, a: Runs, level: float) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {}
-    for name in plain:
-        lower, upper = np.quantile(varied[name], [(1 - level) / 2, (1 + level) / 2], axis=0)
-        mean = plain[name].mean(axis=0)
+    for name, own, resampled in zip(("first", "total"), plain, varied):
+        lower, upper = np.quantile(resampled, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        mean = own.mean(axis=0)
         columns |= {name: mean, f"{name}_lower": np.fmin(lower, mean)}
         columns[f"{name}_upper"] = np.fmax(upper, mean)
     return pd.DataFrame(columns, index=pd.Index(list(a.columns), name="input")).clip(0, 1)
 
 
-def _indices(heights: np.ndarray) -> dict[str, np.ndarray]:
+def _indices(heights: np.ndarray) -> np.ndarray:
+    """Shape (2, surfaces, inputs): the first-order ones, and the total ones."""
     values = {"f_A": heights[0].copy(), "f_B": heights[1].copy(), "f_AB": heights[2:].copy()}
     result = sobol_indices(func=values, n=heights.shape[2])
-    both = {"first": result.first_order, "total": result.total_order}
-    return {name: indices.reshape(_SURFACES, -1) for name, indices in both.items()}
+    return np.reshape([result.first_order, result.total_order], (2, _SURFACES, -1))
 
 
 def _samples(geometry: Geometry, population: Any, n: int, rng: np.random.Generator) -> list[Runs]:
@@ -77,25 +104,35 @@ def _samples(geometry: Geometry, population: Any, n: int, rng: np.random.Generat
     for j, name in enumerate(pool.columns):
         values = pool[name][np.argsort(pool.kinds[name].locate(pool[name]), kind="stable")]
         part = population[name] if isinstance(population, Space) else None
+        if isinstance(part, Choice):
+            values = objects(part.levels)
         for table, u in zip(tables, unit[:, j]):
-            picked = values[(u * len(values)).astype(int)]
-            table[name] = from_unit(part, u) if isinstance(part, Interval) else picked
+            if isinstance(part, Interval | Integer):
+                table[name] = from_unit(part, u)
+            else:
+                table[name] = values[(u * len(values)).astype(int)]
     return [geometry.read(table) for table in tables]
 
 
-def _heights(ensemble: Ensemble, a: Runs, b: Runs, rng: np.random.Generator) -> np.ndarray:
-    """Shape (2 + inputs, surfaces, points): on a, on b, and on a with each input from b."""
-    geometry = ensemble.geometry
-    crossed = crossed_surfaces([ensemble], _SURFACES, a.take(slice(_ANCHORS)), rng)
-    swaps = [[], list(a.columns), *([name] for name in a.columns)]
-    out = np.empty((len(swaps), _SURFACES, len(a)))
-    far = np.zeros((len(a.columns), len(a)), dtype=bool)
+def _heights(
+    ensemble: Ensemble, a: Runs, b: Runs, swaps: list[list], rng: np.random.Generator
+) -> np.ndarray:
+    """Shape (terms, swaps, surfaces, points): on a, with each list of inputs taken from b."""
+    geometry, surfaces = (
+        ensemble.geometry,
+        ensemble.surfaces(_SURFACES, a.take(slice(_ANCHORS)), rng),
+    )
+    out = np.empty((len(surfaces), len(swaps), _SURFACES, len(a)))
+    far, parts = np.zeros((len(a.columns), len(a)), dtype=bool), blocks(len(a), 256)
 
     def fill(rows: slice) -> None:
         far[:, rows] = geometry.far(geometry.across(a.take(rows)))
-        for i, heights in enumerate(crossed(a.take(rows), b.take(rows), swaps)):
-            out[i, :, rows] = heights[0]
+        for k, own in enumerate(surfaces):
+            for i, heights in enumerate(own.crossed(a.take(rows), b.take(rows), swaps)):
+                out[k, i, :, rows] = heights
+        advance()
 
-    parallel(fill, blocks(len(a), 256))
+    with progress("Drawing surfaces", len(parts)) as advance:
+        parallel(fill, parts)
     geometry.warn_if_far(a, far)
     return out

@@ -8,28 +8,22 @@ import pandas as pd
 from scipy.special import erfcx, logsumexp, ndtr
 
 from ..inputs.runs import Runs
-from ..inputs.spaces import (
-    BINS,
-    Interval,
-    Space,
-    capped,
-    from_unit,
-    histograms,
-    random_masses,
-)
+from ..spaces.genes import genes_of
+from ..spaces.space import Space, completed, varying
 from ..support import checks
 from ..support.progress import progress
 from ..support.threads import blas_threads
 from ..surrogates.ensemble import Ensemble
 from ..surrogates.protocol import as_surrogate
 
-Candidates = dict[Hashable, np.ndarray]  # For each input, unit numbers or rows of bin masses.
+Candidates = dict[Hashable, np.ndarray]  # The genes of each input that varies.
 
 _POOL = 1024
 _PARENTS, _CHILDREN = 8, 32
 _STEPS = (0.2, 0.1, 0.05, 0.02, 0.005)
 _REFERENCE_RUNS = 256
 _SAME = 1e-6  # Of the mean squared distance: anything nearer to an earlier run repeats it.
+_BERTH = 0.15  # Around a run to avoid, as a share of the space's typical distance.
 _MOST_RUNS = 1000
 
 
@@ -41,12 +35,18 @@ def suggest(
     seed: checks.Seed = None,
     *,
     progressbar: bool = True,
+    avoid: Any = None,
+    output: Hashable | None = None,
 ) -> pd.DataFrame:
     """A table of the next ``n`` runs within a space, none of which has been made before.
 
     "minimize" and "maximize" use expected improvement, and "explore" the fall in predictive
     variance over the whole space, each averaged over the posterior. A batch is chosen run by run,
     as if the earlier ones had returned their predicted means.
+
+    ``avoid`` is a table of runs that failed or are under way. Suggestions keep away from them, and
+    expect nothing new to be learned there. ``output`` names one of several, or the level of a
+    quantile if the response is a distribution.
     """
     checks.choice(goal, "goal", ("minimize", "maximize", "explore"))
     if checks.count(n, "n") > _MOST_RUNS:
@@ -54,10 +54,14 @@ def suggest(
     if not isinstance(space, Space):
         raise TypeError(f"space must be a Space, not a {type(space).__name__}.")
     rng = np.random.default_rng(seed)
-    ensemble = as_surrogate(fit).ensemble()
+    ensemble = as_surrogate(fit, output).ensemble()
     value, read = _Acquisition(ensemble, goal, space, rng), ensemble.geometry.read
-    if extra := [name for name in space if name not in value.reference.columns]:
+    if extra := [name for name in varying(space) if name not in value.reference.columns]:
         raise ValueError(f"The fit has no input {checks.listing(extra)}; remove it from the space.")
+    if not varying(space):
+        raise ValueError("Every input of this space is fixed, so there is nothing to choose.")
+    if avoid is not None:
+        value.avoid(read(avoid))
     batch: list[pd.DataFrame] = []
     with progress("Choosing runs", n, progressbar) as advance, blas_threads(1):
         for _ in range(n):
@@ -68,11 +72,13 @@ def suggest(
                 parents = {name: rows[best] for name, rows in candidates.items()}
                 young = _mutate(space, parents, step, rng)
                 scores = np.append(scores[best], value(read(_table(space, young))))
-                candidates = {name: np.concatenate([parents[name], young[name]]) for name in space}
+                candidates = {name: np.concatenate([parents[name], young[name]]) for name in young}
             if scores.max() == -np.inf:
-                raise ValueError("The space holds no run that has not been made already.")
+                raise ValueError(
+                    "The space holds no run that has not been made or avoided already."
+                )
             batch.append(_table(space, {k: v[[scores.argmax()]] for k, v in candidates.items()}))
-            value.believe(read(pd.concat(batch)))
+            value.believe(read(batch[-1]))
             advance()
     chosen = pd.concat(batch, ignore_index=True)
     ensemble.geometry.warn_if_far(read(chosen), far=np.zeros(0, dtype=bool))
@@ -80,48 +86,32 @@ def suggest(
 
 
 def _random(space: Space, n: int, rng: np.random.Generator) -> Candidates:
-    return {
-        name: rng.random(n) if isinstance(part, Interval) else random_masses(n, part.tau, rng)
-        for name, part in space.items()
-    }
+    return {name: genes_of(part).random(n, rng) for name, part in varying(space).items()}
 
 
 def _mutate(space: Space, parents: Candidates, step: float, rng: np.random.Generator) -> Candidates:
-    """Nudge numbers; tilt histograms by smooth waves, with a little of a random one mixed in."""
     young = _random(space, _PARENTS * _CHILDREN, rng)
-    orders = np.arange(1, 5)[:, None]
-    waves = np.cos(orders * np.pi * (np.arange(BINS) + 0.5) / BINS) / np.sqrt(orders)
-    for name, part in space.items():
-        rows = parents[name].repeat(_CHILDREN, axis=0)
-        size = step * rng.exponential(size=len(rows))
-        if isinstance(part, Interval):
-            young[name] = (rows + size * rng.standard_normal(len(rows))).clip(0, 1)
-        else:
-            tilt = np.exp(4 * size[:, None] * rng.standard_normal((len(rows), len(waves))) @ waves)
-            young[name] = capped((rows + size[:, None] ** 2 * young[name]) * tilt, part.tau)
+    for name, part in varying(space).items():
+        genes = parents[name].repeat(_CHILDREN, axis=0)
+        young[name] = genes_of(part).mutate(
+            genes, step * rng.exponential(size=len(genes)), young[name], rng
+        )
     return young
 
 
 def _table(space: Space, candidates: Candidates) -> pd.DataFrame:
-    columns: dict[Hashable, Any] = {}
-    for name, part in space.items():
-        rows = candidates[name]
-        columns[name] = (
-            from_unit(part, rows) if isinstance(part, Interval) else histograms(part, rows)
-        )
-    return pd.DataFrame(columns)
+    columns = {name: genes_of(space[name]).decode(genes) for name, genes in candidates.items()}
+    return completed(space, columns, len(next(iter(candidates.values()))))
 
 
 def _within(space: Space, runs: Runs) -> np.ndarray:
-    """By range and, on the grid of the candidates, by the cap."""
-    inside = np.ones(len(runs), dtype=bool)
+    inside, parts = np.ones(len(runs), dtype=bool), varying(space)
     for name in runs.columns:
-        part, edges = space[name], from_unit(space[name], np.linspace(0, 1, BINS + 1))
-        if isinstance(part, Interval):
-            inside &= (runs.numbers[name] >= part.low) & (runs.numbers[name] <= part.high)
-        else:
-            masses = np.diff([mu.cdf(edges) for mu in runs.distributions[name]])
-            inside &= (masses.sum(axis=1) > 0.99) & (masses.max(axis=1) < 1.01 * part.tau / BINS)
+        inside &= (
+            genes_of(parts[name]).contains(runs[name])
+            if name in parts
+            else runs[name] == space[name]
+        )
     return inside
 
 
@@ -134,7 +124,14 @@ class _Acquisition:
         self.ensemble, made = ensemble, ensemble.geometry.runs
         reference = ensemble.geometry.read(space.sample(_REFERENCE_RUNS, rng))
         self.explore, self.sign = goal == "explore", -1 if goal == "maximize" else 1
-        self.reference, self.batch = reference, reference.take(slice(0))
+        self.reference, self.batch, self.avoided = reference, reference.take(slice(0)), 0
+        # Runs are told apart on the scale of the space, which may be less than that of the fit.
+        among = ensemble.geometry.by_input(ensemble.geometry.between(reference, reference)).mean(
+            axis=(1, 2)
+        )
+        self.nearness = np.divide(
+            1, among * np.count_nonzero(among), out=np.full(len(among), 1e100), where=among > 0
+        )
         inside = _within(space, made)  # A better run outside the space is nothing to improve on.
         self.best = self._lowest(made.take(inside) if inside.any() else reference)
         self.weights = np.ones(
@@ -146,8 +143,13 @@ class _Acquisition:
             low, high = ensemble.response(means.mean(axis=0) + np.array([-sd, sd]), reference)
             self.weights = ((high - low) / (2 * sd)) ** 2
 
-    def believe(self, batch: Runs) -> None:
-        self.batch, self.best = batch, np.minimum(self.best, self._lowest(batch))
+    def believe(self, runs: Runs) -> None:
+        self.batch, self.best = self.batch.join(runs), np.minimum(self.best, self._lowest(runs))
+
+    def avoid(self, runs: Runs) -> None:
+        """They lead the batch, but promise no improvement."""
+        self.batch = runs.take(runs.distinct()[0])
+        self.avoided = len(self.batch)
 
     def _lowest(self, runs: Runs) -> np.ndarray:
         means = self.ensemble.moments(self.ensemble.at(runs))[0]
@@ -204,6 +206,10 @@ class _Acquisition:
             *(d2 for pair, d2 in squared.items() if pair == ("batch", "runs")),
         ]
         apart = np.tensordot(1 / ensemble.geometry.reach, np.concatenate(earlier, axis=1), 1)
+        if self.avoided:
+            gaps = ensemble.geometry.by_input(squared["batch", "runs"][:, : self.avoided])
+            gaps = np.tensordot(self.nearness, gaps, 1).min(axis=0) / _BERTH**2
+            scores = np.where(gaps > 1, scores + np.log1p(-np.exp(-gaps.clip(1) / 2)), -np.inf)
         return np.where(apart.min(axis=0) > _SAME, scores, -np.inf)
 
 

@@ -5,6 +5,7 @@ to the unknown. ``log_density`` gives the log prior, and the gradient of that pl
 given slope in the values.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import Any, Protocol
 
@@ -13,8 +14,12 @@ from scipy.special import expit, log_expit
 
 from ..distributions.distribution import Distribution, from_polyline
 from ..inputs.geometry import Geometry
-from ..inputs.spaces import DistributionSpace, Interval
+from ..inputs.quantiles import closest_polylines
+from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_unit
+from ..spaces.pool import Pool, blends
 
+_MOST_LEVELS = 12
+_TILTS = 8
 _PIECES = 16
 PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, _PIECES + 1))) / 2
 
@@ -36,21 +41,38 @@ class UnknownInput(Unknown, Protocol):
         """One value, as a table of runs holds it."""
 
 
+def levels_of(prior: Any) -> tuple[Any, ...] | None:
+    """The values of an unknown that has few enough for each to be tried."""
+    if isinstance(prior, Integer) and prior.width < _MOST_LEVELS:
+        return tuple(range(prior.low, prior.high + 1))
+    return prior.levels if isinstance(prior, Choice) else None
+
+
 def as_unknown(name: Hashable, prior: Any, geometry: Geometry) -> UnknownInput:
     training = geometry.runs
     if name in geometry.log and getattr(prior, "low", 0) < 0:
         raise ValueError(f"{name!r} is on a log scale, so its prior cannot reach below zero.")
     if name in training.distributions:
+        if isinstance(prior, Pool) and not blends(prior).is_joint and len(prior.members) > 1:
+            return Blend(prior)
         if not isinstance(prior, DistributionSpace) or prior.tau == 1:
             raise TypeError(
-                f"{name!r} is a distribution: give it a DistributionSpace with tau > 1."
+                f"{name!r} is a distribution: give it a DistributionSpace with tau > 1, or a Pool "
+                "of two or more."
             )
         return Shape(prior)
+    if name not in training.numbers:
+        noun = training.kinds[name].noun
+        remedy = "give it a Choice" if noun == "category" else "it cannot be an unknown"
+        raise TypeError(f"{name!r} is a {noun}: {remedy}.")
+    if isinstance(prior, Integer):
+        return Whole(Interval(prior.low - 0.5, prior.high + 0.5))
     if isinstance(prior, Interval):
         return Uniform(prior)
     if getattr(prior, "owner", None) is None:
         raise TypeError(
-            f"{name!r} is a number: give it an Interval, or a prior like pm.Beta.dist(2, 2)."
+            f"{name!r} is a number: give it an Interval, an Integer, or a prior like "
+            "pm.Beta.dist(2, 2)."
         )
     return FromPyMC(name, prior)
 
@@ -67,15 +89,22 @@ class Uniform(Number):
         self.interval = interval
 
     def values(self, vector: np.ndarray) -> np.ndarray:
-        return self.interval.low + self.interval.width * expit(2 * vector)
+        return from_unit(self.interval, expit(2 * vector))
 
     def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
         unit = expit(2 * vector)
-        gradient = 1 - 2 * unit + slope * self.interval.width * unit * (1 - unit)
+        stretch: Any = self.interval.width
+        if self.interval.log:
+            stretch = self.values(vector) * np.log(self.interval.high / self.interval.low)
+        gradient = 1 - 2 * unit + slope * stretch * unit * (1 - unit)
         return 2 * (log_expit(2 * vector[0]) - vector[0]), 2 * gradient
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return self.interval.sample(n, rng)[:, None]
+
+
+class Whole(Uniform):
+    """One of many whole numbers. It is sampled as a real number, and rounded at the end."""
 
 
 class FromPyMC(Number):
@@ -101,8 +130,63 @@ class FromPyMC(Number):
         return pm.draw(self.dist, n, random_seed=rng).reshape(n, 1)
 
 
-class Shape:
-    """A distribution, as its quantiles at `PROBABILITIES`.
+class Quantiles(ABC):
+    """A distribution within ``span``, as its quantiles."""
+
+    levels = PROBABILITIES
+    span: tuple[float, float]
+    size: int
+
+    @abstractmethod
+    def values(self, vector: np.ndarray) -> np.ndarray: ...
+
+    def cell(self, value: np.ndarray) -> Distribution:
+        return from_polyline(self.levels, np.maximum.accumulate(value))
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return np.array([self.values(z) for z in rng.standard_normal((n, self.size))])
+
+
+class Blend(Quantiles):
+    """A barycentre of a pool, whose weights tilt exponentially along its main components.
+
+    A tilt of z moves the barycentre by about z standard deviations of the pool, and the tilts reach
+    all of its convex hull in those components.
+    """
+
+    def __init__(self, pool: Pool) -> None:
+        ends = np.array([mu.support() for mu in pool.members])
+        closest = closest_polylines(pool.members, self.levels)[0].clip(ends[:, :1], ends[:, 1:])
+        self._members, self.span = np.maximum.accumulate(closest, axis=1), (ends.min(), ends.max())
+        gaps = (self._members - self._members.mean(axis=0)) * np.sqrt(np.gradient(self.levels))
+        scores, sizes, _ = np.linalg.svd(gaps, full_matrices=False)
+        self.size = int(np.clip(np.count_nonzero(sizes > 0.01 * sizes[0]), 1, _TILTS))
+        # The minor components get gentler tilts, or single members would take all the weight.
+        gentle = np.sqrt(sizes[: self.size] / (sizes[0] or 1.0)).clip(0.4)
+        self._scores = (
+            1.3
+            * np.sqrt(len(gaps))
+            * scores[:, : self.size].clip(-3 / np.sqrt(len(gaps)), 3 / np.sqrt(len(gaps)))
+            * gentle
+        )
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self._weights(vector) @ self._members
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        weights, by_weight = self._weights(vector), self._members @ slope
+        return -vector @ vector / 2, (
+            weights * (by_weight - weights @ by_weight)
+        ) @ self._scores - vector
+
+    def _weights(self, vector: np.ndarray) -> np.ndarray:
+        logs = self._scores @ vector
+        weights = np.exp(logs - logs.max())
+        return weights / weights.sum()
+
+
+class Shape(Quantiles):
+    """Any distribution of a `DistributionSpace`.
 
     The cap gives each piece a least width. The rest of the interval is shared among the pieces
     and the two gaps at the ends, in proportion to the softplus of a smooth Gaussian process. With
@@ -110,7 +194,7 @@ class Shape:
     """
 
     def __init__(self, space: DistributionSpace) -> None:
-        self.space, middles = space, (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2
+        self.span, middles = (space.low, space.high), (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2
         at = np.concatenate([[0], middles, [1]])
         apart = np.sqrt(3) * np.abs(at[:, None] - at) / 0.25
         own = np.concatenate([[0.3], np.full(_PIECES, 0.05), [0.3]])
@@ -119,10 +203,7 @@ class Shape:
         self._typical = np.concatenate([[0.25], np.full(_PIECES, 1 / _PIECES), [0.25]])
         self._least = space.low + space.width * PROBABILITIES / space.tau
         self._spare = space.width * (1 - 1 / space.tau)
-        self.size, self.levels = len(at), PROBABILITIES
-
-    def cell(self, value: np.ndarray) -> Distribution:
-        return from_polyline(self.levels, np.maximum.accumulate(value))
+        self.size = len(at)
 
     def values(self, vector: np.ndarray) -> np.ndarray:
         sums = (self._typical * np.logaddexp(0, self._centre + self._mix @ vector)).cumsum()
@@ -135,9 +216,6 @@ class Shape:
         by_weight = (by_share - weights @ by_share / weights.sum()) / weights.sum()
         by_height = by_weight * self._typical * expit(heights)
         return -vector @ vector / 2, by_height @ self._mix - vector
-
-    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        return np.array([self.values(z) for z in rng.standard_normal((n, self.size))])
 
 
 class Scale:

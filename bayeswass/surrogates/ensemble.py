@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +70,11 @@ class Ensemble:
 
     def at(self, runs: Runs) -> list[New]:
         """The work that new runs need only once."""
-        first = self.terms[0].process.new(runs)
-        return [term.process.adopt(first._replace(unseen=first.unseen[:0])) for term in self.terms]
+        first = self.terms[0].process
+        new = first.new(runs)
+        return [
+            term.process.adopt(new._replace(unseen=new.unseen[:0]), first) for term in self.terms
+        ]
 
     def moments(self, news: list[New]) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the latent surface, each of shape (S, m)."""
@@ -120,25 +123,14 @@ class Ensemble:
         """Do a job on this many runs for every process."""
         self.terms[0].process.each(job, columns)
 
+    def surfaces(self, count: int, anchors: Runs, rng: np.random.Generator) -> list[Surfaces]:
+        """Random surfaces of each term, exact at the anchors."""
+        return [
+            Surfaces(t.process, t.estimate.pick(count, rng)[1], anchors, rng) for t in self.terms
+        ]
 
-def crossed_surfaces(
-    ensembles: list[Ensemble], count: int, anchors: Runs, rng: np.random.Generator
-) -> Callable[[Runs, Runs, list[list[Hashable]]], Iterator[np.ndarray]]:
-    """Random response surfaces of outputs that share their terms, exact at the anchors.
-
-    The function is as `Surfaces.crossed`, and yields heights of shape (outputs, count, runs).
-    """
-    surfaces = [
-        Surfaces(term.process, term.estimate.pick(count, rng)[1], anchors, rng)
-        for term in ensembles[0].terms
-    ]
-
-    def crossed(a: Runs, b: Runs, swaps: list[list[Hashable]]) -> Iterator[np.ndarray]:
-        for names, *heights in zip(swaps, *(own.crossed(a, b, swaps) for own in surfaces)):
-            runs, out = a.mixed(b, names), []
-            for own in ensembles:
-                latent = np.tensordot([term.weight for term in own.terms], heights, 1)
-                out.append(own.response(own.offset + latent, runs))
-            yield np.array(out)
-
-    return crossed
+    def combine(self, heights: np.ndarray) -> np.ndarray:
+        """The latent surface, from those of the terms along the first axis."""
+        if len(self.terms) == 1 and self.terms[0].weight == 1 and not self.offset:
+            return heights[0]
+        return self.offset + np.tensordot([term.weight for term in self.terms], heights, 1)

@@ -16,11 +16,10 @@ from scipy.special import digamma, logsumexp, polygamma
 from ..gp.observations import Grouping, Rows
 from ..gp.problem import Problem
 from ..gp.process import Process
-from ..gp.search import maximise
-from ..gp.target import Hyperparameters, Target
+from ..gp.search import rough_mode
+from ..gp.target import Hyperparameters
 from ..inputs.runs import Runs
 
-_SEARCHED_RUNS = 300  # Hyperparameters are found on at most so many.
 _SCORING_STEPS = 3
 _LEAST_RATIO = 0.003  # Of a run's variance to the current estimate, when its logarithm is taken.
 _DEPTH = 14.0  # The log variance stays within this of its typical value.
@@ -50,7 +49,7 @@ class VaryingNoise:
         )
         rows = Rows(geometry.runs, z, "log variance", estimated=True, shape=variances)
         problem = Problem(rows, options, Grouping(geometry, np.arange(len(z))))
-        hyper = (hyper or _mode(problem))._replace(sampled=np.zeros((1, len(problem.u))))
+        hyper = (hyper or rough_mode(problem))._replace(sampled=np.zeros((1, len(problem.u))))
         self.process = Process(problem, problem.prior, hyper)
         self.fitted = self.process.moments(self.process.new(geometry.runs))[0][0]
         self.level = float(logsumexp(self.fitted) - np.log(len(z)))
@@ -74,7 +73,7 @@ class VaryingNoise:
 def learn_noise(problem: Problem) -> VaryingNoise:
     """From a problem with one level of noise."""
     df, ss = problem.averages.df, problem.averages.ss
-    hyper = _mode(problem)
+    hyper = rough_mode(problem)
     errors, unsure = _left_out(problem, hyper)
     variance = hyper.noise**2
     ratio = (ss / variance + errors**2 / (unsure + variance / (df + 1))) / (df + 1)
@@ -83,7 +82,7 @@ def learn_noise(problem: Problem) -> VaryingNoise:
     noise = VaryingNoise(problem, z, polygamma(1, half))
 
     shaped = noise.apply(problem)
-    errors, unsure = _left_out(shaped, _mode(shaped))
+    errors, unsure = _left_out(shaped, rough_mode(shaped))
     for step in range(_SCORING_STEPS):
         variance = np.exp(noise.level) * noise.shares
         total = unsure + variance / (df + 1)
@@ -93,11 +92,6 @@ def learn_noise(problem: Problem) -> VaryingNoise:
         z = np.log(variance) + (score / information).clip(-4, 2 + 8 / np.sqrt(information))
         noise = VaryingNoise(problem, z, 1 / information, noise.process.hyper if step % 2 else None)
     return noise
-
-
-def _mode(problem: Problem) -> Hyperparameters:
-    target = Target(problem.at_most(_SEARCHED_RUNS), "nuts")
-    return target.hyperparameters(maximise(target, 2, screened=False)[0].vector[None])
 
 
 def _left_out(problem: Problem, hyper: Hyperparameters) -> tuple[np.ndarray, np.ndarray]:

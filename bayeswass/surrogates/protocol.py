@@ -1,6 +1,8 @@
 """All that studies and plots know of a fit."""
 
-from collections.abc import Hashable, Iterator
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 
 from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
+from ..support.checks import listing
 from .ensemble import Ensemble
 
 
@@ -15,23 +18,20 @@ class Predictive(Protocol):
     """The predictive distributions at m runs."""
 
     def table(self, level: float) -> np.ndarray:
-        """A row for each run: the mean, the sd, an equal-tailed interval, and perhaps more."""
+        """A row for each run: the mean, the sd, an equal-tailed interval, and perhaps a median."""
 
     def logpdf(self, y: np.ndarray) -> np.ndarray: ...
 
 
 class Surrogate(Protocol):
-    """What a fit says of one response."""
+    """What a fit says of one response, in the user's units."""
 
     name: str
     y: np.ndarray  # The training responses, row by row.
     columns: list[str]  # Of its predictive tables.
+    geometry: Geometry  # The training runs. It checks new ones, and measures distances.
 
-    @property
-    def geometry(self) -> Geometry:
-        """The training runs. It checks new ones, and measures distances."""
-
-    def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[Any, Predictive]]:
+    def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
         """Chunk by chunk, so that memory does not grow with the number of runs."""
 
     def left_out(self, *, repeats: bool = False) -> Iterator[tuple[Predictive, np.ndarray]]:
@@ -52,12 +52,26 @@ class Surrogate(Protocol):
     def alphas(self) -> dict[Hashable, tuple[np.ndarray, np.ndarray]]:
         """For each input with a function alpha, values of t and draws of the function there."""
 
-    def check(self) -> None:
-        """Warn if the fitting went badly, or the model does not suit the runs."""
+
+class Several(Protocol):
+    """What any fit says. That of a single response has one output."""
+
+    geometry: Geometry
+    is_single: bool
+    is_distribution: bool  # If so, the outputs are its quantiles, named by their levels.
+
+    @property
+    def each(self) -> Mapping[Hashable, Surrogate]: ...
+
+    def thinned(self, draws: int) -> Several:
+        """With at most so many draws of a posterior."""
+
+    def check(self) -> bool:
+        """Warn, and say so, if the fitting went badly or the model does not suit the runs."""
 
 
-def as_surrogate(fit: Any) -> Surrogate:
-    """A fit hands over its surrogate through the method ``__surrogate__``."""
+def as_outputs(fit: Any) -> Several:
+    """A fit hands itself over through the method ``__surrogate__``."""
     if not hasattr(fit, "__surrogate__"):
         raise TypeError(
             f"Expected a fit, not a {type(fit).__name__}: call fit_mle(), fit_map() or sample() "
@@ -66,15 +80,30 @@ def as_surrogate(fit: Any) -> Surrogate:
     return fit.__surrogate__()
 
 
-def tabulate(surrogate: Surrogate, runs: Runs, level: float, *, observed: bool) -> pd.DataFrame:
-    """The table of a fit's ``predict``. Repeated runs are predicted once."""
+def as_surrogate(fit: Any, output: Hashable | None = None) -> Surrogate:
+    """The named output, or the only one. For a distribution, the name is a quantile's level."""
+    several = as_outputs(fit)
+    names = list(several.each)
+    if several.is_distribution:
+        if not isinstance(output, float) or not 0 <= output <= 1:
+            raise ValueError("The response is a distribution: name a quantile, as output=0.5 does.")
+        output = names[np.abs(np.array(names) - output).argmin()]
+    if output is None and len(names) == 1:
+        output = names[0]
+    if output not in names:
+        raise ValueError(f"Name one of the outputs {listing(names)} with output=, not {output!r}.")
+    return several.each[output]
+
+
+def tabulate_several(
+    several: Several, runs: Runs, level: float, *, observed: bool
+) -> list[np.ndarray]:
+    """Each output's predictive table. Repeated runs are predicted once."""
     first, which = runs.distinct()
-    table = np.empty((len(first), len(surrogate.columns)))
-    for rows, predictive in surrogate.predictives(runs.take(first), observed=observed):
-        table[rows] = predictive.table(level)
-    return pd.DataFrame(table[which], index=runs.index, columns=surrogate.columns)
-
-
-def tabulate_left_out(surrogate: Surrogate, index: pd.Index, level: float) -> pd.DataFrame:
-    tables = [predictive.table(level) for predictive, _ in surrogate.left_out(repeats=True)]
-    return pd.DataFrame(np.concatenate(tables), index=index, columns=surrogate.columns)
+    distinct, tables = runs.take(first), []
+    for own in several.each.values():
+        table = np.empty((len(first), len(own.columns)))
+        for rows, predictive in own.predictives(distinct, observed=observed):
+            table[rows] = predictive.table(level)
+        tables.append(table[which])
+    return tables

@@ -103,6 +103,20 @@ class Linked(NamedTuple):
         return np.where(self.link.outside(y), -np.inf, density)
 
 
+def on_own_scale(
+    smearing: Smearing | None,
+    surface: Student | Mixture,
+    observation: Student | Mixture | None,
+    noise: np.ndarray,
+    doubt: np.ndarray,
+) -> Student | Mixture | Linked:
+    """The predictive of the observation if one is given, and otherwise of the response surface."""
+    if smearing is None:
+        return observation or surface
+    mean = smearing.surface(surface, noise, doubt)
+    return Linked(observation or mean, mean, smearing.link)
+
+
 def _moments(
     link: Link, mean: np.ndarray, variance: np.ndarray, rule: Rule
 ) -> tuple[np.ndarray, np.ndarray]:

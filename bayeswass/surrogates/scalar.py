@@ -14,14 +14,16 @@ from ..inputs.runs import Runs
 from ..support.threads import LARGE, blas_threads, blocks
 from .ensemble import Ensemble, Term
 from .protocol import Predictive
-from .response import Linked, Rule, Smearing
+from .response import Rule, Smearing, on_own_scale
 from .setup import Setup
 
 _CHUNK_ENTRIES = 4_200_000
 
 
 class ScalarSurrogate:
-    """See `protocol.Surrogate`."""
+    """Both a `protocol.Surrogate`, and a `protocol.Several` with that one output."""
+
+    is_single, is_distribution = True, False
 
     def __init__(self, setup: Setup, estimate: Estimate) -> None:
         self.setup, self.estimate, self.process = setup, estimate, estimate.process
@@ -51,7 +53,7 @@ class ScalarSurrogate:
         for rows, part, new in self.geometry.chunks(runs, self.chunk, self.process.new):
             surface, (noise, doubt) = self.estimate.predictive(new), self.noise(part)
             own = surface.noisy(noise, doubt) if observed else None
-            yield rows, self._on_own_scale(surface, own, noise.mean(axis=0), doubt)
+            yield rows, on_own_scale(self.smearing, surface, own, noise.mean(axis=0), doubt)
 
     def left_out(self, *, repeats: bool = False) -> Iterator[tuple[Predictive, np.ndarray]]:
         given, problem = self.setup.rows, self.problem
@@ -59,7 +61,9 @@ class ScalarSurrogate:
         for part in blocks(len(every), 512):
             rows = every[part]
             surface, noise = self.latent_left_out(rows)
-            own = self._on_own_scale(surface, surface.plus(noise), noise.mean(axis=0), 0 * noise[0])
+            own = on_own_scale(
+                self.smearing, surface, surface.plus(noise), noise.mean(axis=0), 0 * noise[0]
+            )
             yield own, given.y[rows]
 
     def latent_left_out(self, rows: np.ndarray) -> tuple[Student | Mixture, np.ndarray]:
@@ -134,24 +138,20 @@ class ScalarSurrogate:
                 curves[name] = t, gamma @ basis(t).T
         return curves
 
-    def check(self) -> None:
-        if doubts.warn_if_coded(self.setup.rows):
-            return
-        self.estimate.check()
-        if not doubts.warn_if_noisy(self.process):
-            doubts.warn_if_poor(self.process, transformed=self.setup.link is not None)
+    @property
+    def each(self) -> dict[Hashable, "ScalarSurrogate"]:
+        return {self.name: self}
 
-    def _on_own_scale(
-        self,
-        surface: Student | Mixture,
-        observation: Student | Mixture | None,
-        noise: np.ndarray,
-        doubt: np.ndarray,
-    ) -> Predictive:
-        if self.smearing is None:
-            return observation or surface
-        mean = self.smearing.surface(surface, noise, doubt)
-        return Linked(observation or mean, mean, self.smearing.link)
+    def thinned(self, draws: int) -> "ScalarSurrogate":
+        return ScalarSurrogate(self.setup, self.estimate.thinned(draws))
+
+    def check(self) -> bool:
+        return (
+            doubts.warn_if_coded(self.setup.rows)
+            or self.estimate.check()
+            or doubts.warn_if_noisy(self.process)
+            or doubts.warn_if_poor(self.process, transformed=self.setup.link is not None)
+        )
 
     def _residuals(self) -> np.ndarray:
         """About their run's mean if there are enough replicates, and otherwise by leave-one-out."""

@@ -27,7 +27,9 @@ def fit(model, X, y, rng):
     if model == "mean+sd":
         return bw.WassersteinGP(moments(X), y).fit_mle(progressbar=False)
     if model == "emulate":
-        return bw.emulate(X, y, method="map", progressbar=False).model.sample(150, 2, rng, False, tune=100)
+        return bw.emulate(X, y, method="map", progressbar=False).model.sample(
+            150, 2, rng, False, tune=100
+        )
     return bw.WassersteinGP(X, y, metric=model).sample(150, 2, rng, progressbar=False, tune=100)
 
 

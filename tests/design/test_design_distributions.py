@@ -16,7 +16,7 @@ from bayeswass import design
 from bayeswass.design import ascent, descent
 from bayeswass.design.goal import Goal
 from bayeswass.distributions.distances import pack
-from bayeswass.inputs.spaces import histograms
+from bayeswass.spaces.parts import histograms
 
 UNIT = bw.DistributionSpace(0, 1, tau=3)
 BEST_KNOWN = {

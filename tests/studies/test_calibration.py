@@ -86,7 +86,7 @@ def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
         surrogate_error=True,
     )
     at = np.random.default_rng(0).normal(0, 0.5, density.size)
-    mean, covariance, _ = density.view(density.values(at))
+    mean, covariance, _ = density.views[0](density.values(at))
     mu = bw.Distribution.from_quantiles(PROBABILITIES, density.values(at)["mu"])
     process = density.outputs[0].ensemble.terms[0].process
     means, variances = process.moments(process.new(as_runs(known.frame().assign(mu=[mu] * 3))))

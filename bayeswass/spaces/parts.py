@@ -1,8 +1,8 @@
-"""Where inputs may lie, and random runs from there."""
+"""Where one input may lie, and random values from there."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -36,19 +36,85 @@ class _Range:
 
 
 def from_unit(part: _Range, unit: np.ndarray) -> np.ndarray:
-    """Map [0, 1] onto a range, hitting both ends exactly."""
-    return np.where(
-        unit >= 1, part.high, np.clip(part.low + unit * part.width, part.low, part.high)
-    )
+    """Map [0, 1] onto a range, hitting both ends exactly. Whole numbers get equal shares."""
+    if isinstance(part, Integer):
+        return np.minimum(part.low + (unit * (part.width + 1)).astype(int), part.high)
+    values = part.low + unit * part.width
+    if getattr(part, "log", False):
+        values = part.low * (part.high / part.low) ** unit
+    return np.where(unit >= 1, part.high, np.clip(values, part.low, part.high))
+
+
+def to_unit(part: _Range, values: np.ndarray) -> np.ndarray:
+    if getattr(part, "log", False):
+        return np.log(np.maximum(values / part.low, 1e-300)) / np.log(part.high / part.low)
+    return (values - part.low) / part.width
 
 
 @dataclass(frozen=True)
 class Interval(_Range):
-    """The range of a numeric input."""
+    """The range of a numeric input. With ``log=True`` it is sampled and filled on a log scale."""
+
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if checks.flag(self.log, "log") and self.low <= 0:
+            raise ValueError(
+                f"An interval on a log scale must start above zero, not at {self.low}."
+            )
 
     def sample(self, n: int, seed: checks.Seed = None) -> np.ndarray:
         """Uniform random values."""
         return from_unit(self, np.random.default_rng(seed).random(checks.count(n, "n")))
+
+    def __repr__(self) -> str:
+        return f"Interval(low={self.low!r}, high={self.high!r}{', log=True' * self.log})"
+
+
+@dataclass(frozen=True)
+class Integer(_Range):
+    """The whole numbers from low to high, both included."""
+
+    low: int
+    high: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.low % 1 or self.high % 1:
+            raise ValueError(f"An Integer's ends must be whole, unlike {(self.low, self.high)}.")
+        for end in ("low", "high"):
+            object.__setattr__(self, end, int(getattr(self, end)))
+
+    def sample(self, n: int, seed: checks.Seed = None) -> np.ndarray:
+        """Uniform random values."""
+        return from_unit(self, np.random.default_rng(seed).random(checks.count(n, "n")))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The levels of a category: text, numbers or truth values."""
+
+    levels: Any
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.levels, Iterable) and not isinstance(self.levels, str | set)
+        levels = (
+            tuple(own.item() if isinstance(own, np.generic) else own for own in self.levels)
+            if listed
+            else ()
+        )
+        plain = all(isinstance(own, str | Real) and own == own for own in levels)
+        if not levels or not plain or len(set(levels)) < len(levels):
+            raise ValueError(
+                f"A Choice takes a list of different texts or numbers, not {self.levels!r}."
+            )
+        object.__setattr__(self, "levels", levels)
+
+    def sample(self, n: int, seed: checks.Seed = None) -> pd.Categorical:
+        """Equally likely levels."""
+        codes = np.random.default_rng(seed).integers(len(self.levels), size=checks.count(n, "n"))
+        return pd.Categorical.from_codes(codes, self.levels)
 
 
 @dataclass(frozen=True)
@@ -100,33 +166,3 @@ def histograms(space: DistributionSpace, masses: np.ndarray) -> list[Distributio
     edges[1:-1] = np.where(np.abs(tidy - edges[1:-1]) < 1e-15 * space.width, tidy, edges[1:-1])
     cumulative = np.cumsum(np.pad(masses, ((0, 0), (1, 0))), axis=1)
     return [from_polyline(row / row[-1], edges) for row in cumulative]
-
-
-class Space(Mapping[Hashable, Interval | DistributionSpace]):
-    """A read-only mapping from each input's name to its `Interval` or `DistributionSpace`."""
-
-    def __init__(self, inputs: Mapping[Any, Interval | DistributionSpace]) -> None:
-        if not isinstance(inputs, Mapping) or not inputs:
-            raise ValueError("A Space takes a dict of inputs, such as {'x': Interval(0, 1)}.")
-        if wrong := [name for name, part in inputs.items() if not isinstance(part, _Range)]:
-            raise TypeError(
-                f"Input {checks.listing(wrong)} must be an Interval or a DistributionSpace."
-            )
-        self._inputs = dict(inputs)
-
-    def sample(self, n: int, seed: checks.Seed = None) -> pd.DataFrame:
-        """A table of ``n`` random runs, whose inputs are independent."""
-        rng = np.random.default_rng(seed)
-        return pd.DataFrame({name: part.sample(n, rng) for name, part in self.items()})
-
-    def __getitem__(self, name: Hashable) -> Interval | DistributionSpace:
-        return self._inputs[name]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._inputs)
-
-    def __len__(self) -> int:
-        return len(self._inputs)
-
-    def __repr__(self) -> str:
-        return f"Space({self._inputs})"

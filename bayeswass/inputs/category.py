@@ -1,0 +1,77 @@
+"""A category as an input. Two levels are at distance one, and it has no part in the trend."""
+
+import json
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ..support.archive import from_json, to_json
+from ..support.checks import listing
+from .columns import objects
+from .kind import Arrays, Input
+
+
+class CategoryInput(Input):
+    noun: ClassVar[str] = "category"
+    stored_as: ClassVar[str] = "level"
+    is_ordered: ClassVar[bool] = False
+
+    @staticmethod
+    def recognises(column: pd.Series) -> bool:
+        return isinstance(column.dtype, pd.CategoricalDtype)
+
+    @staticmethod
+    def read(column: pd.Series, name: Hashable) -> np.ndarray:
+        if column.isna().any():
+            rows = listing(column.index[column.isna()])
+            raise ValueError(f"Column {name!r} is empty in row {rows}. Fill in or drop those rows.")
+        return objects(
+            [
+                int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell
+                for cell in column.tolist()
+            ]
+        )
+
+    @staticmethod
+    def column(values: np.ndarray) -> pd.Categorical:
+        return pd.Categorical(values.tolist())
+
+    @staticmethod
+    def store(values: np.ndarray) -> Arrays:
+        codes, levels = pd.factorize(values)
+        return {
+            "level": ("row", codes),
+            "labels": ("label", np.array([json.dumps(to_json(own)) for own in levels])),
+        }
+
+    @staticmethod
+    def restore(arrays: Mapping[str, np.ndarray]) -> pd.Categorical:
+        levels = [from_json(json.loads(own)) for own in arrays["labels"]]
+        return pd.Categorical([levels[code] for code in arrays["level"]])
+
+    @staticmethod
+    def locate(values: np.ndarray) -> np.ndarray:
+        return pd.factorize(values)[0]
+
+    def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
+        self.name, self._codes = name, {level: j for j, level in enumerate(dict.fromkeys(training))}
+
+    def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
+        if (unseen := np.array([level not in self._codes for level in values], dtype=bool)).any():
+            raise ValueError(
+                f"Column {self.name!r} has the level {listing(dict.fromkeys(values[unseen]))} in "
+                f"row {listing(index[unseen])}, which no training run has. Use "
+                f"{listing(self._codes, 12)}, or add runs at that level."
+            )
+        return values
+
+    def embed(self, values: np.ndarray) -> np.ndarray:
+        return np.array([self._codes[level] for level in values], dtype=int)
+
+    def squared(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.not_equal.outer(a, b).astype(float)[None]
+
+    def free(self, basis: Any, grid: np.ndarray) -> NoReturn:
+        raise TypeError(f"{self.name!r} is a category, so it takes levels and not a variable.")

@@ -1,0 +1,183 @@
+"""A joint distribution as an input. Its distance is sliced W2, with each coordinate over its sd.
+
+The learned metric has a squared distance for the *mean* of each coordinate, and three more:
+
+- *spread*: between the square roots of the covariance matrices;
+- *smooth*: between the expected products of Chebyshev polynomials, each over its degree squared;
+- *shape*: sliced W2 between the centred distributions.
+"""
+
+import json
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from itertools import combinations_with_replacement
+from math import comb
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial.chebyshev import chebvander
+from scipy.spatial.distance import cdist
+
+from ..distributions import sliced
+from ..distributions.joint import JointDistribution, boxes, from_boxes, matched, nodes
+from ..support.archive import from_json, to_json
+from .columns import objects
+from .kind import Arrays, BasisChoice, Input
+from .waves import Warp
+
+_SMOOTH_FEATURES, _LEARNED_REGRESSORS = 60, 30
+
+
+class JointInput(Input):
+    noun: ClassVar[str] = "joint distribution"
+    stored_as: ClassVar[str] = "boxes"
+    has_basis: ClassVar[bool] = True
+    is_ordered: ClassVar[bool] = False
+
+    @staticmethod
+    def recognises(column: pd.Series) -> bool:
+        return column.dtype == object and any(
+            isinstance(cell, JointDistribution) for cell in column
+        )
+
+    @staticmethod
+    def read(column: pd.Series, name: Hashable) -> np.ndarray:
+        names = next((cell.names for cell in column if isinstance(cell, JointDistribution)), ())
+        return objects(
+            [matched(cell, names, f"Column {name!r}, row {row!r},") for row, cell in column.items()]
+        )
+
+    @staticmethod
+    def store(values: np.ndarray) -> Arrays:
+        centres, weights, widths = zip(*map(boxes, values))
+        widths = tuple(0 * c if w is None else w for c, w in zip(centres, widths))
+        return {
+            "boxes": ("row", np.array([*map(len, weights)])),
+            "weight": ("box", np.concatenate(weights)),
+            "centre": (("box", "coordinate"), np.concatenate(centres)),
+            "width": (("box", "coordinate"), np.concatenate(widths)),
+            "names": (
+                "coordinate",
+                np.array([json.dumps(to_json(own)) for own in values[0].names]),
+            ),
+        }
+
+    @staticmethod
+    def restore(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        names, cuts = (
+            [from_json(json.loads(own)) for own in arrays["names"]],
+            np.cumsum(arrays["boxes"])[:-1],
+        )
+        parts = zip(*(np.split(arrays[key], cuts) for key in ("centre", "weight", "width")))
+        return objects([from_boxes(c, p, w if w.any() else None, names) for c, p, w in parts])
+
+    @staticmethod
+    def locate(values: np.ndarray) -> np.ndarray:
+        return np.array([mu.mean()[0] for mu in values])
+
+    def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
+        self.name, self._training, self._learned = name, training, learned
+        self._names, self._scales = training[0].names, sliced.pooled_scales(training)
+        self._origin = np.mean([mu.mean() for mu in training], axis=0)
+        self.parts, self.discounts = ("",), (0,)
+        if learned:
+            self.parts = (*(f"mean {own}" for own in self._names), "spread", "smooth", "shape")
+            self.discounts = (4,) * len(self._names) + (6, 7, 8)
+
+    def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
+        labels = (f"Column {self.name!r}, row {row!r}," for row in index)
+        return objects([matched(mu, self._names, label) for mu, label in zip(values, labels)])
+
+    def embed(self, values: np.ndarray) -> tuple[sliced.Projections, list[np.ndarray]]:
+        d, axes = len(self._names), sliced.even_directions(self._names) / self._scales
+        if not self._learned:
+            return sliced.project(values, axes, np.tile(self._origin, (len(values), 1))), []
+        means = np.reshape([mu.mean() for mu in values], (-1, d))
+        sizes, vectors = np.linalg.eigh(
+            np.reshape([mu.cov() for mu in values], (-1, d, d))
+            / np.outer(self._scales, self._scales)
+        )
+        roots = (
+            vectors
+            * np.sqrt(np.where(sizes > 1e-14, sizes, 0))[:, None]
+            @ vectors.transpose(0, 2, 1)
+        )
+        smooth = self._smooth.expect(values)[:, d:] / self._smooth.orders[d:] ** 2
+        features = [
+            *((means - self._origin) / self._scales).T[:, :, None],
+            roots.reshape(-1, d * d),
+            smooth,
+        ]
+        return sliced.project(values, axes, means), features
+
+    def squared(self, a: Any, b: Any) -> np.ndarray:
+        features = [cdist(first, second, "sqeuclidean") for first, second in zip(a[1], b[1])]
+        distances = sliced.squared(a[0], b[0])
+        return np.array([*features, distances]) if features else distances[None]
+
+    def basis(self, choice: BasisChoice) -> "ProductBasis":
+        if choice.kind != "lagrange" or choice.h is not None:
+            raise ValueError(f"The joint distribution {self.name!r} takes no h and no other basis.")
+        d = len(self._names)
+        if self._learned:
+            return self._products(1, max(_degree(d, _LEARNED_REGRESSORS), 2))
+        return self._products(2, _degree(d, choice.knots - 1))
+
+    def free(self, basis: Any, grid: np.ndarray) -> NoReturn:
+        raise TypeError(f"{self.name!r} is a joint distribution, which cannot be an unknown.")
+
+    @cached_property
+    def _warps(self) -> list[Warp]:
+        return [
+            Warp.over(objects([mu.marginal(own) for mu in self._training])) for own in self._names
+        ]
+
+    @cached_property
+    def _smooth(self) -> "ProductBasis":
+        return self._products(2, max(_degree(len(self._names), _SMOOTH_FEATURES), 2))
+
+    def _products(self, least: int, most: int) -> "ProductBasis":
+        d = len(self._names)
+        factors = [
+            own
+            for k in range(least, most + 1)
+            for own in combinations_with_replacement(range(d), k)
+        ]
+        degrees = np.array([np.bincount(own, minlength=d) for own in factors], dtype=int).reshape(
+            -1, d
+        )
+        return ProductBasis(self._warps, self._scales, degrees)
+
+
+def _degree(d: int, most: int) -> int:
+    """The highest total degree with at most so many polynomials, the constant apart."""
+    return max(k for k in range(1, 13) if k == 1 or comb(d + k, d) - 1 <= most)
+
+
+class ProductBasis:
+    """A line in each coordinate, then products of `waves` of these degrees. See `kind.Basis`."""
+
+    def __init__(self, warps: list[Warp], scales: np.ndarray, degrees: np.ndarray) -> None:
+        self._warps, self._scales, self._degrees = warps, scales, degrees
+        self._low, self._high, self._centre = np.array(warps).T[:3]
+        self.orders = np.append(np.zeros(len(warps)), degrees.sum(axis=1))
+        self.size = len(self.orders)
+        self.knots, self.waves = np.arange(float(self.size)), np.eye(self.size)
+
+    def __call__(self, t: np.ndarray) -> np.ndarray:
+        products = np.ones((len(t), len(self._degrees)))
+        for warp, column, degrees in zip(self._warps, t.T, self._degrees.T):
+            products *= chebvander(warp(column), degrees.max(initial=0))[:, degrees]
+        return np.hstack([(t.clip(self._low, self._high) - self._centre) / self._scales, products])
+
+    def expect(self, values: np.ndarray) -> np.ndarray:
+        rows = [weights @ self(points) for points, weights in map(nodes, values)]
+        return np.reshape(rows, (len(values), self.size))
+
+    def overshoot(self, values: np.ndarray) -> np.ndarray:
+        def beyond(points: np.ndarray) -> np.ndarray:
+            gaps = (points - points.clip(self._low, self._high)) / self._scales
+            return np.sqrt((gaps**2).mean(axis=1))
+
+        return np.array([weights @ beyond(points) for points, weights, _ in map(boxes, values)])

@@ -1,0 +1,85 @@
+"""A space: a part for each input."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..distributions.distribution import Distribution, as_distribution
+from ..distributions.joint import JointDistribution
+from ..distributions.polyline import is_scipy
+from ..support import checks
+from .parts import Choice, DistributionSpace, Integer, Interval
+from .pool import Pool
+
+VARYING = (Interval, Integer, Choice, DistributionSpace, Pool)
+
+
+class Space(Mapping[Hashable, Any]):
+    """A read-only mapping from each input's name to where it may lie.
+
+    That is an `Interval`, an `Integer`, a `Choice`, a `DistributionSpace` or a `Pool`. A bare
+    number or distribution is held fixed.
+    """
+
+    def __init__(self, inputs: Mapping[Any, Any]) -> None:
+        if not isinstance(inputs, Mapping) or not inputs:
+            raise ValueError("A Space takes a dict of inputs, such as {'x': Interval(0, 1)}.")
+        self._inputs = {
+            name: as_distribution(part, f"Input {name!r}") if is_scipy(part) else part
+            for name, part in inputs.items()
+        }
+        if wrong := [name for name, part in self.items() if not _is_allowed(part)]:
+            raise TypeError(
+                f"Input {checks.listing(wrong)} must be an Interval, an Integer, a Choice, a "
+                "DistributionSpace or a Pool, or a finite number or a distribution to hold fixed."
+            )
+
+    def sample(self, n: int, seed: checks.Seed = None) -> pd.DataFrame:
+        """A table of ``n`` random runs, whose inputs are independent."""
+        rng, n = np.random.default_rng(seed), checks.count(n, "n")
+        return completed(
+            self, {name: part.sample(n, rng) for name, part in varying(self).items()}, n
+        )
+
+    def __getitem__(self, name: Hashable) -> Any:
+        return self._inputs[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._inputs)
+
+    def __len__(self) -> int:
+        return len(self._inputs)
+
+    def __repr__(self) -> str:
+        return f"Space({self._inputs})"
+
+
+def _is_allowed(part: Any) -> bool:
+    if isinstance(part, Real):
+        return bool(np.isfinite(float(part)))
+    return isinstance(part, (*VARYING, Distribution, JointDistribution))
+
+
+def as_space(space: Any) -> Space:
+    if not isinstance(space, Mapping):
+        raise TypeError(
+            f"space must be a Space, such as Space({{'x': Interval(0, 1)}}), not a "
+            f"{type(space).__name__}."
+        )
+    return Space(space)
+
+
+def varying(space: Mapping[Hashable, Any], kind: Any = VARYING) -> dict[Hashable, Any]:
+    """The parts of this kind; by default, all that are not fixed."""
+    return {name: part for name, part in space.items() if isinstance(part, kind)}
+
+
+def completed(space: Space, columns: Mapping[Hashable, Any], n: int) -> pd.DataFrame:
+    """A table in the space's order, with its fixed inputs added and its categories typed."""
+    table = {name: columns[name] if name in columns else [part] * n for name, part in space.items()}
+    for name, part in varying(space, Choice).items():
+        table[name] = pd.Categorical(list(table[name]), part.levels)
+    return pd.DataFrame(table)

@@ -1,0 +1,120 @@
+"""``emulate``, with no options, on real simulators and measurements."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayeswass as bw
+
+QUIET = {"seed": 0, "progressbar": False}
+
+
+def emulate(X, y):
+    start = time.perf_counter()
+    fit = bw.emulate(X, y, **QUIET)
+    print(f"{fit.model}\nFitted in {time.perf_counter() - start:.0f} s")
+    return fit
+
+
+def rmse(a, b):
+    return float(np.sqrt(np.mean(np.square(np.subtract(a, b)))))
+
+
+def queue(data):
+    import queues
+
+    train, test = (bw.read_runs(data / "queue" / f"{name}.csv") for name in ("train", "test"))
+    fit = emulate(train[["rate", "servers", "service"]], train["mean_wait"])
+    surface, single = fit.predict(test), fit.predict(test, observed=True)
+    shifts = test.filter(like="shift_")
+    inside = (shifts.ge(single["lower"], axis=0) & shifts.le(single["upper"], axis=0)).mean(axis=1)
+    covered = test["mean_wait"].between(surface["lower"], surface["upper"]).mean()
+    thirds = inside.groupby(pd.qcut(test["load"], 3), observed=True).mean().round(3).tolist()
+    print(f"RMSE {rmse(surface['mean'], test['mean_wait']):.2f}")
+    print(f"The lowest limit is {single['lower'].min():g}")
+    print(
+        f"Coverage: means {covered:.3f}, shifts {inside.mean():.3f}, by third of the load {thirds}"
+    )
+
+    rng, held = np.random.default_rng(1), 0
+    for rate in rng.uniform(0.35, 0.85, 20):
+        field = test.sample(12, random_state=rng)[["servers", "service"]].reset_index(drop=True)
+        waits = bw.run_design(queues.shift, field.assign(rate=rate), seed=rng)["mean_wait"]
+        result = bw.calibrate(
+            fit,
+            field,
+            waits,
+            {"rate": bw.Interval(0.3, 0.9)},
+            seed=rng,
+            draws=200,
+            chains=2,
+            tune=100,
+            progressbar=False,
+        )
+        lower, upper = result.summary().loc["rate", ["lower", "upper"]]
+        held += lower < rate < upper
+    print(f"From 12 new shifts, the interval holds the arrival rate in {held} of 20 trials")
+
+
+def _ato(data):
+    train, test = (pd.read_csv(data / "ato" / f"{name}.csv") for name in ("train", "test"))
+    return train.drop(columns="z"), train["z"], test.drop(columns="z"), test["z"]
+
+
+def _score_ato(z, mean, variance, seconds):
+    score = np.mean(-((z - mean) ** 2) / variance - np.log(variance))
+    print(f"Score {score:.3f}, RMSE {rmse(mean, z):.4f}, {seconds:.0f} s with predictions")
+
+
+def ato(data):
+    (X, z, new, truth), start = _ato(data), time.perf_counter()
+    table = emulate(X, z).predict(new, observed=True)
+    _score_ato(truth, table["mean"], table["sd"] ** 2, time.perf_counter() - start)
+    print(f"Coverage {truth.between(table['lower'], table['upper']).mean():.3f}")
+
+
+def ato_kernels(data):
+    X, z, new, truth = _ato(data)
+    for separable in (False, True):
+        model = bw.WassersteinGP(X, z, "matern52", noise="estimate", separable=separable)
+        mean = model.fit_mle(starts=2, progressbar=False).predict(new)["mean"]
+        print(f"separable={separable}: RMSE {rmse(mean, truth):.4f}")
+
+
+def hetgpy(data):
+    """With the Matérn 5/2 kernel, and otherwise its defaults."""
+    from hetgpy import hetGP
+
+    (X, z, new, truth), start, model = _ato(data), time.perf_counter(), hetGP()
+    model.mleHetGP(X.to_numpy(), z.to_numpy(), covtype="Matern5_2")
+    got = model.predict(new.to_numpy())
+    _score_ato(truth, got["mean"], got["sd2"] + got["nugs"], time.perf_counter() - start)
+
+
+def sieve(data):
+    runs = bw.read_runs(data / "sieve" / "runs.csv")
+    grading = bw.io.from_cdf(runs.filter(like="mm sieve"), scale=np.log)
+    X = pd.DataFrame({"log_mass": np.log(runs["sample_mass_kg"]), "log_size": grading})
+    y, fits = np.sqrt(runs["ks_error_pct"]), {}
+    for metric in ("w2", "learned"):
+        model = bw.WassersteinGP(
+            X[:300], y[:300], "matern52", "constant", noise="estimate", metric=metric
+        )
+        fits[metric] = model.sample(250, 2, **QUIET)
+    scores = bw.compare(fits | {"emulate": emulate(X[:300], y[:300])}, X[300:], y[300:])
+    print(scores.assign(r2=1 - scores["rmse"] ** 2 / y[300:].var(ddof=0)).round(3))
+
+
+PARTS = {part.__name__: part for part in (queue, ato, ato_kernels, hetgpy, sieve)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds a folder for each data set")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    options = parser.parse_args()
+    for part in options.parts or PARTS:
+        print(f"\n== {part}")
+        PARTS[part](options.data)
