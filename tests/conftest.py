@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -42,6 +43,13 @@ def posterior(model):
 @pytest.fixture(params=["mle", "posterior"])
 def fit(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -14,18 +14,39 @@ from typing import Any, NoReturn
 from .. import __version__
 
 _SPACE = """\
-The space is a TOML file with a table for each input. An input with tau is a
-distribution, whose density is at most tau times the uniform one:
+The space is a TOML file with a table for each input:
 
-  [x]
-  low = 0
-  high = 1
+  [rate]       a number; add log = true for a log scale
+  low = 0.3
+  high = 0.9
 
-  [access]
+  [servers]    a whole number
+  low = 2
+  high = 5
+  integer = true
+
+  [walk]       a distribution whose density is at most tau times the uniform one
   low = 1
   high = 2
   tau = 3
+
+  [service]    distributions like those in a run file
+  pool = "measured.csv"
+
+  [site]       a category
+  levels = ["north", "south"]
+
+  [minutes]    held fixed
+  value = 480
 """
+
+
+class _Given(argparse.Action):
+    """Stores a value and notes that it was given, since --auto chooses only the rest."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: Any = None) -> None:
+        setattr(options, self.dest, value)
+        options.given = [*getattr(options, "given", []), self.dest]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,38 +82,69 @@ def _parser() -> argparse.ArgumentParser:
             help="for curves that stop short of 0 or 1",
         )
 
+    def new_runs(add: Any) -> None:
+        add("--out", metavar="RUNS", help="a .csv or .xlsx file (default: CSV on standard output)")
+        add("--response", action="append", metavar="NAME", help="add an empty column to fill in")
+        add("--force", action="store_true", help="replace an existing file")
+
     raw = argparse.RawDescriptionHelpFormatter
     add = command("design", "choose the runs to make", epilog=_SPACE, formatter_class=raw)
     add("space", metavar="SPACE", help="a TOML file, as below")
     add("-n", "--runs", type=int, required=True, metavar="N", help="the number of runs")
-    add("--out", metavar="RUNS", help="a .csv or .xlsx file (default: CSV on standard output)")
+    new_runs(add)
     add(
         "--criterion",
-        choices=["maximin", "minimax", "phi_p"],
+        choices=["maximin", "minimax", "phi_p", "energy", "lattice"],
         default="maximin",
         help="default: maximin",
     )
-    add("--response", metavar="NAME", help="add an empty column to fill in")
-    add("--force", action="store_true", help="replace an existing file")
 
     add = command("fit", "fit a surrogate to finished runs")
-    add("--response", required=True, metavar="NAME", help="its column; the others are inputs")
+    add(
+        "--response",
+        required=True,
+        action="append",
+        metavar="NAME",
+        help="its column; may be repeated. The others are inputs",
+    )
+    add("--auto", action="store_true", help="choose every option of the model that is not given")
     add("--out", required=True, metavar="FIT", help="the netCDF file to write")
     for flag, choices, default in [
         ("--method", ["mle", "map", "nuts"], "nuts"),
         ("--kernel", ["gaussian", "matern52", "matern32", "exponential"], "gaussian"),
         ("--trend", ["zero", "constant", "linear"], "linear"),
         ("--metric", ["w2", "learned"], "w2"),
+        ("--transform", ["none", "log", "sqrt", "logit", "auto"], "none"),
     ]:
-        add(flag, type=str.lower, choices=choices, default=default, help=f"default: {default}")
+        add(
+            flag,
+            action=_Given,
+            type=str.lower,
+            choices=choices,
+            default=default,
+            help=f"default: {default}",
+        )
     add("--separable", action="store_true", help="multiply one kernel for each input")
+    add(
+        "--log",
+        action="append",
+        metavar="NAME",
+        help="an input to take on a log scale; may be repeated",
+    )
     add("--knots", type=int, help="knots of the linear trend (default: as the runs allow)")
     add(
         "--noise",
+        action=_Given,
         default="none",
-        help="none (default), estimate, a standard error, or a column of them",
+        help="none (default), estimate, varying, a standard error, or a column of them",
     )
-    add("--draws", type=int, default=1000, help="for each of four chains (default: 1000)")
+    add(
+        "--draws",
+        action=_Given,
+        type=int,
+        default=1000,
+        help="for each of four chains (default: 1000)",
+    )
     add(
         "--ignore",
         action="append",
@@ -108,6 +160,24 @@ def _parser() -> argparse.ArgumentParser:
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--observed", action="store_true", help="add the noise of a new observation")
     run_file(add)
+
+    add = command("suggest", "choose the next runs", epilog=_SPACE, formatter_class=raw)
+    add("fit", metavar="FIT", help="a saved fit")
+    add("space", metavar="SPACE", help="a TOML file, as below")
+    add("-n", "--runs", type=int, default=1, metavar="N", help="the number of runs (default: 1)")
+    add(
+        "--goal",
+        choices=["minimize", "maximize", "explore"],
+        default="minimize",
+        help="default: minimize",
+    )
+    add("--output", metavar="NAME", help="which of several responses, or the level of a quantile")
+    add(
+        "--avoid",
+        metavar="RUNS",
+        help="failed or pending runs; of a file with responses, those that lack one",
+    )
+    new_runs(add)
 
     add = command("report", "write one HTML page of diagnostics, with MLE beside posterior")
     add("fit", metavar="FIT", help="a saved fit")

@@ -8,66 +8,125 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import __version__, plots
 from ..studies.comparison import compare
-from ..surrogates.protocol import as_surrogate
+from ..surrogates.protocol import Surrogate, as_outputs, as_surrogate
 
-_MOST_PROFILES = 6
+_MOST_PROFILES, _MOST_OUTPUTS = 6, 6
 _SHOWN = ["median", "lower", "upper", "ess_bulk", "r_hat"]
 
 
 def page(fit: Any, title: str, seed: int | None) -> str:
     """The fit beside the other kind, which is computed here from the same model."""
-    model, training = fit.model, as_surrogate(fit).geometry.runs
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        plug_in = model.fit_mle() if fit.method == "nuts" else fit
-        posterior: Any = fit if fit.method == "nuts" else model.sample(seed=seed)
-        if fit.method == "nuts":
-            as_surrogate(posterior).check()
-        fits = {plug_in.method.upper(): plug_in, "posterior": posterior}
-        scores = compare(fits)
-        figures = {
-            "Leave-one-out errors": _image(plots.loo, fits),
-            "Leave-one-out coverage against the nominal level": _image(plots.coverage, fits),
-            "The posterior of theta, with the plug-in estimate": _image(
-                plots.theta, posterior, plug_in
-            ),
-        }
-        for name in list(training.numbers)[:_MOST_PROFILES]:
-            caption = f"The response along {name}, with the other inputs central"
-            figures[caption] = _image(plots.profile, fits, name)
-        for name in training.distributions:
-            figures[f"The training distributions of {name}, darker for a lower mean"] = _image(
-                plots.cdfs, model.X, name
+        as_outputs(fit).check()
+        plug_in = fit.model.fit_mle() if fit.method == "nuts" else fit
+        posterior = fit if fit.method == "nuts" else fit.model.sample(seed=seed)
+        fits, outputs = {plug_in.method.upper(): plug_in, "posterior": posterior}, _outputs(fit)
+        verdicts = [_verdict(as_surrogate(fit, name), label) for name, label in outputs.items()]
+        scores, figures = compare(fits), _figures(fits, outputs)
+        leading = {
+            f"Each run's {label}, predicted from the other runs": _image(
+                plots.predicted, fit, output=name
             )
-            if name in as_surrogate(plug_in).alphas():
-                figures[f"alpha: what each value of {name} adds to the trend"] = _image(
-                    plots.alpha, fits, name
-                )
+            for name, label in outputs.items()
+        }
+    runs = {}
+    for name, label in outputs.items():
+        runs[label] = as_surrogate(fit, name).y
+        for kind, own in fits.items():
+            table = _left_out(as_surrogate(own, name))
+            runs |= {
+                f"{kind} {column}" + f" of {label}" * (len(outputs) > 1): table[column]
+                for column in table
+            }
     estimates = plug_in.summary().rename(columns={"estimate": plug_in.method.upper()})
-    runs = pd.concat({name: own.loo() for name, own in fits.items()}, axis=1)
-    runs.columns = [" ".join(column) for column in runs.columns]
-    runs.insert(0, "response", model.y.to_numpy())
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
         title=title,
         version=__version__,
-        model=repr(model),
+        verdicts=verdicts,
+        model=[line.strip() for line in repr(fit.model).splitlines()],
         headlines=[repr(own).splitlines()[0] for own in fits.values()],
         warnings=dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning),
         scores=scores,
         parameters=estimates.join(posterior.summary()[_SHOWN], how="right"),
-        runs=runs,
+        runs=pd.DataFrame(runs).set_axis(fit.model.X.index),
+        leading=leading,
         figures=figures,
     )
 
 
-def _image(plot: Callable[..., Any], *arguments: Any) -> str:
+def _outputs(fit: Any) -> dict[Any, str]:
+    """Those to show, with their labels."""
+    several = as_outputs(fit)
+    if several.is_distribution:
+        return {level: f"{level:.0%} quantile" for level in (0.1, 0.5, 0.9)}
+    names = list(several.each)
+    return {name: str(name) for name in names[:: -(-len(names) // _MOST_OUTPUTS)]}
+
+
+def _left_out(surrogate: Surrogate) -> pd.DataFrame:
+    tables = [own.table(0.95) for own, _ in surrogate.left_out(repeats=True)]
+    return pd.DataFrame(np.concatenate(tables), columns=surrogate.columns)
+
+
+def _verdict(surrogate: Surrogate, label: str) -> str:
+    table, y = _left_out(surrogate), surrogate.y
+    if not np.ptp(y):
+        return f"The {label} is the same in every run."
+    r2 = 1 - np.mean((y - table["mean"]) ** 2) / y.var()
+    covered = np.mean(np.maximum(table["lower"] - y, y - table["upper"]) <= 1e-14 * np.abs(y).max())
+    grades = {
+        0.95: "predicts {} well",
+        0.75: "predicts {} fairly well",
+        0.5: "predicts {} only roughly",
+    }
+    grade = next((words for least, words in grades.items() if r2 >= least), "predicts {} poorly")
+    chance = 2 * np.sqrt(0.95 * 0.05 / len(surrogate.geometry.runs))
+    honest = "so they are too narrow" if covered < 0.95 - chance else "which is as it should be"
+    advice = " Add runs or replicates, or look for a missing input." * int(r2 < 0.75)
+    return (
+        f"This fit {grade.format(label)}: its leave-one-out R² is {min(r2, 0.999):.3f}. Its 95% "
+        f"intervals hold {covered:.0%} of the responses, {honest}.{advice}"
+    )
+
+
+def _figures(fits: dict[str, Any], outputs: dict[Any, str]) -> dict[str, str]:
+    plug_in, posterior = fits.values()
+    several, first = as_outputs(posterior), next(iter(outputs))
+    runs, X = several.geometry.runs, posterior.model.X
+    figures = {
+        f"Leave-one-out errors in {label}": _image(plots.loo, fits, output=name)
+        for name, label in outputs.items()
+    }
+    figures["Leave-one-out coverage against the nominal level"] = _image(plots.coverage, fits)
+    if several.is_single:
+        figures["The posterior of theta, with the plug-in estimate"] = _image(
+            plots.theta, posterior, plug_in
+        )
+    for name in [*runs.numbers, *runs.of_kind("category"), *runs.distributions][:_MOST_PROFILES]:
+        figures[f"The {outputs[first]} along {name}"] = _image(
+            plots.profile, fits, name, output=first
+        )
+    for name in runs.distributions:
+        figures[f"The training distributions of {name}"] = _image(plots.cdfs, X, name)
+    for name in runs.of_kind("joint distribution"):
+        figures[f"The first training distributions of {name}"] = _image(plots.clouds, X, name)
+    for name in as_surrogate(plug_in).alphas() if several.is_single else ():
+        figures[f"alpha: what each value of {name} adds to the trend"] = _image(
+            plots.alpha, fits, name
+        )
+    return figures
+
+
+def _image(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
     figure, buffer = Figure(figsize=(5.2, 3.6), layout="constrained"), io.BytesIO()
-    plot(*arguments, ax=figure.subplots())
+    plot(*arguments, **options, ax=figure.subplots())
     figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()

@@ -114,9 +114,8 @@ def reduce(
         outputs, links=[Link.over(name, own) if name else None for name, own in zip(names, rows)]
     )
     if se is not None:
-        se = np.column_stack(
-            [link.apply(own).se if link else own.se for link, own in zip(outputs.links, rows)]
-        )
+        on_scale = [link.apply(own) if link else own for link, own in zip(outputs.links, rows)]
+        se = np.sqrt(np.column_stack([own.variances for own in on_scale]))
     grouping, latent = group(kind, options.measure, rounded=True), outputs.latent
     for own in rows if kind.exact and len(grouping.geometry.runs) < len(table) else ():
         average(own, grouping.source)  # Any clash is then told in the user's own numbers.

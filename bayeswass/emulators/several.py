@@ -35,10 +35,10 @@ class MultiOutputGP:
     Y : DataFrame or Series
         A column of numbers for each output, or one distribution for each run.
     components : int, optional
-        By default all of up to six outputs; of more, those of the first twelve that can be predicted.
+        By default all for up to six outputs, and otherwise as many, up to twelve, as prove useful.
     **options
         Those of `WassersteinGP`. ``transform`` may be a dict by output, and ``noise`` a table or a
-        dict of standard errors by output. Priors are on the components, whose variance is about one.
+        dict of standard errors by output. Priors are on the components, of variance about one.
     """
 
     def __init__(self, X: Any, Y: Any, components: int | None = None, **options: Any) -> None:
@@ -170,8 +170,8 @@ class MultiOutputFit:
     def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """For numbers, ``predict(X)[name]`` is that output's table.
 
-        For a distribution, ``mean``, ``lower`` and ``upper`` are distributions. The quantiles of the
-        last two bound the true ones pointwise, and ``sd`` is the root mean squared W2 error to expect.
+        For a distribution, ``mean``, ``lower`` and ``upper`` are distributions. The last two
+        bound each true quantile, and ``sd`` is the root mean squared W2 error to expect.
         """
         level, runs = checks.level(level), self._combined.geometry.read(X)
         return self._table(

@@ -29,8 +29,9 @@ def warn_if_coded(rows: Rows) -> bool:
             continue
         if np.abs(rest - value).min() > _suspect_gap(value, rest) * np.ptp(rest):
             checks.warn(
-                f"The response {rows.name!r} is {value:g} in row {checks.listing(rows.table.index[y == value])}, "
-                f"and from {rest.min():.3g} to {rest.max():.3g} elsewhere. If that is a code for a "
+                f"The response {rows.name!r} is {value:g} in row "
+                f"{checks.listing(rows.table.index[y == value])}, and "
+                f"from {rest.min():.3g} to {rest.max():.3g} elsewhere. If that is a code for a "
                 "failed run, drop the row: it spoils the whole fit."
             )
             return True

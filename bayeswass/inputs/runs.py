@@ -50,6 +50,9 @@ class Runs:
         """As `numbers`."""
         return {name: [*self[name]] for name, k in self.kinds.items() if k is DistributionInput}
 
+    def of_kind(self, noun: str) -> list[Hashable]:
+        return [name for name, kind in self.kinds.items() if kind.noun == noun]
+
     def take(self, rows: slice | np.ndarray) -> Runs:
         values = {name: column[rows] for name, column in self.values.items()}
         return Runs(self.index[rows], values, self.kinds)

@@ -76,7 +76,7 @@ def decode(headers: Sequence[Header], columns: Sequence[list[Cell]], style: Styl
             return [None] * values.shape[1]
         if absent := [(i, own) for i in points for own in names if (kind, i, own) not in places]:
             raise ValueError(
-                f"{name!r} lacks the {kind} {absent[0][1]} of point {absent[0][0]}; add that column."
+                f"{name!r} lacks the {kind} {absent[0][1]} of point {absent[0][0]}; add it."
             )
         return values[[[places[kind, i, own] for own in names] for i in points]].transpose(2, 0, 1)
 

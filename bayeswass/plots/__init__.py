@@ -4,18 +4,23 @@ A plot knows a fit as a `surrogates.protocol.Surrogate`. This folder may import 
 lies below it.
 """
 
-from .designs import cdfs, pairing
-from .fits import alpha, coverage, loo, profile, theta
-from .studies import calibration, sobol
+from .designs import cdfs, clouds, pairing
+from .fits import alpha, coverage, loo, predicted, theta
+from .predictions import curves, profile
+from .studies import calibration, region, sobol
 
 __all__ = [
     "alpha",
     "calibration",
     "cdfs",
+    "clouds",
     "coverage",
+    "curves",
     "loo",
     "pairing",
+    "predicted",
     "profile",
+    "region",
     "sobol",
     "theta",
 ]

@@ -1,12 +1,14 @@
 """What all plots share."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ..studies.comparison import named
 from ..support.checks import listing
+from ..surrogates.protocol import as_outputs, as_surrogate
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -21,6 +23,19 @@ def text(name: Any) -> str:
     """A user's name, which matplotlib must not read as mathematics or hide from a legend."""
     literal = str(name).replace("$", r"\$")
     return " " * literal.startswith("_") + literal
+
+
+def labelled(fits: Any) -> dict[Hashable, Any]:
+    """By their own labels, or else by their methods in words."""
+    if isinstance(fits, Mapping):
+        return named(fits)
+    words: dict[Hashable, str] = {"nuts": "posterior", "mle": "MLE", "map": "MAP"}
+    return {words.get(label, label): fit for label, fit in named(fits).items()}
+
+
+def response_label(fit: Any, output: Any) -> str:
+    name = as_surrogate(fit, output).name
+    return f"{float(name):.0%} quantile" if as_outputs(fit).is_distribution else text(name)
 
 
 def pick(name: Hashable | None, options: Collection[Hashable], kind: str) -> Hashable:

@@ -4,10 +4,13 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
 
 from ..distributions.distribution import Distribution, vertices
+from ..distributions.joint import boxes
 from ..inputs.columns import is_table
 from ..inputs.runs import as_runs
 from ._common import axes, pick, text
@@ -24,7 +27,9 @@ def cdfs(
     name, ax = pick(name, runs.distributions, "distribution input"), axes(ax)
     mus = sorted(runs.distributions[name], key=Distribution.mean)
     low, high = min(mu.support()[0] for mu in mus), max(mu.support()[1] for mu in mus)
-    for mu, colour in zip(mus, colormaps["viridis"](np.linspace(0, 0.9, len(mus)))):
+    key = ScalarMappable(Normalize(mus[0].mean(), mus[-1].mean()), "viridis")
+    ax.figure.colorbar(key, ax=ax, label=f"mean of {text(name)}")
+    for mu, colour in zip(mus, key.to_rgba(np.array([mu.mean() for mu in mus]))):
         p, q = vertices(mu)
         ax.plot([low, *q, high], [0, *p, 1], color=colour, lw=1)
     ax.set(xlabel=text(name), ylabel="cumulative probability")
@@ -38,16 +43,57 @@ def pairing(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each run's distribution (median, quartiles, 5% to 95%) against a numeric input."""
+    """Each run's distribution (median, quartiles, 5% to 95%) against a number or a category."""
     runs = as_runs(design)
     x, name = (
-        pick(x, runs.numbers, "numeric input"),
+        pick(x, [*runs.numbers, *runs.of_kind("category")], "numeric input or category"),
         pick(name, runs.distributions, "distribution input"),
     )
     q = np.array([mu.ppf([0.05, 0.25, 0.5, 0.75, 0.95]) for mu in runs.distributions[name]]).T
-    ax, at = axes(ax), runs.numbers[x]
+    ax, at = axes(ax), runs[x]
+    if x not in runs.numbers:
+        levels = pd.Categorical(at.tolist())
+        at = levels.codes.astype(float)
+        ax.set_xticks(range(len(levels.categories)), [*map(text, levels.categories)])
+    if not (at % 1).any() and len(np.unique(at)) < len(at):  # Side by side, not on top.
+        if x in runs.numbers:
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        at = at + 0.6 * (
+            pd.Series(q[2]).groupby(at).rank(method="first", pct=True).to_numpy() - 0.5
+        )
     ax.vlines(at, q[0], q[4], color="C0", lw=0.7)
     ax.vlines(at, q[1], q[3], color="C0", lw=2.5)
     ax.plot(at, q[2], "o", color="black", ms=3)
     ax.set(xlabel=text(x), ylabel=f"{text(name)}: median, 50% and 90% range")
+    return ax
+
+
+def clouds(
+    design: Any,
+    name: Hashable | None = None,
+    coordinates: Sequence[Hashable] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Joint distributions on two of their ``coordinates``: the first ten, each with its mean."""
+    runs = as_runs(design if is_table(design) else {"value": list(design)})
+    name, ax = pick(name, runs.of_kind("joint distribution"), "joint distribution"), axes(ax)
+    names = runs[name][0].names
+    shown = [names.index(pick(own, names, "coordinate")) for own in coordinates or names[:2]]
+    if len(shown) != 2:
+        raise ValueError("coordinates takes two names.")
+    for label, mu in zip(runs.index[:10], runs[name]):
+        points, weights, _ = boxes(mu)
+        sizes = weights / weights.max() * np.clip(600 / len(weights), 3, 24)
+        dots = ax.scatter(*points[:, shown].T, sizes, alpha=0.6, lw=0)
+        ax.plot(
+            *mu.mean()[shown],
+            "P",
+            ms=9,
+            mec="black",
+            mfc=dots.get_facecolor()[0, :3],
+            label=f"run {text(label)}",
+        )
+    ax.set(xlabel=text(names[shown[0]]), ylabel=text(names[shown[1]]))
+    ax.legend(fontsize="small", ncols=2)
     return ax

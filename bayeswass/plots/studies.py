@@ -20,12 +20,24 @@ def calibration(
     ax: Axes | None = None,
 ) -> Axes:
     """An unknown's prior and posterior: densities for a number, CDF bands for a distribution."""
-    from ..studies.calibration import unknowns  # It loads ArviZ.
+    from ..studies.calibrated import unknowns  # It loads ArviZ.
 
     draws = unknowns(result)
     name, ax = pick(name, draws, "calibrated input"), axes(ax)
-    prior, posterior = draws[name]
-    if posterior.shape[1] > 1:
+    prior, posterior, levels = draws[name]
+    if levels:
+        shares = (
+            posterior.mean(axis=0) if posterior.shape[1] > 1 else (posterior == levels).mean(axis=0)
+        )
+        ax.bar(range(len(levels)), 1 / len(levels), color="grey", alpha=0.3, label="prior")
+        ax.bar(range(len(levels)), shares, 0.6, color="C1", alpha=0.7, label="posterior")
+        if truth is not None:
+            ax.axvline(
+                levels.index(pick(truth, levels, "level")), color="black", ls="--", label="truth"
+            )
+        ax.set_xticks(range(len(levels)), [*map(text, levels)])
+        ax.set_ylabel("probability")
+    elif posterior.shape[1] > 1:
         for label, colour in (("prior", "grey"), ("posterior", "C1")):
             table = result.cdf(name, level=level, prior=label == "prior")
             band(ax, table.index, table, label, color=colour)
@@ -52,7 +64,53 @@ def sobol(indices: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     for kind, shift in (("first", -0.19), ("total", 0.19)):
         ax.barh(rows + shift, indices[kind], height=0.36, label=kind)
         ax.hlines(rows + shift, indices[f"{kind}_lower"], indices[f"{kind}_upper"], color="black")
-    ax.set_yticks(rows, [text(name) for name in indices.index])
+    ax.set_yticks(
+        rows,
+        [
+            text(": ".join(map(str, name)) if indices.index.nlevels > 1 else name)
+            for name in indices.index
+        ],
+    )
     ax.set(xlabel="Sobol index", xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
     ax.legend()
+    return ax
+
+
+def region(
+    matched: pd.DataFrame,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The runs that `history_match` left, on two inputs; a distribution shows by its mean.
+
+    With only one input that varies, implausibility is the other axis.
+    """
+    if "implausibility" not in matched or matched.empty:
+        raise ValueError("This plot needs a result of history_match in which some runs are left.")
+    ranges, table = matched.attrs.get("ranges", {}), matched[::-1]
+    names = list(ranges or table.columns.drop("implausibility"))
+    x = pick(x, names, "varying input")
+    y = pick(y, [name for name in names if name != x] or ["implausibility"], "varying input")
+    ax, places = axes(ax), []
+    for name, axis, limit in ((x, ax.xaxis, ax.set_xlim), (y, ax.yaxis, ax.set_ylim)):
+        column = table[name]
+        axis.set_label_text(("mean of " if column.dtype == object else "") + text(name))
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            axis.set_ticks(range(len(column.cat.categories)), [*map(text, column.cat.categories)])
+            column = column.cat.codes
+        elif column.dtype == object:
+            column = column.map(lambda mu: np.ravel(mu.mean())[0])
+        elif ranges.get(name):
+            limit(np.add(ranges[name], np.ptp(ranges[name]) * np.array([-0.03, 0.03])))
+        places.append(column)
+    dots = ax.scatter(
+        places[0], places[1], 8, table["implausibility"], cmap="viridis_r", vmin=0, lw=0
+    )
+    ax.figure.colorbar(dots, ax=ax, label="implausibility")
+    if "share" in matched.attrs:
+        ax.set_title(
+            f"{matched.attrs['share']:.1%} of the space is not ruled out", fontsize="medium"
+        )
     return ax

@@ -115,8 +115,8 @@ class Calibration:
     def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """The real system at these known inputs: the surrogate, plus any discrepancy.
 
-        The columns are ``mean``, ``sd``, ``lower`` and ``upper``, under each output or quantile that
-        was observed if there are several. ``observed=True`` adds the field's noise.
+        The columns are ``mean``, ``sd``, ``lower`` and ``upper``, under each output or quantile
+        that was observed if there are several. ``observed=True`` adds the field's noise.
         """
         inversion, level = self._inversion, checks.level(level)
         unknown = [*inversion.inputs, *inversion.levels]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..emulators.model import WassersteinGP, quiet_mle
 from ..gp.problem import TooFewRuns
-from ..gp.trend import NAMED, Trend
+from ..gp.trend import Trend
 from ..support import checks
 from ..surrogates.outputs import WEIGHTS
 from ..surrogates.protocol import Predictive, Several, as_outputs
@@ -33,7 +33,8 @@ def compare(
         is the width plus ``2 / (1 - level)`` times any miss, so lower is better. ``log_score`` is
         the mean log predictive density, so higher is better.
     """
-    level, fits, rows = checks.level(level), named(fits), {}
+    level, fits = checks.level(level), named(fits)
+    rows: dict[Hashable, Any] = {}
     outputs = {label: as_outputs(fit) for label, fit in fits.items()}
     responses = [
         {name: np.sort(own.y).tobytes() for name, own in several.each.items()}
@@ -71,7 +72,7 @@ def select(
     y: Any,
     *,
     kernels: Sequence[str] = ("gaussian", "matern52", "matern32", "exponential"),
-    trends: Sequence[str | Trend] = NAMED,
+    trends: Sequence[str | Trend] = ("zero", "constant", "linear"),
     knots: int | None = None,
     noise: Any = None,
     by: str = "rmse",

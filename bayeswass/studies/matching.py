@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..inputs.columns import standard_errors
-from ..spaces.space import Space, as_space
+from ..spaces.space import Space, as_space, varying
 from ..support import checks
 from ..surrogates.protocol import as_outputs
 from .observations import as_rows, by_output, for_each
@@ -68,14 +68,19 @@ def history_match(
         "implausibility", ignore_index=True
     )
     kept.attrs["share"] = len(kept) / len(table)
+    kept.attrs["ranges"] = {
+        name: (own.low, own.high) if hasattr(own, "low") else None
+        for name, own in varying(space).items()
+    }
     if kept.empty:
         labels = [
             f"the {name:.0%} quantile" if several.is_distribution else repr(name)
             for name in targets
         ]
         checks.warn(
-            f"Nothing is left: all {len(table):,} runs are ruled out. {_cause(scores, cutoff, labels)} "
-            "Check the observation and its sd, widen the space, or raise n."
+            f"Nothing is left: all {len(table):,} runs are ruled out. "
+            f"{_cause(scores, cutoff, labels)} Check the observation and its sd, widen the space, "
+            "or raise n."
         )
     return kept
 
@@ -88,4 +93,5 @@ def _cause(scores: np.ndarray, cutoff: float, labels: list[str]) -> str:
         ]
         return f"No run comes near {' or '.join(alone[:6])}."
     without = [np.delete(scores, j, axis=0).max(axis=0).min() for j in range(len(scores))]
-    return f"Each output can be matched, but not all at once; {labels[int(np.argmin(without))]} conflicts the most."
+    worst = labels[int(np.argmin(without))]
+    return f"Each output can be matched, but not all at once; {worst} conflicts the most."

@@ -42,13 +42,13 @@ def by_output(
         return {names[0]: aligned(column, index, "y")}
     if several.is_distribution:
         cells = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
-        table = quantile_table(DistributionInput.read(matched_rows(cells, index, "y"), "y"))
-        return {names[j]: table[:, j] for j in (SOME_LEVELS if some else range(len(names)))}
+        levels = quantile_table(DistributionInput.read(matched_rows(cells, index, "y"), "y"))
+        return {names[j]: levels[:, j] for j in (SOME_LEVELS if some else range(len(names)))}
     if not is_table(y):
         if np.shape(y) != (len(index), len(names)):
             raise ValueError(f"y must be a table with some of the columns {checks.listing(names)}.")
         y = dict(zip(names, checks.unmasked(y).T if isinstance(y, np.ndarray) else np.transpose(y)))
-    table = (
+    table: Any = (
         y
         if isinstance(y, Mapping | pd.DataFrame)
         else {k: v.to_numpy() for k, v in as_frame(y).items()}
@@ -58,7 +58,8 @@ def by_output(
         strangers := [name for name in table if name not in several.each and name not in errors]
     ) or not len([*table]):
         raise ValueError(
-            f"y has the column [{checks.listing(strangers)}], but the outputs are {checks.listing(names)}."
+            f"y has the column [{checks.listing(strangers)}], but the outputs are "
+            f"{checks.listing(names)}."
         )
     return {name: aligned(table[name], index, f"y[{name!r}]") for name in names if name in table}
 

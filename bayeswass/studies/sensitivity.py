@@ -60,7 +60,8 @@ def sobol(
     a, b = _samples(several.geometry, population, n, rng)
     swaps = [[], list(a.columns), *([name] for name in a.columns)]
     terms, again = _heights(ensembles[0], a, b, swaps, rng), rng.integers(n, size=(1, _SURFACES, n))
-    results, variances = [], []
+    results: list[Any] = []
+    variances = []
     for ensemble in ensembles:
         heights = ensemble.combine(terms)
         if ensemble.smearing:

@@ -145,7 +145,7 @@ class Output:
     def smearing(self) -> Smearing | None:
         problem = self._combined.parts[0].problem
         if self._link is None or not problem.estimated:
-            return self._link and Smearing(self._link, None)
+            return Smearing(self._link, None) if self._link else None
         latent, runs, counts = self._link(self.y), problem.source, np.bincount(problem.source)
         parts = self._combined.parts
         noise = self._scatter + self._weights**2 @ [

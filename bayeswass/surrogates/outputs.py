@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import isotonic_regression
 
-from ..distributions.distribution import Distribution, from_polyline
+from ..distributions.distribution import Distribution, Distributions, from_polyline
 from .links import Link
 
 LEVELS = (1 - np.cos(np.linspace(0, np.pi, 129))) / 2
@@ -48,7 +48,7 @@ class Outputs:
         return np.maximum(np.append(missed, 0), np.append(0, missed))
 
 
-def quantile_table(mus: np.ndarray) -> np.ndarray:
+def quantile_table(mus: Distributions) -> np.ndarray:
     return np.reshape([mu.ppf(_READ_AT) for mu in mus], (-1, len(LEVELS)))
 
 
@@ -107,9 +107,9 @@ class Principal:
 
 
 def untangled(own: Components, scores: np.ndarray, errors: np.ndarray) -> Components:
-    """Turned so that the components' leave-one-out ``errors`` are uncorrelated, as their ``scores`` are.
+    """Turned so that both the ``scores`` and their leave-one-out ``errors`` are uncorrelated.
 
-    Only then do independent fits give each output its own variance. The best predicted comes first.
+    Only then do independent fits give each output its own variance. The best predicted is first.
     """
     (n, count), total = scores.shape, np.atleast_2d(np.cov(scores.T))
     if count < 2:
@@ -124,4 +124,4 @@ def untangled(own: Components, scores: np.ndarray, errors: np.ndarray) -> Compon
 
 def _root(rows: np.ndarray) -> np.ndarray:
     """With the same cross-product, in no more rows than columns."""
-    return np.linalg.qr(rows, mode="r") if rows.any() else 0 * rows[:1]
+    return np.asarray(np.linalg.qr(rows, mode="r")) if rows.any() else 0 * rows[:1]

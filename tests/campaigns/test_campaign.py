@@ -393,3 +393,48 @@ def test_dask_sees_failures_and_so_can_retry_by_itself(expected, tmp_path):
     with local_dask() as client:
         executor = client.get_executor(retries=2)
         same(bw.run_design(Flaky(tmp_path), X, 3, seed=7, executor=executor), expected)
+
+
+def several(x, mu, rng):
+    return {"wait": noisy(x, mu, rng), "walks": bw.Distribution.from_samples(mu.rvs(4, rng))}
+
+
+def test_replicates_are_kept_by_the_result_and_the_checkpoint(expected, path):
+    bw.run_design(noisy, X, 3, seed=7, checkpoint=path)
+    rows = bw.run_design(
+        Counting(dict.fromkeys(range(6), interrupt)), X, 3, checkpoint=path, average=False
+    )
+    assert rows.index.equals(X.index.repeat(3)) and list(rows) == ["y"]
+    np.testing.assert_allclose(
+        rows["y"].groupby(level=0, sort=False).agg(["mean", "sem"]), expected
+    )
+    shutil.copy(VERSION_1, path)
+    with pytest.raises(ValueError, match="only the averages"):
+        bw.run_design(noisy, X, 3, checkpoint=path, average=False)
+
+
+def test_a_dict_of_numbers_and_distributions(expected, path, any_executor):
+    rows = bw.run_design(
+        several, X, 3, seed=7, average=False, checkpoint=path, executor=any_executor
+    )
+    table = bw.run_design(several, X, 3, seed=7, executor=any_executor)
+    assert list(table) == ["wait", "wait se", "walks"]
+    np.testing.assert_array_equal(table[["wait", "wait se"]], expected)
+    at = np.linspace(0, 2, 9)
+    np.testing.assert_allclose(
+        table["walks"]["f"].cdf(at), np.mean([mu.cdf(at) for mu in rows["walks"]["f"]], axis=0)
+    )
+    same(bw.run_design(Counting(dict.fromkeys(range(6), interrupt)), X, 3, checkpoint=path), table)
+
+
+def test_histograms_are_averaged_as_a_mixture():
+    def simulator(x, mu, rng):
+        return bw.Distribution.from_histogram(rng.random() + np.arange(3), [1, 2])
+
+    rows, table = (
+        bw.run_design(simulator, X[:1], 4, seed=0, average=flag) for flag in (False, True)
+    )
+    at = np.linspace(0, 3, 31)
+    np.testing.assert_allclose(
+        table["y"].item().cdf(at), np.mean([mu.cdf(at) for mu in rows["y"]], axis=0)
+    )

@@ -56,7 +56,7 @@ def test_from_a_space_to_a_report(run):
     page = Path("fit.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;é" in page and "<script" not in page
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
-    assert page.count("<img") == 6
+    assert page.count("<img") == 8
     assert f"{bw.compare([bw.load('fit.nc')])['rmse'].item():.4g}" in page
 
 
@@ -81,7 +81,7 @@ def test_options_reach_the_model(run, flag, noise):
         ("fit done.csv --out f.nc", "--response"),
         ("fit absent.csv --response y --out f.nc", "absent.csv: No such file"),
         ("fit done.csv --response z --out f.nc", "no column 'z'"),
-        ("fit done.csv --response mu --out f.nc", "where a number belongs"),
+        ("fit done.csv --response mu --response y --out f.nc", "on its own"),
         ("fit done.csv --response y --out done.csv", "would replace"),
         ("fit done.csv --response y --out nowhere/f.nc", "folder that exists"),
         ("fit done.csv --response y --out f.nc --knots 30", "--trend constant"),
@@ -125,3 +125,54 @@ def test_every_kernel_is_offered(capsys):
     with pytest.raises(SystemExit):
         main(["fit", "--help"])
     assert f"{{{','.join(KERNELS)}}}" in capsys.readouterr().out
+
+
+KINDS = """
+[rate]
+low = 0.1
+high = 10
+log = true
+[servers]
+low = 2
+high = 5
+integer = true
+[site]
+levels = ["north", "south"]
+[service]
+pool = "done.csv"
+[minutes]
+value = 480
+"""
+
+
+def test_the_whole_loop_with_every_kind_and_two_responses(run):
+    Path("space.toml").write_text(KINDS, encoding="utf-8")
+    assert run("design space.toml -n 24 --criterion energy --seed 0 --out runs.csv")[0] == 0
+    X = bw.read_runs("runs.csv")
+    assert X["servers"].value_counts().tolist() == [6] * 4 and X["site"].dtype == "category"
+    load = X["rate"] * X["service"].map(bw.Distribution.mean) / X["servers"]
+    bw.write_runs(
+        X.assign(wait=load.mask(X.index == 3), cost=X["servers"] + np.log(load)), "runs.csv"
+    )
+    line = "fit runs.csv --response wait --response cost --auto --kernel matern52 --method map"
+    code, out, _ = run(f"{line} --log rate --skip-missing --out fit.nc")
+    assert code == 0 and "log rate" in out and "transform of wait: log" in out
+    table = pd.read_csv(io.StringIO(run("predict fit.nc runs.csv")[1]))
+    assert_allclose(table["wait mean"], load, rtol=0.1)
+    assert "--output" in run("suggest fit.nc space.toml")[2]
+    assert (
+        run(
+            "suggest fit.nc space.toml -n 2 --output wait --avoid runs.csv --seed 0 --out next.csv"
+        )[0]
+        == 0
+    )
+    assert bw.read_runs("next.csv").dtypes.astype(str).equals(X.dtypes.astype(str))
+
+
+def test_the_report_leads_with_its_verdict(run):
+    X, y = noisy(20, 1.5)
+    bw.write_runs(X.assign(y=y), "runs.csv")
+    assert run("fit runs.csv --response y --auto --noise estimate --method map --out f.nc")[0] == 0
+    assert run("report f.nc --seed 0")[0] == 0
+    page = Path("f.html").read_text(encoding="utf-8")
+    assert page.index("predicts y poorly") < page.index("<img") < page.index("<li>kernel: ")

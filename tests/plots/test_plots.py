@@ -11,12 +11,6 @@ from reference import QUIET, SPACE, noisy, respond
 import bayeswass as bw
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def test_design_plots(model):
     X, ax = model.X, plt.subplots()[1]
     assert bw.plots.cdfs(X, ax=ax) is ax
@@ -40,8 +34,8 @@ def test_profile(mle, posterior):
     x, mean = ax.lines[1].get_data()
     assert_allclose(mean, posterior.predict({"x": x, "mu": [mu] * len(x)})["mean"])
     assert len(ax.collections) == 2
-    with pytest.raises(ValueError, match="not a numeric input"):
-        bw.plots.profile(mle, "mu")
+    with pytest.raises(ValueError, match="not a number, category or distribution"):
+        bw.plots.profile(mle, "nu")
 
 
 def test_theta_marks_the_mle(mle, posterior):
@@ -74,3 +68,25 @@ def test_studies_and_awkward_names(model):
         ax.figure.savefig(io.BytesIO())  # Mathtext would fail on these names.
     assert len(others[0].get_legend().get_texts()) == 1
     assert "&lt;b&gt;" in fit._repr_html_() and "é$ <b>" not in fit._repr_html_()
+
+
+def test_misses_are_marked_and_the_posterior_is_called_so(posterior):
+    table, y, ax = posterior.loo(0.5), posterior.model.y, bw.plots.loo(posterior, 0.5)
+    missed = y[~y.between(table["lower"], table["upper"])]
+    assert_allclose(ax.collections[1].get_offsets()[:, 0], missed)
+    assert ax.get_legend().get_texts()[0].get_text().startswith(f"posterior: {len(missed)} of 30")
+    assert_allclose(bw.plots.predicted(posterior).lines[0].get_data(), [y, table["mean"]])
+
+
+def test_profile_keeps_whole_numbers_whole_and_states_what_it_holds(model):
+    X = model.X.assign(k=np.arange(30) % 2 + 2)
+    fit = bw.WassersteinGP(X, model.y + X["k"]).fit_mle()
+    assert "k = 2" in bw.plots.profile(fit, "x").get_title()
+    assert list(bw.plots.profile(fit, "k").lines[0].get_xdata()) == [2, 3]
+
+
+def test_profile_along_a_distribution(model):
+    fit = bw.WassersteinGP(model.X[["mu"]], 3 * model.X["mu"].map(bw.Distribution.mean)).fit_mle()
+    means, predicted = bw.plots.profile(fit).lines[0].get_data()
+    assert_allclose(predicted, 3 * means, atol=1e-6)
+    assert bw.plots.cdfs(model.X).figure.axes[1].get_ylabel() == "mean of mu"
