@@ -10,7 +10,7 @@ from ..distributions.distribution import Distribution
 from ..inputs.columns import as_frame, is_table
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_unit, to_unit
 from ..spaces.pool import Pool
-from ..spaces.space import Space, as_space, completed, varying
+from ..spaces.space import Space, as_space, check_varies, completed, varying
 from ..support import checks
 from . import columns, shapes, units
 from . import numeric as numbers
@@ -66,6 +66,7 @@ def lh_type(
     """
     space, n, rng = as_space(space), units.run_count(n), np.random.default_rng(seed)
     p, q = checks.order(p, "p"), checks.order(q, "q")
+    check_varies(space)
     if _is_region(pool):
         return _within(space, n, criterion, pool, {}, rng)
     ranges = units.ranges(space)

@@ -13,7 +13,7 @@ from ..inputs.runs import as_runs
 from ..spaces.genes import genes_of
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, to_unit
 from ..spaces.pool import Pool, blends
-from ..spaces.space import Space, as_space, varying
+from ..spaces.space import Space, as_space, check_varies, varying
 from ..support import checks
 
 SHAPES = (DistributionSpace, Pool)
@@ -76,8 +76,7 @@ def columns(space: Space, runs: Any, label: str = "design") -> dict[Hashable, An
     lone = len(space) == 1 and varying(space, SHAPES)
     if lone and not is_table(runs):
         return {name: listed(part, runs, label) for name, part in space.items()}
-    if not varying(space):
-        raise ValueError("Every input of this space is fixed, so there is nothing to choose.")
+    check_varies(space)
     return as_runs(runs, like=as_runs(Space(varying(space)).sample(1, seed=0))).values
 
 

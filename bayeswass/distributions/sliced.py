@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from ..support.progress import tracked
 from ..support.threads import blocks
 from .distances import Packed, between
 from .joint import JointDistribution, boxes, matched
 
 _IN_THE_PLANE = 32
-_FRAMES = 24  # In more dimensions, so many sets of orthogonal axes.
+_LINES, _STEPS = 20, 150  # In more dimensions, so many for each, and the steps that even them.
 _PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])
 
 
@@ -36,7 +37,9 @@ def sliced_wasserstein(a: Any, b: Any = None, *, directions: Any = None) -> Any:
     if axes.ndim != 2 or axes.shape[1] != len(names) or not np.allclose((axes**2).sum(axis=1), 1):
         raise ValueError(f"directions needs a unit vector of {len(names)} numbers in each row.")
     total = 0.0
-    for part in blocks(len(axes), 8):  # A few at a time, which bounds the memory.
+    for part in tracked(
+        "Measuring", blocks(len(axes), 4)
+    ):  # A few at a time, which bounds the memory.
         own = project(first, axes[part])
         total = total + (part.stop - part.start) * squared(
             own, own if b is None else project(second, axes[part])
@@ -54,12 +57,23 @@ def even_directions(names: Sequence[Hashable]) -> np.ndarray:
 
 @cache
 def _directions(d: int) -> np.ndarray:
-    """Whole frames make the distance exact for a shift. They come from a Kronecker sequence."""
+    """Beyond the plane, the lines repel each other from a fixed start, to even out higher moments.
+
+    Their second moments are made exactly even, so the distance is exact for a shift.
+    """
     if d == 2:
         angles = np.pi * np.arange(_IN_THE_PLANE) / _IN_THE_PLANE
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    steps = np.arange(1, _FRAMES * d + 1)[:, None] ** 2 * np.sqrt(_PRIMES[:d]) % 1
-    return np.linalg.qr(ndtri(steps).reshape(_FRAMES, d, d))[0].transpose(0, 2, 1).reshape(-1, d)
+    axes = ndtri(np.arange(1, _LINES * d + 1)[:, None] ** 2 * np.sqrt(_PRIMES[:d]) % 1)
+    for step in range(_STEPS + 50):
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        sizes, turn = np.linalg.eigh(axes.T @ axes * d / len(axes))
+        axes = axes @ (turn / np.sqrt(sizes)) @ turn.T
+        if step < _STEPS:
+            cosines = axes @ axes.T
+            push = (cosines**3 * (1 + cosines**2)) @ axes
+            axes -= (push - (push * axes).sum(axis=1, keepdims=True) * axes) * 2 * d / len(axes)
+    return axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
 class Projections(NamedTuple):

@@ -189,9 +189,9 @@ class WassersteinGP:
         from ..gp import posterior
         from .posterior_fit import PosteriorFit
 
-        groups = posterior.sample(self._problem, settings, seed)
+        groups, left_out = posterior.sample(self._problem, settings, seed)
         groups["log_likelihood"]["y"] += self._setup.log_jacobians()
-        return PosteriorFit(self, groups)
+        return PosteriorFit(self, groups, left_out=left_out)
 
     def _plug_in(
         self, method: str, starts: int | None, *, theta: np.ndarray | None, show: bool

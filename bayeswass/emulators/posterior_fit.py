@@ -27,9 +27,13 @@ class PosteriorFit(Fit):
     """
 
     def __init__(
-        self, model: Any, groups: dict[str, xr.Dataset], attrs: dict[str, Any] | None = None
+        self,
+        model: Any,
+        groups: dict[str, xr.Dataset],
+        attrs: dict[str, Any] | None = None,
+        left_out: Any = None,
     ) -> None:
-        posterior = Posterior(model._problem, groups["posterior"], groups["sample_stats"])
+        posterior = Posterior(model._problem, groups["posterior"], groups["sample_stats"], left_out)
         super().__init__(model, posterior)
         self._posterior = posterior
         self.idata = compat.inference_data(groups | {"posterior": posterior.posterior}, attrs)

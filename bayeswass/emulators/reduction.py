@@ -24,6 +24,7 @@ from ..inputs.columns import (
 from ..inputs.distribution import DistributionInput
 from ..inputs.runs import Runs
 from ..support import checks
+from ..support.progress import progress
 from ..support.threads import parallel
 from ..surrogates.links import NAMED, Link
 from ..surrogates.outputs import LEVELS, Components, Outputs, Principal, quantile_table, untangled
@@ -144,13 +145,13 @@ def reduce(
         options = with_knots(options, grouping)
 
     first = principal.first(most)
-    errors = _left_out_errors(of(first), options, grouping)
+    errors = _left_out_errors(of(first), options, grouping, show=show)
     if count is None and principal.varies.sum() > _ALL_KEPT:
         useful = errors.var(axis=0) < (1 - _USEFUL) * first.scores(latent).var(axis=0)
         useful |= _run_level_gain(first.scores(latent), errors, grouping.source) > _USEFUL
         if (kept := int(np.flatnonzero(useful).max(initial=0)) + 1) < most:
             first = principal.first(kept)
-            errors = _left_out_errors(of(first), options, grouping)
+            errors = _left_out_errors(of(first), options, grouping, show=show)
     components = untangled(first, first.scores(latent), errors) if principal.rank else first
     setups = [set_up(own, options, None, grouping) for own in of(components)]
     return Reduction(outputs, components, setups, choices)
@@ -164,17 +165,19 @@ def _run_level_gain(scores: np.ndarray, errors: np.ndarray, source: np.ndarray) 
     return 1 - (missed**2).mean(axis=0) / means.var(axis=0).clip(1e-300)
 
 
-def _left_out_errors(components: list[Rows], options: Options, grouping: Grouping) -> np.ndarray:
+def _left_out_errors(
+    components: list[Rows], options: Options, grouping: Grouping, *, show: bool
+) -> np.ndarray:
     """Shape (rows, components), from cheap fits."""
 
     def errors(rows: Rows) -> np.ndarray:
         problem = Problem(rows, options, grouping)
-        return (
-            rows.y
-            - Process(problem, problem.prior, rough_mode(problem)).left_out()[0][0][problem.source]
-        )
+        means = Process(problem, problem.prior, rough_mode(problem)).left_out()[0][0]
+        advance()
+        return rows.y - means[problem.source]
 
-    return np.column_stack(parallel(errors, components, worth=len(grouping.geometry.runs) > 60))
+    with progress("Finding components", len(components), show=show) as advance:
+        return np.column_stack(parallel(errors, components, worth=len(grouping.geometry.runs) > 60))
 
 
 def _standard_errors(noise: Any, outputs: Outputs, index: pd.Index) -> np.ndarray | None:

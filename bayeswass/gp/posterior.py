@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,16 +11,20 @@ import xarray as xr
 from ..inference import compat, nuts
 from ..inference.diagnostics import dataset, faults, warn_if_unconverged
 from ..support import checks
+from ..support.progress import tracked
 from .coefficients import standardised
 from .predictive import Mixture, equal_mixture, normal_logpdf
 from .priors import COEFFICIENTS, DIMENSIONS, SHRINKAGE
 from .problem import Problem
-from .process import New, Process
+from .process import BUDGET, New, Process
 from .search import maximise
 from .target import Hyperparameters, Target
 
 _PARETO_LIMIT = 0.7
+_COSTLY_RUNS = 200  # From here, each gradient costs enough to be worth sparing.
+_LEAST_DRAWS = 100
 _MOST_REFITS = 12
+LeftOut = tuple[np.ndarray, np.ndarray]
 _REFITS = (  # The second serves if the first does not converge.
     nuts.Settings(draws=1000, chains=2, tune=150),
     nuts.Settings(draws=2000, chains=4, tune=400, target_accept=0.95),
@@ -29,13 +34,35 @@ AUXILIARY = ["log_theta", "log_sigma2", "log_alpha_scale", "log_alpha_decay", "b
 
 
 class Posterior:
-    """The draws in ``posterior``, with the sampler's ``statistics``. See `process.Estimate`."""
+    """The draws in ``posterior``, with the sampler's ``statistics``. See `process.Estimate`.
+
+    ``full`` has them all. ``process``, which predicts, has as many as fit into the memory budget.
+    """
 
     method = "nuts"
 
-    def __init__(self, problem: Problem, posterior: xr.Dataset, statistics: xr.Dataset) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        posterior: xr.Dataset,
+        statistics: xr.Dataset,
+        unweighted: LeftOut | None = None,
+    ) -> None:
         self.posterior, self.statistics = _completed(problem, posterior), statistics
-        self.process = Process(problem, problem.prior, _hyperparameters(problem, posterior))
+        self.process = self.full = Process(
+            problem, problem.prior, _hyperparameters(problem, posterior)
+        )
+        if problem.options.edition > 1:
+            self.process = self.full.thinned(
+                max(BUDGET // (8 * len(self.full.signs) ** 2), _LEAST_DRAWS)
+            )
+        self._unweighted = unweighted
+
+    def unweighted(self) -> LeftOut:
+        """`Process.left_out` at every draw, which sampling may have left behind."""
+        if self._unweighted is None:
+            return self.full.left_out(label="Leaving runs out")
+        return self._unweighted[0].copy(), self._unweighted[1].copy()
 
     def predictive(self, new: New) -> Mixture:
         return equal_mixture(*self.process.moments(new))
@@ -46,8 +73,8 @@ class Posterior:
     @cached_property
     def left_out(self) -> tuple[Mixture, np.ndarray]:
         """Importance weights take each run out of the posterior; where they fail, a refit does."""
-        process, problem = self.process, self.process.problem
-        means, variances = process.left_out()
+        process, problem = self.full, self.full.problem
+        means, variances = self.unweighted()
         weights, k = compat.leave_one_out_weights(_pointwise(process, means, variances))
         variances -= process.own_noise()
         levels = np.repeat(_noise_levels(process) ** 2, process.n, axis=1)
@@ -56,7 +83,7 @@ class Posterior:
         usable = all(p.family != "other" or p.dist is not None for p in problem.priors.values())
         refits = _MOST_REFITS if usable and len(process) >= 400 else 0
         doubtful = [*unreliable[refits:]]
-        for i in unreliable[:refits]:
+        for i in tracked("Refitting without influential runs", unreliable[:refits]):
             hyper, converged = _refit(problem, without=i)
             if not converged:
                 doubtful.append(i)
@@ -81,10 +108,10 @@ class Posterior:
         return self.process.thinned(most), 1.0
 
     def gamma_draws(self) -> np.ndarray:
-        return self.posterior["gamma"].values.reshape(len(self.process), -1)
+        return self.posterior["gamma"].values.reshape(len(self.full), -1)
 
     def thinned(self, draws: int) -> Posterior:
-        if len(self.process) <= draws:
+        if len(self.full) <= draws:
             return self
         kept = self.evenly(draws)
         return Posterior(
@@ -100,7 +127,7 @@ class Posterior:
         return {"chain": np.arange(used), "draw": np.arange(each) * length // each}
 
     def check(self) -> bool:
-        draws = _checked_draws(self.process.hyper, self.statistics)
+        draws = _checked_draws(self.full.hyper, self.statistics)
         return warn_if_unconverged(draws, self.statistics, "a Matérn kernel, or narrower priors")
 
     def by_run(self, values: np.ndarray) -> xr.Dataset:
@@ -183,14 +210,17 @@ def draw_hyperparameters(
     """The draws, chain after chain, and the sampler's statistics."""
     target = Target(problem, "nuts")
     modes = target.recentre([mode.vector for mode in maximise(target, show=settings.progressbar)])
+    settings = replace(settings, may_jump=len(problem.y) > _COSTLY_RUNS)
     vectors, statistics = nuts.run(
         target, modes, settings, rng, widest=3.0, threads=len(problem.y) > 64
     )
     return target.hyperparameters(np.concatenate(vectors)), statistics
 
 
-def sample(problem: Problem, settings: nuts.Settings, seed: checks.Seed) -> dict[str, xr.Dataset]:
-    """The groups of an ArviZ container."""
+def sample(
+    problem: Problem, settings: nuts.Settings, seed: checks.Seed
+) -> tuple[dict[str, xr.Dataset], LeftOut]:
+    """The groups of an ArviZ container, and `Posterior.unweighted`."""
     rng = np.random.default_rng(seed)
     for name in ("theta", *SHRINKAGE):
         if name in problem.priors and problem.priors[name].family == "flat":
@@ -202,7 +232,8 @@ def sample(problem: Problem, settings: nuts.Settings, seed: checks.Seed) -> dict
     process = Process(problem, problem.prior, hyper)
     z = rng.standard_normal((len(process), len(problem.prior.precision)))
     z *= np.sqrt(hyper.sigma2)[:, None]
-    log_likelihood = _pointwise(process, *process.left_out(z))
+    left_out = process.left_out(z, "Leaving runs out" if settings.progressbar else None)
+    log_likelihood = _pointwise(process, *left_out)
     beta, gamma = np.hsplit(process.coefficients(z), [problem.sizes["beta"]])
     if hyper.alpha_scale.size:  # The PyMC model has them standardised.
         z = z * np.sqrt(
@@ -219,4 +250,4 @@ def sample(problem: Problem, settings: nuts.Settings, seed: checks.Seed) -> dict
         "sample_stats": statistics,
         "log_likelihood": dataset({"y": (["run"], by_chain(log_likelihood))}, coords),
         "observed_data": xr.Dataset({"y": ("run", problem.y.copy())}, {"run": coords["run"]}),
-    }
+    }, left_out

@@ -6,13 +6,25 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaln, logsumexp, ndtri, stdtrit
+from numpy.polynomial.chebyshev import cheb2poly, chebinterpolate
+from scipy.special import betaln, erfcx, logsumexp, ndtri, stdtrit
 
+from ..kriging.kernels import exp_minus
 from ..support.compiling import compiled
 from ..support.threads import blocks, parallel
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
 _TINY = 1e-300
+
+# Mills's ratio, to 1e-13, as a polynomial in a t that runs from 1 to -1 as the score runs to 12.
+_FURTHEST, _STRETCH, _MIDDLE = 12.0, 32 / 3, 5 / 3
+_MILLS = tuple(
+    cheb2poly(
+        chebinterpolate(
+            lambda t: erfcx((_STRETCH / (t + _MIDDLE) - 4) / 2**0.5) * (np.pi / 2) ** 0.5, 15
+        )
+    ).tolist()
+)
 
 
 class Student(NamedTuple):
@@ -166,6 +178,34 @@ def _describe(
 
 
 @compiled
+def _sums(
+    mu: np.ndarray, sd: np.ndarray, w: np.ndarray, sign: float, x: float
+) -> tuple[float, float, float]:
+    """The mixture's CDF at x and its two derivatives, in a form that vectorises."""
+    total, density, bend, c = 0.0, 0.0, 0.0, _MILLS
+    for s in range(len(mu)):
+        inverse = 1 / sd[s]
+        score = min(max((x - sign * mu[s]) * inverse, -_FURTHEST), _FURTHEST)
+        height = w[s] * exp_minus(score * score / 2) / math.sqrt(2 * math.pi)
+        t = _STRETCH / (4 + abs(score)) - _MIDDLE
+        t2 = t * t
+        even = c[0] + t2 * (
+            c[2]
+            + t2 * (c[4] + t2 * (c[6] + t2 * (c[8] + t2 * (c[10] + t2 * (c[12] + t2 * c[14])))))
+        )
+        odd = c[1] + t2 * (
+            c[3]
+            + t2 * (c[5] + t2 * (c[7] + t2 * (c[9] + t2 * (c[11] + t2 * (c[13] + t2 * c[15])))))
+        )
+        beyond = height * (even + t * odd)
+        total += w[s] - beyond if score > 0 else beyond
+        height = height * inverse if abs(score) < _FURTHEST else 0.0
+        density += height
+        bend -= height * score * inverse
+    return total, density, bend
+
+
+@compiled
 def _quantile(
     mu: np.ndarray, sd: np.ndarray, w: np.ndarray, sign: float, tail: float, z: float, x: float
 ) -> float:
@@ -176,14 +216,8 @@ def _quantile(
         low, high = min(low, sign * mu[s] + z * sd[s]), max(high, sign * mu[s] + z * sd[s])
     resolution, x = 1e-12 * (high - low), min(max(x, low), high)
     for _ in range(100):
-        excess, density, bend = -tail, 0.0, 0.0
-        for s in range(len(mu)):
-            score = (x - sign * mu[s]) / sd[s]
-            excess += w[s] * math.erfc(-score * math.sqrt(0.5)) / 2
-            if abs(score) < 30:
-                height = w[s] * math.exp(-score * score / 2) / sd[s] / math.sqrt(2 * math.pi)
-                density += height
-                bend -= height * score / sd[s]
+        excess, density, bend = _sums(mu, sd, w, sign, x)
+        excess -= tail
         low, high = (low, x) if excess > 0 else (x, high)
         step = excess / (density - excess * bend / density / 2)
         x -= step

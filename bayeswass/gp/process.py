@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -12,6 +14,7 @@ from scipy.linalg.lapack import dpstrf
 from ..inputs.runs import Runs
 from ..kriging import algebra
 from ..kriging.kernels import correlation
+from ..support.progress import progress
 from ..support.threads import blocks, parallel
 from .coefficients import Coefficients, identified
 from .observations import counted
@@ -19,7 +22,10 @@ from .predictive import Mixture, Student
 from .problem import Problem
 from .target import Hyperparameters
 
-_CACHED_ENTRIES = 4e6
+BUDGET = 512 * 2**20  # Bytes of factorisations that all posteriors together may keep.
+_kept: WeakKeyDictionary[Process, int] = WeakKeyDictionary()
+_TILED_RUNS = 100  # With more, LAPACK's solve is the quicker.
+_lock = threading.Lock()
 
 
 class State(NamedTuple):
@@ -54,6 +60,9 @@ class Process:
     def __len__(self) -> int:
         return len(self.hyper.sigma2)
 
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_states": {}}
+
     def thinned(self, most: int) -> Process:
         if len(self) <= most:
             return self
@@ -65,9 +74,10 @@ class Process:
             return self.data.precision
         return algebra.precisions(self.data, self.hyper.alpha_scale[s], self.hyper.alpha_decay[s])
 
-    def state(self, s: int) -> State:
-        if s in self._states:
-            return self._states[s]
+    def state(self, s: int, *, keep: bool = True) -> State:
+        """A draw's factorisation, which is kept for later calls while `BUDGET` allows."""
+        if (known := self._states.get(s)) is not None:
+            return known
         theta, sigma2, noise, _, _, sampled = self.hyper
         data = self.data
         if self._sampled:
@@ -78,18 +88,23 @@ class Process:
                 f"The correlation matrix cannot be factorised at theta = {theta[s]}. Try "
                 'noise="estimate", or a Matérn kernel.'
             )
-        if len(self) == 1 or len(self) * self.n**2 < _CACHED_ENTRIES:
+        if keep and (len(self) == 1 or _make_room(self, state.factor.nbytes)):
             self._states[s] = state
         return state
 
-    def each(self, job: Callable[[int], None], columns: int) -> None:
+    def each(self, job: Callable[[int], None], columns: int, label: str | None = None) -> None:
         """Do a job for every draw, on threads if it solves for enough columns."""
-        parallel(
-            lambda part: [*map(job, range(part.start, part.stop))],
-            blocks(len(self), len(self) // 64 + 1),
-            worth=self.n * (self.n + columns) > 8000,
-            size=self.n,
-        )
+        with progress(label or "", len(self), show=label is not None) as advance:
+
+            def some(part: slice) -> None:
+                for s in range(part.start, part.stop):
+                    job(s)
+                advance(part.stop - part.start)
+
+            size = min(len(self) // 64, 10**9 // (self.n**2 * (self.n + columns))) + 1
+            parallel(
+                some, blocks(len(self), size), worth=self.n * (self.n + columns) > 8000, size=self.n
+            )
 
     def new(self, runs: Runs) -> New:
         u = self.problem.regressors(runs)
@@ -103,18 +118,33 @@ class Process:
 
     def project(self, s: int, state: State, new: New) -> np.ndarray:
         return algebra.project(
-            self.data, state.factor, self.hyper.theta[s], new.squared, new.w, self._no_slope
+            self.data.form,
+            self.data.jitter,
+            state.factor,
+            self.hyper.theta[s],
+            new.squared,
+            new.w,
+            self._no_slope,
         )
 
     def moments(self, new: New) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the response surface, each of shape (S, m)."""
         means, shares = np.zeros((2, len(self), new.u.shape[1]))
 
-        def fill(s: int) -> None:
-            state = self.state(s)
-            algebra.explain(self.project(s, state, new), state.b, self.n, means[s], shares[s])
+        count, (kernel, ends), theta = new.u.shape[1], self.data.form, self.hyper.theta
+        is_tiled = len(self) > 1 and count >= algebra.TILE and self.n <= _TILED_RUNS
+        tiles = [_tiled(own) for own in (new.squared, new.w[None]) if is_tiled]
 
-        self.each(fill, new.u.shape[1])
+        def fill(s: int) -> None:
+            factor, b, _ = state = self.state(s)
+            if is_tiled:
+                algebra.explain_tiles(
+                    kernel, ends, self.data.jitter, factor, b, theta[s], *tiles, means[s], shares[s]
+                )
+            else:
+                algebra.explain(self.project(s, state, new), b, self.n, means[s], shares[s])
+
+        self.each(fill, count, "Factorising" if len(self._states) < len(self) else None)
         means += self.centres @ new.u
         variances = np.subtract(1 + self.data.jitter, shares, out=shares).clip(0, out=shares)
         variances *= self.hyper.sigma2[:, None]
@@ -139,20 +169,23 @@ class Process:
     def prior_correlation(self, s: int, squared: np.ndarray) -> np.ndarray:
         return correlation(self.hyper.theta[s], squared, self.data.form, 1 + self.data.jitter)
 
-    def left_out(self, z: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def left_out(
+        self, z: np.ndarray | None = None, label: str | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances (S, n) of each run's mean given the others.
 
         The same factorisations turn ``z``, if given, into draws as in `algebra.coefficients`.
+        With a ``label``, a long job shows its progress.
         """
         alpha, precision = np.zeros((2, len(self), self.n))
 
         def fill(s: int) -> None:
-            factor, b, _ = self.state(s)
+            factor, b, _ = self.state(s, keep=False)
             algebra.leave_out(factor, b, alpha[s], precision[s])
             if z is not None:
                 algebra.coefficients(factor, b, z[s])
 
-        self.each(fill, self.n)
+        self.each(fill, self.n, label)
         precision[:, self.lone] = 1.0
         means = self.problem.y - alpha / precision
         variances = self.hyper.sigma2[:, None] / precision
@@ -220,6 +253,27 @@ class Estimate(Protocol):
 
     def check(self) -> bool:
         """Warn, and say so, if the fitting itself went badly."""
+
+
+def _tiled(values: np.ndarray) -> np.ndarray:
+    """From (parts, rows, columns) to (tiles, parts, rows * TILE), with the last column repeated."""
+    parts, rows, columns = values.shape
+    count = -(-columns // algebra.TILE)
+    padded = values[..., np.arange(count * algebra.TILE).clip(max=columns - 1)]
+    tiles = padded.reshape(parts, rows, count, algebra.TILE).transpose(2, 0, 1, 3)
+    return np.ascontiguousarray(tiles).reshape(count, parts, rows * algebra.TILE)
+
+
+def _make_room(process: Process, size: int) -> bool:
+    """The processes that began to keep factorisations earliest give theirs up first."""
+    with _lock:
+        others = [own for own in _kept if own is not process]
+        while others and sum(_kept.values()) + size > BUDGET:
+            others[0]._states = {}
+            del _kept[others.pop(0)]
+        if fits := _kept.get(process, 0) + size <= BUDGET:
+            _kept[process] = _kept.get(process, 0) + size
+        return fits
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:

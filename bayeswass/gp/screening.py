@@ -5,19 +5,21 @@ response over many of them. So inputs are switched on one at a time, in a plain 
 stands for those still off. The real model then judges each set along the way.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..inference.modes import Mode, climb
 from .problem import Problem
 from .target import Target
 
-_MOST_ACTIVE = 16
+MOST_ACTIVE = 16
 _TRIED = 2  # The most promising inputs at each step get a full climb.
 _PATIENCE = 3  # Steps that gain next to nothing.
 _OFF = -20.0  # The log of theta times the reach, for an input that is switched off.
 
 
-def screen(problem: Problem) -> np.ndarray:
+def screen(problem: Problem, advance: Callable[[], None]) -> np.ndarray:
     """Log theta, with most inputs switched off."""
     plain, real = Target(problem.plain(), "mle"), Target(problem, "mle")
     origin = -np.log(problem.geometry.reach)
@@ -32,7 +34,7 @@ def screen(problem: Problem) -> np.ndarray:
     current, judged = _climb(plain, plain.start(dense[: len(origin)], -3.0), active), []
     while True:
         judged.append(_climb(real, real.start(current.vector[: len(origin)], -5.0), active))
-        if not ranking or len(active) == _MOST_ACTIVE or idle == _PATIENCE:
+        if not ranking or len(active) == MOST_ACTIVE or idle == _PATIENCE:
             return max(judged, key=_height).vector[: len(origin)]
         trials = {j: _switch_on(plain, current.vector, j, active) for j in ranking}
         promising = sorted(trials, key=lambda j: -trials[j].value)[:_TRIED]
@@ -44,6 +46,7 @@ def screen(problem: Problem) -> np.ndarray:
         current = climbed[chosen]
         active.append(chosen)
         ranking.remove(chosen)
+        advance()
 
 
 def _switch_on(target: Target, vector: np.ndarray, j: int, active: list[int]) -> Mode:

@@ -6,7 +6,7 @@ from ..inference.modes import Mode, climb, rivals
 from ..support.progress import progress
 from ..support.threads import blas_threads, parallel
 from .problem import Problem
-from .screening import screen
+from .screening import MOST_ACTIVE, screen
 from .target import Hyperparameters, Target
 
 _MANY_INPUTS, _AMPLE_RUNS = 8, 20  # So many inputs are screened, short of so many runs for each.
@@ -36,11 +36,14 @@ def maximise(
         and inputs >= (_MANY_INPUTS if thorough else 2 * _MANY_INPUTS)
         and n < _AMPLE_RUNS * inputs
     ):
-        with blas_threads(1):
-            vectors.append(target.start(screen(target.problem.at_most(_SCREENING_RUNS)), -5.0))
+        with blas_threads(1), progress("Screening inputs", MOST_ACTIVE, show=show) as advance:
+            vectors.append(
+                target.start(screen(target.problem.at_most(_SCREENING_RUNS), advance), -5.0)
+            )
     scout = target
-    if n > 2 * _SCOUTING_RUNS:
-        scout = Target(target.problem.at_most(_SCOUTING_RUNS), target.goal)
+    scouted = _SCOUTING_RUNS // 2 if target.goal == "nuts" else _SCOUTING_RUNS
+    if n > 2 * scouted:
+        scout = Target(target.problem.at_most(scouted), target.goal)
 
     def best(target: Target, vectors: list[np.ndarray], label: str) -> list[Mode]:
         runs = len(target.problem.y)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..kriging.algebra import Data
-from ..kriging.likelihood import log_density, natural
+from ..kriging.likelihood import log_density
 from ..support.threads import blocks, parallel
 from .priors import COEFFICIENTS, FLAT
 from .problem import Problem
@@ -37,6 +37,7 @@ class Target:
 
     def __init__(self, problem: Problem, goal: str) -> None:
         self.problem, self.goal = problem, goal
+        self._natural: dict[tuple[float, bytes], np.ndarray] = {}  # From `value`.
         priors = dict.fromkeys(problem.priors, FLAT) if goal == "mle" else problem.priors
         self.data = _learned_first(problem.data(problem.flat if goal == "mle" else problem.prior))
         self._integrated = int(((self.data.groups >= 0) | (goal == "nuts")).sum())
@@ -53,7 +54,9 @@ class Target:
         self.built_in = ~self._is_other[: len(self.priors)]
         self.other = self._unconstrained(other) if other else None
 
-        shifted = not (problem.se.any() or "sigma2" in other or "noise" in other)
+        # Noise that is known, or that replicates pin down, would be bent into a ridge by the shift.
+        is_pinned = problem.se.any() or self.data.within_df > 0
+        shifted = not (is_pinned or "sigma2" in other or "noise" in other)
         self.reference = (0.01 * problem.spread) ** 2 if shifted else 0.0
 
     def start(self, log_theta: np.ndarray, log_ratio: float) -> np.ndarray:
@@ -78,7 +81,7 @@ class Target:
             bounds[:parts] = centre[:parts, None] + [-25, 18]
             count = self.problem.sizes["alpha_scale"]
             bounds[parts] = centre[parts] + np.array([-35 - 10 * count, 25])
-            if self.reference and not count and not self.data.within_df:  # The shift's is the best.
+            if self.reference and not count:  # The shift has put sigma2 at its best value.
                 bounds[parts] = 0
             bounds[parts + 1 :] = centre[parts + 1 :, None] + [-30, 15]
             if count:
@@ -97,8 +100,8 @@ class Target:
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         point, sampled = self._split(vector)
-        value, gradient, by_y = log_density(
-            point, self._less(sampled), self.priors, self.reference, self._integrated
+        value, gradient, by_y, _ = log_density(
+            point, self._less(sampled), self.priors, self.reference, self._integrated, np.True_
         )
         if self.other is None:
             return value, gradient
@@ -108,6 +111,16 @@ class Target:
         prior, by_own = self.other.log_density(self._tail(vector), by_value[self._is_other])
         return value + prior, np.append(gradient[self.built_in], by_own)
 
+    def value(self, vector: np.ndarray) -> float:
+        """The log density alone, for a third of the work."""
+        if self.other is not None:
+            return self(vector)[0]
+        value, _, _, logs = log_density(
+            vector, self.data, self.priors, self.reference, self._integrated, np.False_
+        )
+        self._natural[self.reference, vector.tobytes()] = logs
+        return value
+
     def hyperparameters(self, vectors: np.ndarray) -> Hyperparameters:
         parts = len(self.data.pairs)
         logs = np.empty((len(vectors), len(self.priors)))
@@ -116,12 +129,21 @@ class Target:
         def fill(block: slice) -> None:
             for s in range(block.start, block.stop):
                 point, own = self._split(vectors[s])
-                if self.reference:
-                    point = natural(point, self._less(own), self.reference)
+                if (key := (self.reference, point.tobytes())) in self._natural:
+                    point = self._natural[key]
+                elif self.reference:
+                    point = log_density(
+                        point,
+                        self._less(own),
+                        self.priors,
+                        self.reference,
+                        self._integrated,
+                        np.False_,
+                    )[3]
                 logs[s] = point
                 sampled[s] = 0 if own is None else own
 
-        parallel(fill, blocks(len(vectors), 64), worth=len(self.problem.y) > 60)
+        parallel(fill, blocks(len(vectors), 16), worth=len(self.problem.y) > 60)
         theta, sigma2, noise, alphas = np.hsplit(
             np.exp(logs), [parts, parts + 1, parts + 1 + self.data.noisy]
         )

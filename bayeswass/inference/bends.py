@@ -10,15 +10,14 @@ import math
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.special import ndtri, softmax
+from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from ..support.compiling import compiled
-from .modes import Density
+from .modes import Density, value_of
 
 _JOINTS = np.array([-1.0, 0.0, 1.0, 2.0])  # The normal scores near which a map changes its slope.
 _SHARPNESS = 2.5
-_PROBES, _ACCEPTED = 200, 0.25
 _SKEWED = 3.0  # The ratio between the falls in log density on two sides of the mode.
 
 
@@ -43,7 +42,7 @@ class Bent:
         scores = ndtri((rankdata(x, axis=0) - 0.5) / len(x))
         correlation = 0.98 * np.atleast_2d(np.corrcoef(scores.T)) + 0.02 * np.eye(x.shape[1])
         maps = np.array([_fit(u, column) for u, column in zip(scores.T, x.T)])
-        self._density = density
+        self._density, self.frame = density, frame
         self._arrays = np.linalg.cholesky(correlation), maps, np.linalg.inv(frame)
 
     def __call__(self, w: np.ndarray) -> tuple[float, np.ndarray]:
@@ -51,11 +50,9 @@ class Bent:
         value, gradient = self._density(z)
         return value + log_jacobian, _backward(gradient, slopes, self._arrays[0], self._arrays[2])
 
-    def is_nearly_normal(self, rng: np.random.Generator) -> bool:
-        """Whether a Metropolis chain would often accept offers from a standard normal."""
-        w = rng.standard_normal((_PROBES, len(self._arrays[0])))
-        weights = softmax([self(own)[0] + own @ own / 2 for own in w])
-        return bool(np.minimum.outer(weights, weights).sum() > _ACCEPTED * _PROBES)
+    def value(self, w: np.ndarray) -> float:
+        z, log_jacobian, _ = _forward(w, *self._arrays)
+        return value_of(self._density)(z) + log_jacobian
 
     def unbend(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z, and the log of the Jacobian, for draws of shape (chains, draws, dimensions)."""

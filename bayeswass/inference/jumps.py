@@ -1,22 +1,80 @@
-"""Metropolis jumps that help chains which mix slowly, as they do along a curved ridge.
+"""Independence Metropolis-Hastings steps, which need no gradient and leave the density unchanged.
 
-Each draw takes a few independence Metropolis-Hastings steps. The proposal is a mixture of t
-distributions laid over the draws. Such a step leaves the density unchanged.
+They help chains that mix slowly, as they do along a curved ridge: `mix` lays a mixture of t
+distributions over the draws. And where the density is close to a standard normal, `chains` of such
+steps alone do the work of NUTS for a fraction of the cost.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
 from ..support.threads import blocks, parallel
 from . import compat
 
+_PROBES, _BURNT, _WIDE = 120, 10, 0.12
 _LEAST_DRAWS = 200
 _COMPONENTS, _DF = 40, 4
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 12
 _WORTHWHILE = 0.05  # The share of jumps that must be accepted for another round.
+
+
+def acceptance(
+    density: Callable[[np.ndarray], float], size: int, rng: np.random.Generator, *, threads: bool
+) -> float:
+    """The share of its offers that `chains` would accept."""
+    offers, proposed = _offers(_PROBES, size, rng)
+    weights = np.nan_to_num(softmax(_heights(density, offers, threads=threads) - proposed))
+    return float(np.minimum.outer(weights, weights).sum() / _PROBES)
+
+
+def chains(
+    density: Callable[[np.ndarray], float],
+    shape: tuple[int, int, int],
+    steps: int,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+    *,
+    threads: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of this shape, each ``steps`` after the last, and their log densities."""
+    count, draws, size = shape
+    offers, proposed = _offers(count * (draws + _BURNT) * steps, size, rng)
+    heights = _heights(density, offers, threads=threads, advance=lambda done: advance(done / steps))
+    weights, bars = heights - proposed, -rng.exponential(size=len(offers))
+    kept = np.arange(len(offers)).reshape(count, -1)
+    for chain in kept:
+        for i in range(1, len(chain)):
+            if not weights[chain[i]] > weights[chain[i - 1]] + bars[chain[i]]:
+                chain[i] = chain[i - 1]
+    kept = kept[:, steps - 1 :: steps][:, _BURNT:]
+    return offers[kept], heights[kept]
+
+
+def _offers(count: int, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Standard normal, but for a share with heavy tails; and their log densities."""
+    wide = multivariate_t(np.zeros(size), 1.5, df=_DF)
+    offers, which = rng.standard_normal((count, size)), rng.random(count) < _WIDE
+    offers[which] = wide.rvs(which.sum(), rng).reshape(-1, size)
+    normal = -((offers**2).sum(axis=1) + size * np.log(2 * np.pi)) / 2
+    return offers, np.logaddexp(np.log1p(-_WIDE) + normal, np.log(_WIDE) + wide.logpdf(offers))
+
+
+def _heights(
+    density: Callable[[np.ndarray], float],
+    offers: np.ndarray,
+    *,
+    threads: bool,
+    advance: Callable[[float], None] = lambda done: None,
+) -> np.ndarray:
+    def some(rows: slice) -> list[float]:
+        heights = [*map(density, offers[rows])]
+        advance(len(heights))
+        return heights
+
+    return np.concatenate(parallel(some, blocks(len(offers), 16), worth=threads))
 
 
 def mix(
@@ -43,8 +101,7 @@ def mix(
         for j, component in enumerate(components):
             offers[which == j] = component.rvs((which == j).sum(), rng).reshape(-1, x.shape[2])
         offers *= scale
-        parts = [offers[rows] for rows in blocks(len(offers), 64)]
-        offered = np.concatenate(parallel(lambda part: [*map(density, part)], parts, worth=threads))
+        offered = _heights(density, offers, threads=threads)
         proposed = log_proposal(offers)
         take = -rng.exponential(size=len(points)) < (offered - proposed) - (heights - current)
         points[take], heights[take], current[take] = offers[take], offered[take], proposed[take]

@@ -13,6 +13,11 @@ _MOST_STEPS = 500
 _RIVAL = 8.0  # In log density, and one more for each dimension: a low mode may be a wide one.
 
 
+def value_of(density: Density) -> Callable[[np.ndarray], float]:
+    """The log density alone. A density offers the method ``value`` if that is quicker."""
+    return getattr(density, "value", lambda x: density(x)[0])
+
+
 class Mode(NamedTuple):
     value: float
     vector: np.ndarray

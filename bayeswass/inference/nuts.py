@@ -26,6 +26,7 @@ _STATISTICS = {
     "lp": "logp",
 }
 _REPORT_EVERY = 20
+_CLOSE, _FAIR, _POOR = 0.5, 0.35, 0.2  # Shares of accepted jumps.
 _LEAST_PILOT = 300  # Draws, in all chains.
 _DISAGREEMENT = 1.1  # An R-hat at which chains may have strayed into modes that were not known.
 
@@ -39,6 +40,7 @@ class Settings:
     progressbar: bool = False
     depth: int = 10  # Of the tree of steps.
 
+    may_jump: bool = False  # Whether Metropolis jumps alone may serve, if they mix well.
     label: str = "Sampling"
 
     def showing(self, progressbar: bool, label: str) -> "Settings":
@@ -86,7 +88,7 @@ def run(
 
     lp, jumped = statistics["lp"], statistics["jumped"]
     kinetic = statistics["energy"] + lp
-    points = stack.point(z)
+    points = np.reshape([*map(stack.point, np.concatenate(z))], z.shape)
     if len(stack) > 1:
         points, lp, which = _unstack(stack, z, rng, threads=threads)
         jumped[:, 1:] |= which[:, 1:] != which[:, :-1]
@@ -98,35 +100,88 @@ def run(
 def _draw(
     stack: Stack, settings: Settings, rng: np.random.Generator, *, threads: bool
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    """NUTS, straightened by `bends` and followed by `jumps` where they help."""
-    size, bent, total = len(stack.frame), None, settings.chains * (settings.tune + settings.draws)
+    """NUTS, straightened by `bends` and followed by `jumps` where they help; or jumps alone."""
+    size, total = len(stack.frame), settings.chains * (settings.tune + settings.draws)
     with progress(settings.label, total, show=settings.progressbar, at_once=True) as advance:
-        pilot = settings.tune // 2
+        if settings.may_jump and (
+            drawn := _by_jumps(stack, settings, _CLOSE, rng, advance, threads=threads)
+        ):
+            return drawn
+        density: Any = stack
         with blas_threads(1):
-            skewed = settings.chains * pilot >= _LEAST_PILOT and is_skewed(
-                stack, np.linalg.inv(stack.frame).T
+            has_pilot = settings.chains * (settings.tune // 2) >= _LEAST_PILOT
+            has_pilot = has_pilot and (
+                settings.may_jump or is_skewed(stack, np.linalg.inv(stack.frame).T)
             )
-        if skewed:
-            brief = replace(settings, draws=pilot, tune=max(settings.tune // 6, 10))
-            z = _chains(stack, size, brief, rng, advance, threads=threads)[0]
-            bent = Bent(stack, stack.frame, np.concatenate(z))
-            with blas_threads(1):  # Jumps then travel further than long trajectories, for less.
-                depth = 2 if bent.is_nearly_normal(rng) else settings.depth
-            settings = replace(settings, tune=max(settings.tune // 3, 10), depth=depth)
-            if depth == 2:  # Shorter steps then cost nothing, and diverge less.
-                settings = replace(settings, target_accept=max(settings.target_accept, 0.9))
-        density = bent or stack
-        z, own = _chains(density, size, settings, rng, advance, threads=threads)
+        if has_pilot:
+            brief = replace(settings, draws=settings.tune // 2, tune=max(settings.tune // 6, 10))
+            pilot = _chains(stack, size, brief, rng, advance, threads=threads)[0]
+            density = Bent(stack, stack.frame, np.concatenate(pilot))
+            settings = replace(settings, tune=max(settings.tune // 3, 10))
+        drawn = (
+            _by_jumps(density, settings, _FAIR, rng, advance, threads=threads)
+            if has_pilot and settings.may_jump
+            else None
+        )
+        if (
+            has_pilot
+            and not drawn
+            and jumps.acceptance(density.value, size, rng, threads=threads) > _POOR
+        ):
+            # Jumps then travel further than long trajectories, so steps may be few and short.
+            settings = replace(settings, depth=2, target_accept=max(settings.target_accept, 0.9))
+        z, own = drawn or _by_nuts(density, size, settings, rng, advance, threads=threads)
+    if has_pilot:
+        z, log_jacobian = density.unbend(z)
+        own |= {"lp": own["lp"] - log_jacobian, "energy": own["energy"] + log_jacobian}
+    return z, own
 
+
+def _by_nuts(
+    density: Any,
+    size: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+    *,
+    threads: bool,
+) -> tuple[np.ndarray, dict[str, Any]]:
+    z, own = _chains(density, size, settings, rng, advance, threads=threads)
     lp, jumped, disagreed = own["lp"], np.zeros(z.shape[:2], dtype=bool), False
     kinetic = own["energy"] + lp
     if settings.depth == 2 or not jumps.mixed(z):
         disagreed = compat.convergence(z)[1].max() > _DISAGREEMENT
-        jumped = jumps.mix(lambda at: density(at)[0], z, lp, rng, threads=threads)
-    if bent:
-        z, log_jacobian = bent.unbend(z)
-        lp = lp - log_jacobian
-    return z, own | {"lp": lp, "energy": kinetic - lp, "jumped": jumped, "disagreed": disagreed}
+        jumped = jumps.mix(density.value, z, lp, rng, threads=threads)
+    return z, own | {"energy": kinetic - lp, "jumped": jumped, "disagreed": disagreed}
+
+
+def _by_jumps(
+    density: Any,
+    settings: Settings,
+    least: float,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+    *,
+    threads: bool,
+) -> tuple[np.ndarray, dict[str, Any]] | None:
+    """None unless this ``least`` share of the offers is accepted, and the chains then mix well."""
+    size = len(density.frame)
+    if (accepted := jumps.acceptance(density.value, size, rng, threads=threads)) < least:
+        return None
+    shape, steps = (settings.chains, settings.draws, size), int(np.ceil(0.85 / accepted))
+    z, lp = jumps.chains(density.value, shape, steps, rng, advance, threads=threads)
+    if not jumps.mixed(z):
+        return None
+    none = np.zeros(lp.shape, dtype=np.uint64)
+    energy = rng.chisquare(size, lp.shape) / 2 - lp  # As if each point had a fresh momentum.
+    own = {
+        "diverging": none > 0,
+        "energy": energy,
+        "n_steps": none,
+        "step_size": 0.0 * none,
+        "tree_depth": none,
+    }
+    return z, own | {"lp": lp, "jumped": none == 0, "disagreed": False}
 
 
 def _more_peaks(
@@ -160,7 +215,7 @@ def _chains(
     size: int,
     settings: Settings,
     rng: np.random.Generator,
-    advance: Callable[[int], None],
+    advance: Callable[[float], None],
     *,
     threads: bool,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -192,7 +247,7 @@ def _chains(
     return x, {name: _column(reports, key, settings.draws) for name, key in _STATISTICS.items()}
 
 
-def _as_model(density: Density, size: int, advance: Callable[[int], None]) -> Any:
+def _as_model(density: Density, size: int, advance: Callable[[float], None]) -> Any:
     """The density as nutpie takes it. Each chain's recorder also reports its progress."""
     from nutpie.compiled_pyfunc import from_pyfunc
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from .modes import Density, laplace
+from .modes import Density, laplace, value_of
 
 _MOST_PEAKS = 6
 _LEAST_SHARE = 0.005  # Of the mass, by Laplace's approximation.
@@ -92,6 +92,9 @@ class Stack:
             "k,ki,kij->j", weights / total, gradients, self._roots
         )
 
+    def value(self, z: np.ndarray) -> float:
+        return value_of(self._density)(self.point(z)) if len(self) == 1 else self(z)[0]
+
     @property
     def frame(self) -> np.ndarray:
         """The first mode's root."""
@@ -99,7 +102,7 @@ class Stack:
 
     def point(self, z: np.ndarray) -> np.ndarray:
         """By the first mode's map."""
-        return self._centres[0] + z @ self._roots[0].T
+        return self._centres[0] + self._roots[0].dot(z)
 
     def unstack(self, z: np.ndarray, uniform: float) -> tuple[np.ndarray, float, int]:
         """The draw from p that z stands for, its log density, and its mode."""

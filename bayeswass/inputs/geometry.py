@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from ..support import checks
+from ..support.progress import progress
 from ..support.threads import blocks
 from .logarithm import Logged, check_positive
 from .runs import Runs, as_runs
@@ -113,10 +114,12 @@ class Geometry:
         ``prepare`` must give the distances `across` as its result's attribute ``squared``.
         """
         far = np.zeros((len(self.inputs), len(runs)), dtype=bool)
-        for rows in blocks(len(runs), size):
-            prepared = prepare(part := runs.take(rows))
-            far[:, rows] = self.far(prepared.squared)
-            yield rows, part, prepared
+        with progress("Predicting", len(runs)) as advance:
+            for rows in blocks(len(runs), size):
+                prepared = prepare(part := runs.take(rows))
+                far[:, rows] = self.far(prepared.squared)
+                yield rows, part, prepared
+                advance(len(part))
         self.warn_if_far(runs, far)
 
     def embed(self, runs: Runs) -> Embedded:

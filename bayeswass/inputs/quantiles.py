@@ -1,11 +1,13 @@
 """A distribution input that is still to be found: its quantiles at fixed probabilities."""
 
+import math
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import legendre
 
 from ..distributions.distribution import vertices
+from ..support.compiling import compiled
 from .basis import KnotBasis
 from .kind import Terms
 from .waves import Smooth, WaveBasis
@@ -57,15 +59,16 @@ class FreeQuantiles:
         self._features: Any = None if smooth is None else smooth.expect(training)
         self._sds = np.array([mu.std() for mu in training])
         self._gram = _gram(grid)
+        self._masses = self._gram.sum(axis=0)
         self._nearest, self._rest = closest_polylines(training, grid)
 
     def terms(self, value: Any, library: Any = np) -> Terms:
         gap, squared, workings = value - self._nearest, [], {}
         if self._smooth is not None:
-            shift = gap @ self._gram.sum(axis=0)
+            shift = gap @ self._masses
             features, workings["smooth"] = self._smooth(value, library)
             gap, apart = gap - shift[:, None], features - self._features
-            centred = value - value @ self._gram.sum(axis=0)
+            centred = value - value @ self._masses
             sd = (centred @ self._gram @ centred + np.float64(1e-300)) ** 0.5
             squared += [shift**2, (sd - self._sds) ** 2, (apart**2).sum(axis=1)]
             workings |= {"shift": shift, "apart": apart, "sd": sd, "centred": centred}
@@ -83,14 +86,12 @@ class FreeQuantiles:
         workings = terms.workings
         gradient = 2 * (by.squared[-1] @ workings["gap"]) @ self._gram
         if self._smooth is not None:
-            gradient += 2 * (by.squared[0] @ workings["shift"]) * self._gram.sum(axis=0)
+            gradient += 2 * (by.squared[0] @ workings["shift"]) * self._masses
             by_sd = 2 * by.squared[1] @ (workings["sd"] - self._sds)
             gradient += by_sd / workings["sd"] * (workings["centred"] @ self._gram)
-            gradient += self._smooth.gradient(
-                workings["smooth"], 2 * by.squared[2] @ workings["apart"]
-            )
+            gradient += workings["smooth"] @ (2 * by.squared[2] @ workings["apart"])
         if self._averages is not None:
-            gradient += self._averages.gradient(workings["basis"], by.regressors)
+            gradient += workings["basis"] @ by.regressors
         return gradient
 
 
@@ -100,33 +101,60 @@ class Averages:
     def __init__(self, basis: KnotBasis | WaveBasis | Smooth, grid: np.ndarray) -> None:
         self._warp = basis.warp
         self._line, self._series = basis.series()
-        self._slopes = chebyshev.chebder(self._series)
+        self._series, self._numbers = np.ascontiguousarray(self._series), basis.warp.numbers()
         pieces = np.arange(len(grid))
         finer = np.linspace(0, pieces[-1], pieces[-1] * -(-_LEAST_PANELS // pieces[-1]) + 1)
         order = int(np.clip(len(self._series) // 2 + 1, 3, 8))
         u, self._weights = _gauss(np.interp(finer, pieces, grid), order)
-        self._spread = _hats(u, grid)
+        self._spread = np.ascontiguousarray(_hats(u, grid))
 
     def __call__(self, q: Any, library: Any) -> tuple[Any, Any]:
-        """The expectations, and what `gradient` needs."""
-        warp, t = self._warp, q @ self._spread.T
-        polynomials = self._polynomials(warp(t), library)
-        values = (polynomials @ self._weights) @ self._series
-        if self._line.any():
-            mean = t.clip(*np.array(warp[:2])) @ self._weights
-            values = values + (mean - np.float64(warp.centre)) * (self._line / warp.scale)
-        return values, (t, polynomials)
+        """The expectations, and for an array their derivatives in q (a row for each quantile)."""
+        warp = self._warp
+        if library is np:
+            return _averages(
+                q, self._spread, self._weights, self._numbers, self._line, self._series
+            )
+        t = q @ self._spread.T
+        angles = library.arccos(warp(t).clip(*np.array([1e-15 - 1, 1 - 1e-15])))
+        polynomials = library.cos(np.arange(len(self._series))[:, None] * angles)
+        mean = t.clip(*np.array(warp[:2])) @ self._weights - np.float64(warp.centre)
+        return (polynomials @ self._weights) @ self._series + mean * (self._line / warp.scale), None
 
-    def gradient(self, workings: tuple[np.ndarray, np.ndarray], by: np.ndarray) -> np.ndarray:
-        warp, (t, polynomials) = self._warp, workings
-        slopes = ((self._slopes @ by) @ polynomials[:-1]) * warp.slope(t)
-        slopes += (self._line @ by / warp.scale) * warp.inside(t)
-        return (self._weights * slopes) @ self._spread
 
-    def _polynomials(self, v: Any, library: Any) -> Any:
-        """Chebyshev polynomials (rows) at the quadrature's nodes."""
-        if len(self._series) > 4:
-            angles = library.arccos(v.clip(*np.array([1e-15 - 1, 1 - 1e-15])))
-            return library.cos(np.arange(len(self._series))[:, None] * angles)
-        terms = [v**0, v, 2 * v * v - 1, (4 * v * v - 3) * v]
-        return library.stack(terms[: len(self._series)])
+@compiled
+def _averages(
+    q: np.ndarray,
+    spread: np.ndarray,
+    weights: np.ndarray,
+    warp: np.ndarray,
+    line: np.ndarray,
+    series: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Averages.__call__`, by the recurrences for Chebyshev polynomials and their slopes."""
+    low, high, centre, scale, bend, first, last = warp
+    sums, slopes = np.zeros(len(series)), np.zeros((len(q), len(series)))  # In place of T_0, z.
+    own, t = np.empty(len(series)), np.dot(spread, q)
+    for node, weight in enumerate(weights):
+        z = (min(max(t[node], low), high) - centre) / scale
+        root = math.sqrt(1 + bend * z * z)
+        v = (2 * z / root - (first + last)) / (last - first)
+        own[0] = weight * (low < t[node] < high) / scale
+        sums[0] += weight * z
+        before, now, slope_before, slope = 1.0, v, 0.0, 1.0
+        for j in range(1, len(series)):
+            sums[j] += weight * now
+            own[j] = slope * own[0] * 2 / (last - first) / root**3
+            slope_before, slope = slope, 2 * now + 2 * v * slope - slope_before
+            before, now = now, 2 * v * now - before
+        for i in range(len(q)):
+            if spread[node, i] != 0:
+                for j in range(len(series)):
+                    slopes[i, j] += spread[node, i] * own[j]
+    table = series.copy()
+    for k in range(len(line)):
+        table[0, k] = line[k]
+    values = np.dot(sums, table)
+    for k in range(len(line)):
+        values[k] += series[0, k]
+    return values, np.dot(slopes, table)

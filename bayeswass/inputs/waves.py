@@ -54,13 +54,9 @@ class Warp(NamedTuple):
         first, last = self._ends()
         return (2 * self._bent(t.clip(*np.array(self[:2]))) - (first + last)) / (last - first)
 
-    def slope(self, t: np.ndarray) -> np.ndarray:
-        first, last = self._ends()
-        stretch = 1 + self.bend * ((t - self.centre) / self.scale) ** 2
-        return self.inside(t) * 2 / (last - first) / self.scale / stretch**1.5
-
-    def inside(self, t: np.ndarray) -> np.ndarray:
-        return (self.low < t) & (t < self.high)
+    def numbers(self) -> np.ndarray:
+        """For compiled code: the fields, and then the ends before they are stretched."""
+        return np.array([*self, *self._ends()])
 
     def inverse(self, v: np.ndarray) -> np.ndarray:
         first, last = self._ends()
@@ -74,7 +70,7 @@ class Warp(NamedTuple):
         inner = self.inverse(-np.cos(np.pi * np.arange(1, _PANELS) / _PANELS))
         cuts = np.concatenate([[self.low], inner, [self.high, np.inf]])
         out = np.zeros((len(mus), degree + 1))
-        _integrate(low, high, mass, starts, cuts, np.array([*self, *self._ends()]), out)
+        _integrate(low, high, mass, starts, cuts, self.numbers(), out)
         return out
 
     def overshoot(self, mus: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ from ..support.compiling import compiled
 from . import lapack
 from .kernels import Form, correlations
 
+TILE = 96
+
 
 class Data(NamedTuple):
     """The runs as compiled code sees them."""
@@ -141,7 +143,8 @@ def condition(
 
 @compiled
 def project(
-    data: Data,
+    form: Form,
+    jitter: float,
     factor: np.ndarray,
     theta: np.ndarray,
     squared: np.ndarray,
@@ -155,9 +158,7 @@ def project(
     d, n, m = squared.shape
     v = np.empty((len(factor), m))
     flat = v.reshape(-1)
-    correlations(
-        theta, squared.reshape((d, n * m)), data.form, 1 + data.jitter, flat[: n * m], slope
-    )
+    correlations(theta, squared.reshape((d, n * m)), form, 1 + jitter, flat[: n * m], slope)
     assign(flat[n * m :], 1.0, w.reshape(-1))
     lapack.solve_columns(factor, v)
     return v
@@ -174,17 +175,70 @@ def explain(v: np.ndarray, b: np.ndarray, n: int, mean: np.ndarray, share: np.nd
 
 
 @compiled
+def explain_tiles(
+    kernel: int,
+    ends: np.ndarray,
+    jitter: float,
+    factor: np.ndarray,
+    b: np.ndarray,
+    theta: np.ndarray,
+    squared: np.ndarray,
+    w: np.ndarray,
+    mean: np.ndarray,
+    share: np.ndarray,
+) -> None:
+    """`project` and then `explain`, on `TILE` runs at a time, which stay in the nearest cache."""
+    size, n = len(factor), squared.shape[2] // TILE
+    v, no_slope = np.empty((size, TILE)), np.empty((len(ends), 0))
+    flat, sums = v.reshape(-1), np.empty((2, TILE))
+    for tile in range(len(squared)):
+        correlations(
+            theta, squared[tile], Form(kernel, ends), 1 + jitter, flat[: n * TILE], no_slope
+        )
+        assign(flat[n * TILE :], 1.0, w[tile, 0])
+        _substitute(factor, v)
+        sums[:] = 0.0
+        explain(v, b, n, sums[0], sums[1])
+        assign(mean[tile * TILE : (tile + 1) * TILE], 1.0, sums[0])
+        assign(share[tile * TILE : (tile + 1) * TILE], 1.0, sums[1])
+
+
+@compiled
+def _substitute(factor: np.ndarray, v: np.ndarray) -> None:
+    """`lapack.solve_columns` for one tile, with four earlier rows taken off at each pass."""
+    flat = v.reshape(-1)
+    for i in range(len(v)):
+        row, whole = v[i], i - i % 4
+        for j in range(0, whole, 4):
+            a, b, c, d = factor[j, i], factor[j + 1, i], factor[j + 2, i], factor[j + 3, i]
+            four = flat[j * TILE :]
+            for at in range(TILE):
+                row[at] -= (
+                    a * four[at]
+                    + b * four[TILE + at]
+                    + c * four[2 * TILE + at]
+                    + d * four[3 * TILE + at]
+                )
+        for j in range(whole, i):
+            a, earlier = factor[j, i], v[j]
+            for at in range(TILE):
+                row[at] -= a * earlier[at]
+        assign(row, 1 / factor[i, i], row)
+
+
+@compiled
 def leave_out(factor: np.ndarray, b: np.ndarray, alpha: np.ndarray, precision: np.ndarray) -> None:
     """Add ``P y`` and the diagonal of P to zeros; P is ``inv(C)`` less the trend's part.
 
     Leaving run i out gives the error ``alpha[i] / precision[i]``, of variance
     ``sigma2 / precision[i]`` (Dubrule's identity).
     """
-    v = np.zeros((len(factor), len(alpha)))
-    for i in range(len(alpha)):
-        v[i, i] = 1.0
-    lapack.solve_columns(factor, v)
-    explain(v, b, len(alpha), alpha, precision)
+    n, inverse = len(alpha), factor.copy()
+    lapack.invert(inverse)
+    for i in range(n):
+        by_runs, by_trend = inverse[i, i:n], inverse[i, n:]
+        alpha[i] += dot(inverse[i, i:], b[i:])
+        precision[i] += dot(by_runs, by_runs) - dot(by_trend, by_trend)
 
 
 @compiled

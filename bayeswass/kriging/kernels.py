@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from ..support.compiling import compiled, compiled_strictly, inlined
+from ..support.compiling import compiled, compiled_exactly, compiled_strictly, inlined
 
 _BLOCK = 1024  # Pairs that stay in the processor's cache.
 _LEAST = 1e-35
@@ -186,11 +186,11 @@ def decay(t: Any) -> Any:
 
 @overload(decay, jit_options={"forceinline": True})
 def _compiled_decay(t):  # type: ignore[no-untyped-def]
-    return lambda t: _exp_minus(min(t, _FAR))
+    return lambda t: exp_minus(min(t, _FAR))
 
 
-@compiled_strictly
-def _exp_minus(t: float) -> float:
+@compiled_exactly
+def exp_minus(t: float) -> float:
     """``exp(-t)`` to rounding error, in a form that vectorises as the C library's does not.
 
     With ``-t = r - k log 2`` and r small, it is the Taylor series of ``exp(r)`` times ``2^-k``.

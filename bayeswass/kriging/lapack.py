@@ -24,6 +24,7 @@ def _link(library: str, name: str, arguments: int) -> Any:
 
 _potrf = _link("lapack", "dpotrf", 5)
 _potri = _link("lapack", "dpotri", 5)
+_trtri = _link("lapack", "dtrtri", 6)
 _trsm = _link("blas", "dtrsm", 11)
 _syrk = _link("blas", "dsyrk", 10)
 _LOWER = _LEFT = np.frombuffer(b"L", np.uint8).copy()
@@ -47,6 +48,13 @@ def cholesky(factor: np.ndarray, size: int) -> bool:
     n, stride, failure = _integers(size, len(factor), size)
     _potrf(_LOWER.ctypes, n.ctypes, factor.ctypes, stride.ctypes, failure.ctypes)
     return failure[0] == 0
+
+
+@compiled
+def invert(factor: np.ndarray) -> None:
+    """Replace F by its inverse."""
+    n, stride, failure = _integers(len(factor), len(factor), len(factor))
+    _trtri(_LOWER.ctypes, _NOT_UNIT.ctypes, n.ctypes, factor.ctypes, stride.ctypes, failure.ctypes)
 
 
 @compiled

@@ -20,14 +20,19 @@ import numpy as np
 
 from ..support.compiling import compiled
 from . import lapack
-from .algebra import Data, assign, dot, factorise, no_slope, precisions, regress
+from .algebra import Data, assign, dot, factorise, precisions, regress
 
 
 @compiled
 def log_density(
-    point: np.ndarray, data: Data, priors: np.ndarray, reference: float, integrated: int
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The log density up to a constant, and its gradients in ``point`` and in y.
+    point: np.ndarray,
+    data: Data,
+    priors: np.ndarray,
+    reference: float,
+    integrated: int,
+    with_gradient: bool,
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The log density up to a constant, its gradients in ``point`` and y, and the natural point.
 
     It is minus infinity where it cannot be computed. ``priors`` is as in `_log_prior`, and
     ``integrated`` counts the leading coefficients that are integrated out.
@@ -35,10 +40,10 @@ def log_density(
     scale, n = len(data.pairs), len(data.y)  # The place of log sigma2, which log noise follows.
     shifted = reference > 0
     theta, nugget, known, precision = _parameters(point, data, shifted)
-    slope = np.empty((len(data.form.ends), data.pairs.shape[1]))
+    slope = np.empty((len(data.form.ends), data.pairs.shape[1] * with_gradient))
     success, factor, white = factorise(data, theta, nugget, known, slope)
     if not success:
-        return -np.inf, np.zeros(len(point)), np.zeros(n)
+        return -np.inf, np.zeros(len(point)), np.zeros(n), point.copy()
 
     logs, shift = _unshift(point, data, white, precision, reference)
     value, by_log_sigma2, by_log_precision, rows = _log_likelihood(
@@ -51,6 +56,8 @@ def log_density(
         scatter = data.within_ss * math.exp(-2 * logs[scale + 1])
         value -= data.within_df * logs[scale + 1] + scatter / 2
         gradient[scale + 1] += scatter - data.within_df
+    if not with_gradient:
+        return value if math.isfinite(value) else -np.inf, gradient, np.zeros(n), logs
     if shifted and data.noisy:  # log noise is the mean of the two shifted scales.
         gradient[scale + 1] /= 2
         gradient[scale] += gradient[scale + 1]
@@ -70,15 +77,7 @@ def log_density(
     if data.noisy:
         gradient[scale + 1] += by_log_nugget if shifted else 2 * by_log_nugget
     finite = math.isfinite(value + dot(gradient, gradient))
-    return value if finite else -np.inf, gradient, by_y
-
-
-@compiled
-def natural(point: np.ndarray, data: Data, reference: float) -> np.ndarray:
-    """The natural coordinates of a shifted point."""
-    theta, nugget, known, precision = _parameters(point, data, shifted=reference > 0)
-    white = factorise(data, theta, nugget, known, no_slope(data))[2]
-    return _unshift(point, data, white, precision, reference)[0]
+    return value if finite else -np.inf, gradient, by_y, logs
 
 
 @compiled

@@ -1,6 +1,7 @@
 """Plots of designs."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,13 +86,13 @@ def clouds(
     for label, mu in zip(runs.index[:10], runs[name]):
         points, weights, _ = boxes(mu)
         sizes = weights / weights.max() * np.clip(600 / len(weights), 3, 24)
-        dots = ax.scatter(*points[:, shown].T, sizes, alpha=0.6, lw=0)
+        dots = ax.scatter(points[:, shown[0]], points[:, shown[1]], sizes, alpha=0.6, lw=0)
         ax.plot(
             *mu.mean()[shown],
             "P",
             ms=9,
             mec="black",
-            mfc=dots.get_facecolor()[0, :3],
+            mfc=np.ravel(dots.get_facecolor())[:3],
             label=f"run {text(label)}",
         )
     ax.set(xlabel=text(names[shown[0]]), ylabel=text(names[shown[1]]))

@@ -1,4 +1,4 @@
-"""Plots of fits. ``fits`` is one fit, a list, or a dict by label; ``output`` picks one of several."""
+"""Plots of fits. ``fits`` is one fit, a list, or a dict by label, and ``output`` names one."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -12,7 +12,7 @@ from ..support import checks
 from ..surrogates.protocol import Surrogate, as_outputs, as_surrogate
 from ._common import axes, band, labelled, pick, response_label, text
 
-_MISS = {"marker": "x", "color": "red", "s": 36, "lw": 1.2, "zorder": 3}
+_MISS: dict[str, Any] = {"marker": "x", "color": "red", "s": 36, "lw": 1.2, "zorder": 3}
 
 
 def loo(

@@ -115,7 +115,7 @@ def _in_words(value: Any) -> str:
 def curves(
     fit: Any, X: Any, truth: Any = None, level: float = 0.95, *, ax: Axes | None = None
 ) -> Axes:
-    """Each of a few runs' predicted outputs as a curve, or its CDF, with a band and the ``truth``."""
+    """Each of a few runs' outputs as a curve, or its CDF, with a band and the ``truth``."""
     several = as_outputs(fit)
     if several.is_single:
         raise TypeError("This plot needs a fit of several outputs, or of a distribution.")

@@ -77,6 +77,11 @@ def varying(space: Mapping[Hashable, Any], kind: Any = VARYING) -> dict[Hashable
     return {name: part for name, part in space.items() if isinstance(part, kind)}
 
 
+def check_varies(space: Space) -> None:
+    if not varying(space):
+        raise ValueError("Every input of this space is fixed, so there is nothing to choose.")
+
+
 def completed(space: Space, columns: Mapping[Hashable, Any], n: int) -> pd.DataFrame:
     """A table in the space's order, with its fixed inputs added and its categories typed."""
     table = {name: columns[name] if name in columns else [part] * n for name, part in space.items()}

@@ -16,6 +16,7 @@ from ..inference.diagnostics import dataset, summarise, warn_if_unconverged
 from ..inputs.columns import as_frame
 from ..inputs.runs import Runs
 from ..support import checks
+from ..support.progress import tracked
 from ..support.threads import blas_threads, blocks
 from ..surrogates.field import Values
 from .forecast import forecast
@@ -125,7 +126,7 @@ class Calibration:
         some = np.unique(np.arange(_PREDICTIVE_DRAWS) * len(self._cases) // _PREDICTIVE_DRAWS)
         draws = [{name: self._posterior[name][s] for name in inversion.parts} for s in some]
         with blas_threads(1):
-            for rows in blocks(len(runs), max(64 // len(tables), 4)):
+            for rows in tracked("Predicting", blocks(len(runs), max(64 // len(tables), 4))):
                 tables[:, rows] = forecast(
                     inversion, draws, self._cases[some], runs.take(rows), level, observed=observed
                 )

@@ -59,7 +59,12 @@ def calibrate(
         False treats the surrogate's mean as the simulator, to show what that would cost.
     """
     settings = nuts.Settings(
-        draws=draws, chains=chains, tune=tune, target_accept=target_accept, progressbar=progressbar
+        draws=draws,
+        chains=chains,
+        tune=tune,
+        target_accept=target_accept,
+        progressbar=progressbar,
+        may_jump=True,
     )
     several, rng = as_outputs(fit), np.random.default_rng(seed)
     priors, fixed = _unknowns(unknown, several.geometry.runs.columns)
@@ -88,7 +93,7 @@ def calibrate(
     )
 
     with blas_threads(1):
-        modes = inversion.modes(rng)
+        modes = inversion.modes(rng, show=progressbar)
     threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 5000
     vectors, statistics = nuts.run(inversion, modes, settings, rng, widest=1.0, threads=threads)
     result = Calibration(inversion, observed, fixed, several.is_single, vectors, statistics, rng)

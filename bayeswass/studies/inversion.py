@@ -1,20 +1,22 @@
 """The posterior density of a calibration, and its modes."""
 
+import math
 from collections.abc import Hashable, Mapping
 from enum import Enum
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 from scipy.special import softmax
 
 from ..gp.coefficients import spread
 from ..inference.modes import climb, rivals
 from ..inputs.columns import standard_errors
 from ..inputs.runs import Runs
-from ..kriging import kernels
+from ..kriging import algebra, kernels, lapack
 from ..support import checks
+from ..support.compiling import compiled
+from ..support.progress import tracked
 from ..surrogates.ensemble import Ensemble
 from ..surrogates.field import Values
 from ..surrogates.protocol import Surrogate
@@ -182,12 +184,12 @@ class Inversion:
 
     def noise(self, values: Values) -> np.ndarray:
         """The covariance of the field's own noise."""
+        if Extra.noise not in values:
+            return self.stated
         covariance, m = self.stated.copy(), len(self.known)
-        if Extra.noise in values:
-            by_output = np.einsum("g,gab->ab", values[Extra.noise] ** 2, self.patterns)
-            np.einsum("aibi->abi", covariance.reshape(-1, m, len(self.outputs), m))[:] += by_output[
-                ..., None
-            ]
+        by_output = np.dot(values[Extra.noise] ** 2, self.patterns.reshape(len(self.patterns), -1))
+        blocks = covariance.reshape(-1, m, len(self.outputs), m)
+        np.einsum("aibi->abi", blocks)[:] += by_output.reshape(len(blocks), -1, 1)
         return covariance
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
@@ -205,9 +207,26 @@ class Inversion:
                     return total, gradient
         return -np.inf, np.zeros(len(vector))
 
+    def value(self, vector: np.ndarray) -> float:
+        """The log density alone."""
+        with np.errstate(all="ignore"):
+            values = self.values(vector)
+            if not all(np.isfinite(value).all() for value in values.values()):
+                return -np.inf
+            total = (
+                np.logaddexp.reduce(self._by_case(values))
+                - vector[self._spare] @ vector[self._spare] / 2
+            )
+            for name, part in self.parts.items():
+                total += part.log_density(vector[self._slices[name]], 0 * values[name])[0]
+        return total if np.isfinite(total) else -np.inf
+
+    def _by_case(self, values: Values) -> list[float]:
+        return [self._log_likelihood(values, view, with_gradient=False)[0] for view in self.views]
+
     def chances(self, values: Values) -> np.ndarray:
         """Of each case, given the other unknowns."""
-        return softmax([self._log_likelihood(values, view)[0] for view in self.views])
+        return softmax(self._by_case(values))
 
     def _summed(self, values: Values) -> tuple[float, Values]:
         if len(self.views) == 1:
@@ -217,18 +236,18 @@ class Inversion:
         shares = [(np.exp(own - total), by) for own, by in zip(totals, slopes) if own > -np.inf]
         return total, {name: np.sum([w * by[name] for w, by in shares], axis=0) for name in values}
 
-    def _log_likelihood(self, values: Values, view: View) -> tuple[float, Values]:
+    def _log_likelihood(
+        self, values: Values, view: View, *, with_gradient: bool = True
+    ) -> tuple[float, Values]:
         mean, covariance, pull_back = view({name: values[name] for name in self.inputs})
         covariance += self.noise(values)
         if Extra.discrepancy_sd in values:
             covariance += (own := self.discrepancy(values, self._among))
-        factor, failed = dpotrf(covariance)
-        if failed:
-            return -np.inf, {}
-        alpha, inverse = dpotrs(factor, self.y - mean)[0], dpotri(factor)[0]
-        inverse += inverse.T
-        inverse.flat[:: len(mean) + 1] /= 2
-        by_covariance = (alpha[:, None] * alpha - inverse) / 2
+        value, alpha, by_covariance = _normal(
+            self.y - mean, np.ascontiguousarray(covariance), with_gradient
+        )
+        if value == -np.inf or not with_gradient:
+            return value, {}
 
         slopes, shape = pull_back(alpha, by_covariance), (len(self.outputs), len(self.known)) * 2
         if Extra.noise in values:
@@ -242,16 +261,40 @@ class Inversion:
                 2 * blocks.sum(axis=(1, 2)) / values[Extra.discrepancy_sd]
             )
             slopes[Extra.discrepancy_theta] = -np.tensordot(self._among, blocks.sum(axis=0))
-        return -alpha @ (self.y - mean) / 2 - np.log(factor.diagonal()).sum(), slopes
+        return value, slopes
 
-    def modes(self, rng: np.random.Generator) -> list[np.ndarray]:
+    def modes(self, rng: np.random.Generator, *, show: bool) -> list[np.ndarray]:
         """The best mode found, then its rivals, from the most promising draws of the prior."""
         candidates = rng.standard_normal((_CANDIDATES, self.size))
-        candidates = candidates[np.argsort([-self(vector)[0] for vector in candidates])]
+        candidates = candidates[np.argsort([-self.value(vector) for vector in candidates])]
         bounds = np.tile([-np.inf, np.inf], (self.size, 1))
         starts = [*candidates[: _CLIMBS // 2], *candidates[_CLIMBS::_CLIMBS][: _CLIMBS // 2]]
         if len(self.cases) > 1:  # Each case may have a mode of its own.
             starts += [*candidates[_CLIMBS // 2 : _CLIMBS // 2 + 2 * len(self.cases)]]
         return [
-            mode.vector for mode in rivals([climb(self, x, bounds, len(self.y)) for x in starts])
+            mode.vector
+            for mode in rivals(
+                [climb(self, x, bounds, len(self.y)) for x in tracked("Optimising", starts, show)]
+            )
         ]
+
+
+@compiled
+def _normal(
+    residual: np.ndarray, covariance: np.ndarray, with_gradient: bool
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """A normal log density, and its gradients in the mean and the covariance, made in place."""
+    m, alpha = len(residual), residual.reshape((1, -1))
+    if not lapack.cholesky(covariance, m):
+        return -np.inf, residual, covariance
+    lapack.solve_rows(covariance, alpha)
+    value = -algebra.dot(residual, residual) / 2
+    for i in range(m):
+        value -= math.log(covariance[i, i])
+    if with_gradient:
+        lapack.solve_rows_transposed(covariance, alpha)
+        lapack.invert_less(covariance, alpha)
+        for i in range(m):
+            for j in range(i, m):
+                covariance[i, j] = covariance[j, i] = -covariance[i, j] / 2
+    return value, residual, covariance

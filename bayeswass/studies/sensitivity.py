@@ -13,7 +13,7 @@ from ..inputs.runs import Runs
 from ..spaces.parts import Choice, Integer, Interval, from_unit
 from ..spaces.space import Space
 from ..support import checks
-from ..support.progress import progress
+from ..support.progress import progress, tracked
 from ..support.threads import blocks, parallel
 from ..surrogates.ensemble import Ensemble
 from ..surrogates.protocol import as_outputs
@@ -62,7 +62,7 @@ def sobol(
     terms, again = _heights(ensembles[0], a, b, swaps, rng), rng.integers(n, size=(1, _SURFACES, n))
     results: list[Any] = []
     variances = []
-    for ensemble in ensembles:
+    for ensemble in tracked("Estimating indices", ensembles):
         heights = ensemble.combine(terms)
         if ensemble.smearing:
             heights = np.array(

@@ -9,7 +9,7 @@ from scipy.special import erfcx, logsumexp, ndtr
 
 from ..inputs.runs import Runs
 from ..spaces.genes import genes_of
-from ..spaces.space import Space, completed, varying
+from ..spaces.space import Space, check_varies, completed, varying
 from ..support import checks
 from ..support.progress import progress
 from ..support.threads import blas_threads
@@ -58,8 +58,7 @@ def suggest(
     value, read = _Acquisition(ensemble, goal, space, rng), ensemble.geometry.read
     if extra := [name for name in varying(space) if name not in value.reference.columns]:
         raise ValueError(f"The fit has no input {checks.listing(extra)}; remove it from the space.")
-    if not varying(space):
-        raise ValueError("Every input of this space is fixed, so there is nothing to choose.")
+    check_varies(space)
     if avoid is not None:
         value.avoid(read(avoid))
     batch: list[pd.DataFrame] = []

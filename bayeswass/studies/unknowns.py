@@ -5,6 +5,7 @@ to the unknown. ``log_density`` gives the log prior, and the gradient of that pl
 given slope in the values.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import Any, Protocol
@@ -17,6 +18,7 @@ from ..inputs.geometry import Geometry
 from ..inputs.quantiles import closest_polylines
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_unit
 from ..spaces.pool import Pool, blends
+from ..support.compiling import compiled
 
 _MOST_LEVELS = 12
 _TILTS = 8
@@ -198,24 +200,45 @@ class Shape(Quantiles):
         at = np.concatenate([[0], middles, [1]])
         apart = np.sqrt(3) * np.abs(at[:, None] - at) / 0.25
         own = np.concatenate([[0.3], np.full(_PIECES, 0.05), [0.3]])
-        self._mix = 2 * np.linalg.cholesky((1 + apart) * np.exp(-apart) + np.diag(own))
-        self._centre = np.concatenate([[-1], np.zeros(_PIECES), [-1]])
-        self._typical = np.concatenate([[0.25], np.full(_PIECES, 1 / _PIECES), [0.25]])
+        mix = 2 * np.linalg.cholesky((1 + apart) * np.exp(-apart) + np.diag(own))
+        centre = np.concatenate([[-1], np.zeros(_PIECES), [-1]])
+        typical = np.concatenate([[0.25], np.full(_PIECES, 1 / _PIECES), [0.25]])
         self._least = space.low + space.width * PROBABILITIES / space.tau
-        self._spare = space.width * (1 - 1 / space.tau)
+        self._arrays = centre, mix, typical, self._least, float(space.width * (1 - 1 / space.tau))
         self.size = len(at)
 
     def values(self, vector: np.ndarray) -> np.ndarray:
-        sums = (self._typical * np.logaddexp(0, self._centre + self._mix @ vector)).cumsum()
-        return self._least + self._spare * sums[:-1] / sums[-1]
+        return _shape(vector, self._least, *self._arrays)[0]
 
     def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
-        heights = self._centre + self._mix @ vector
-        weights = self._typical * np.logaddexp(0, heights)
-        by_share = self._spare * np.append(slope[::-1].cumsum()[::-1], 0)
-        by_weight = (by_share - weights @ by_share / weights.sum()) / weights.sum()
-        by_height = by_weight * self._typical * expit(heights)
-        return -vector @ vector / 2, by_height @ self._mix - vector
+        return _shape(vector, slope, *self._arrays)[1:]
+
+
+@compiled
+def _shape(
+    z: np.ndarray,
+    slope: np.ndarray,
+    centre: np.ndarray,
+    mix: np.ndarray,
+    typical: np.ndarray,
+    least: np.ndarray,
+    spare: float,
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """`Shape`'s values, and its log density with the gradient."""
+    heights, sums, total = np.dot(mix, z), np.empty(len(z)), 0.0
+    for i in range(len(z)):
+        heights[i] += centre[i]
+        total += typical[i] * (max(heights[i], 0) + math.log1p(math.exp(-abs(heights[i]))))
+        sums[i] = total
+    values, pull = least.copy(), 0.0
+    for i in range(len(values)):
+        values[i] += spare * sums[i] / total
+        pull += slope[i] * sums[i] / total
+    later = 0.0  # The slopes of the quantiles that a piece's width moves.
+    for i in range(len(z) - 1, -1, -1):
+        later += slope[i] if i < len(values) else 0.0
+        heights[i] = spare * (later - pull) / total * typical[i] / (1 + math.exp(-heights[i]))
+    return values, -np.dot(z, z) / 2, np.dot(heights, mix) - z
 
 
 class Scale:

@@ -46,5 +46,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 compiled = _compiler(fastmath={"reassoc", "contract"})
 # For code that relies on the order of its operations.
 compiled_strictly = _compiler()
+# The same, whatever its caller allows, and pasted into it.
+compiled_exactly = _compiler(fastmath={"contract"}, forceinline=True)
 # For a helper that takes a function, which must be pasted into its caller to be cached.
 inlined = numba.njit(inline="always")

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
@@ -21,40 +22,71 @@ def progress(
 
     A terminal or notebook gets a bar, and a log file a line now and then.
     """
-    console = Console(stderr=True)
-    columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
-    bar = Progress(*columns, console=console, auto_refresh=False, redirect_stdout=False)
-    task = bar.add_task(label, total=total)
-    due = time.monotonic() + (0 if at_once else _QUIET_SECONDS)
-    lock = threading.Lock()
-
-    def advance(steps: float = 1) -> None:
-        nonlocal due
-        with lock:
-            bar.advance(task, steps)
-            if not show or time.monotonic() < due:
-                return
-            if console.is_terminal:
-                bar.start()
-                bar.refresh()
-                due = time.monotonic() + 0.1
-            else:
-                _line(label, bar.tasks[0].percentage, rewrite=console.is_jupyter)
-                due = time.monotonic() + (0.5 if console.is_jupyter else _LOG_SECONDS)
-
-    started = due
+    bar = _Bar(label, total, due=time.monotonic() + (0 if at_once else _QUIET_SECONDS))
     try:
-        yield advance
-        bar.update(task, completed=total)
-        if due > started and not console.is_terminal:
-            _line(label, 100, rewrite=console.is_jupyter)
+        yield bar.advance if show else lambda steps=1: None
+        bar.finish()
     finally:
-        if bar.live.is_started:
-            bar.stop()
+        bar.close()
 
 
-def _line(label: str, percent: float, rewrite: bool) -> None:
-    """A bar in plain text: rich's own needs ipywidgets in a notebook, and is silent in a log."""
-    text = f"{label} [{'#' * int(percent / 5):<20}] {percent:3.0f}%"
-    end = "\r" if rewrite and percent < 100 else "\n"
-    print(text, end=end, file=sys.stderr, flush=True)
+def tracked(label: str, items: Any, show: bool = True) -> Iterator[Any]:
+    """The items, with `progress` if going through them proves long."""
+    with progress(label, len(items), show) as advance:
+        for item in items:
+            yield item
+            advance()
+
+
+class _Bar:
+    """It costs next to nothing until it is due to appear. Only one is on the screen at a time."""
+
+    _screen = threading.Lock()
+
+    def __init__(self, label: str, total: int, due: float) -> None:
+        self._label, self._total, self._due, self._done = label, total, due, 0.0
+        self._lock = threading.Lock()
+        self._display: Progress | None = None
+
+    def advance(self, steps: float = 1) -> None:
+        with self._lock:
+            self._done = min(self._done + steps, 0.995 * self._total)
+            if time.monotonic() < self._due:
+                return
+            if self._display is None and self._screen.acquire(blocking=False):
+                columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
+                console = Console(stderr=True)
+                self._display = Progress(
+                    *columns, console=console, auto_refresh=False, redirect_stdout=False
+                )
+                self._display.add_task(self._label, total=self._total)
+            self._show(100 * self._done / max(self._total, 1))
+
+    def finish(self) -> None:
+        self._show(100)
+
+    def close(self) -> None:
+        if self._display is not None:
+            if self._display.live.is_started:
+                self._display.stop()
+            self._screen.release()
+
+    def _show(self, percent: float) -> None:
+        """Off a terminal it is plain text: rich's bar needs ipywidgets, and is silent in a log."""
+        if (display := self._display) is None:
+            return
+        is_jupyter = display.console.is_jupyter
+        if display.console.is_terminal:
+            display.update(display.task_ids[0], completed=percent / 100 * self._total)
+            display.start()
+            display.refresh()
+            self._due = time.monotonic() + 0.1
+        else:
+            text = f"{self._label} [{'#' * int(percent / 5):<20}] {int(percent):3}%"
+            print(
+                text,
+                end="\r" if is_jupyter and percent < 100 else "\n",
+                file=sys.stderr,
+                flush=True,
+            )
+            self._due = time.monotonic() + (0.5 if is_jupyter else _LOG_SECONDS)

@@ -9,6 +9,7 @@ from ..gp.process import Process
 from ..inputs.kind import Free, Terms
 from ..inputs.runs import Runs
 from ..kriging import algebra, lapack
+from ..kriging.kernels import Form
 from ..support.compiling import compiled
 
 Values = dict[Hashable, np.ndarray]  # A number, as an array of one, or a vector of quantiles.
@@ -25,13 +26,20 @@ class Field:
     def __init__(
         self, process: Process, inflation: float, known: Runs, free: dict[Hashable, Free]
     ) -> None:
-        self._process, self._free, self._size = process, free, len(known)
+        self._free, self._size = free, len(known)
         self._geometry, self._regressors = process.problem.geometry, process.problem.regressors
         states = [process.state(s) for s in range(len(process))]
-        self._factors = np.array([state.factor for state in states])
-        self._b = np.array([state.b for state in states])
+        shares = inflation * process.hyper.sigma2 / len(process)
+        self._form = *process.data.form, process.data.jitter
+        self._draws = (
+            np.array([state.factor for state in states]),
+            np.array([state.b for state in states]),
+            np.ascontiguousarray(process.hyper.theta),
+            np.ascontiguousarray(process.coefs.root),
+            np.ascontiguousarray(process.centres),
+            shares,
+        )
 
-        self._owners = np.searchsorted(process.data.form.ends, range(self._geometry.size), "right")
         self._across = self._geometry.across(known)
         self._covariates = self._regressors.covariates(known)
         self._u = np.zeros((self._regressors.size, len(known)))
@@ -40,35 +48,28 @@ class Field:
                 self._u[self._regressors.slices[name]] = basis.expect(known[name]).T
 
         among = self._geometry.between(known, known)
-        shares = inflation * process.hyper.sigma2 / len(process)
         self._prior: Any = sum(
             w * process.prior_correlation(s, among) for s, w in enumerate(shares)
         )
         unseen = process.problem.unseen(known)
         self._prior += inflation * unseen.T @ unseen
-        self._weights = np.outer(shares, process.signs).reshape(-1, 1)
+        self._moves_g = len(self._covariates) < len(
+            self._regressors.covariates(self._geometry.runs)
+        )
+        if not self._moves_g:
+            self._u[: len(self._regressors.beta)] = self._g({})
 
     def __call__(self, values: Values) -> tuple[np.ndarray, np.ndarray, PullBack]:
         """Also a function from gradients in the mean and covariance to those in the values."""
-        process, draws = self._process, len(self._process)
-        theta, root = process.hyper.theta, process.coefs.root
         terms = {name: own.terms(values[name]) for name, own in self._free.items()}
         squared, u = self._squared(terms), self._regress(terms)
-
-        v, slope = _project(process.data, self._factors, theta, squared, root.T @ u)
-        means = (self._b[:, None] @ v)[:, 0] + process.centres @ u
-        mean, v = means.mean(axis=0), v.reshape(-1, self._size)
-        spread, weighted = means - mean, self._weights * v
-        covariance = self._prior - v.T @ weighted + spread.T @ spread / draws
+        mean, covariance, *workings = _moments(*self._form, *self._draws, self._prior, squared, u)
 
         def pull_back(by_mean: np.ndarray, by_covariance: np.ndarray) -> Values:
-            by_means = (by_mean + 2 * spread @ by_covariance) / draws
-            by_v = (weighted @ (-2 * by_covariance)).reshape(draws, -1, self._size)
-            by_s = _pull_back(self._factors, self._b, slope, by_means, by_v)
-            by_squared = np.einsum(
-                "sj,sji->ji", theta * self._geometry.weights, by_s[:, self._owners]
+            by_squared, by_u = _pull_back(
+                self._form[1], *self._draws, *workings, by_mean, np.ascontiguousarray(by_covariance)
             )
-            by_u = root @ by_v[:, process.n :].sum(axis=0) + process.centres.T @ by_means
+            by_squared *= self._geometry.weights[:, None]
             return {
                 name: own.gradient(
                     values[name], terms[name], self._by(name, terms, by_squared, by_u)
@@ -88,7 +89,8 @@ class Field:
 
     def _regress(self, terms: dict[Hashable, Terms]) -> np.ndarray:
         u = self._u.copy()
-        u[: len(self._regressors.beta)] = self._g(terms)
+        if self._moves_g:
+            u[: len(self._regressors.beta)] = self._g(terms)
         for name, own in terms.items():
             if name in self._regressors.slices:
                 u[self._regressors.slices[name]] = own.regressors
@@ -126,32 +128,101 @@ class Field:
 
 
 @compiled
-def _project(
-    data: algebra.Data, factors: np.ndarray, theta: np.ndarray, squared: np.ndarray, w: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each draw's `algebra.project`, and the slopes of its correlations."""
-    _, n, m = squared.shape
-    v = np.empty((len(factors), factors.shape[1], m))
-    slope = np.empty((len(factors), len(data.form.ends), n * m))
-    for s in range(len(factors)):
-        own = algebra.project(data, factors[s], theta[s], squared, w, slope[s])
-        algebra.assign(v[s].reshape(-1), 1.0, own.reshape(-1))
-    return v, slope
+def _moments(
+    kernel: int,
+    ends: np.ndarray,
+    jitter: float,
+    factors: np.ndarray,
+    b: np.ndarray,
+    theta: np.ndarray,
+    root: np.ndarray,
+    centres: np.ndarray,
+    shares: np.ndarray,
+    prior: np.ndarray,
+    squared: np.ndarray,
+    u: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The mixture's mean and covariance, and what `_pull_back` needs.
+
+    In the notation of `algebra`, a draw adds its share of ``-v' diag(signs) v`` to the covariance.
+    """
+    (draws, size), (_, n, m) = b.shape, squared.shape
+    w, means = _product(root.T, u), _product(centres, u)
+    v, weighted = np.empty((draws * size, m)), np.empty((draws * size, m))
+    slope, mean = np.empty((draws, len(ends), n * m)), np.zeros(m)
+    for s in range(draws):
+        own = algebra.project(
+            Form(kernel, ends), jitter, factors[s], theta[s], squared, w, slope[s]
+        )
+        for i in range(size):
+            share = shares[s] if i < n else -shares[s]
+            for j in range(m):
+                v[s * size + i, j], weighted[s * size + i, j] = own[i, j], share * own[i, j]
+                means[s, j] += b[s, i] * own[i, j]
+        for j in range(m):
+            mean[j] += means[s, j] / draws
+    for s in range(draws):
+        for j in range(m):
+            means[s, j] -= mean[j]
+    covariance, between = np.dot(v.T, weighted), np.dot(means.T, means)
+    for i in range(m):
+        for j in range(m):
+            covariance[i, j] = prior[i, j] - covariance[i, j] + between[i, j] / draws
+    return mean, covariance, weighted, slope, means
 
 
 @compiled
 def _pull_back(
-    factors: np.ndarray, b: np.ndarray, slope: np.ndarray, by_means: np.ndarray, by_v: np.ndarray
-) -> np.ndarray:
-    """Turn ``by_v`` into the gradient in [r, w], and return that in each factor's s at each run."""
-    draws, size, m = by_v.shape
-    by_s = np.empty((draws, slope.shape[1], slope.shape[2] // m))
+    ends: np.ndarray,
+    factors: np.ndarray,
+    b: np.ndarray,
+    theta: np.ndarray,
+    root: np.ndarray,
+    centres: np.ndarray,
+    shares: np.ndarray,
+    weighted: np.ndarray,
+    slope: np.ndarray,
+    spread: np.ndarray,
+    by_mean: np.ndarray,
+    by_covariance: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients in each part's distances (summed over the new runs), and in the regressors."""
+    (draws, size), m = b.shape, len(by_mean)
+    n = size - root.shape[1]
+    by_means, by_v = np.dot(spread, by_covariance), np.dot(weighted, by_covariance)
+    by_squared, by_w = np.zeros((theta.shape[1], n)), np.zeros((size - n, m))
     for s in range(draws):
+        own = by_v[s * size : (s + 1) * size]
+        for j in range(m):
+            by_means[s, j] = (by_mean[j] + 2 * by_means[s, j]) / draws
         for i in range(size):
             for j in range(m):
-                by_v[s, i, j] += b[s, i] * by_means[s, j]
-        lapack.solve_columns_transposed(factors[s], by_v[s])
-        for g in range(by_s.shape[1]):
-            for i in range(by_s.shape[2]):
-                by_s[s, g, i] = algebra.dot(by_v[s, i], slope[s, g, i * m :])
-    return by_s
+                own[i, j] = b[s, i] * by_means[s, j] - 2 * own[i, j]
+        lapack.solve_columns_transposed(factors[s], own)
+        for i in range(n):
+            first = 0
+            for g in range(len(ends)):
+                by_s = algebra.dot(own[i], slope[s, g, i * m :])
+                for part in range(first, ends[g]):
+                    by_squared[part, i] += theta[s, part] * by_s
+                first = ends[g]
+        for i in range(n, size):
+            for j in range(m):
+                by_w[i - n, j] += own[i, j]
+    by_u = _product(root, by_w)
+    for s in range(draws):
+        for i in range(len(by_u)):
+            for j in range(m):
+                by_u[i, j] += centres[s, i] * by_means[s, j]
+    return by_squared, by_u
+
+
+@compiled
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """``a @ b`` for small matrices, which may be empty."""
+    out = np.zeros((len(a), b.shape[1]))
+    for i in range(len(a)):
+        for k in range(len(b)):
+            for j in range(b.shape[1]):
+                out[i, j] += a[i, k] * b[k, j]
+    return out

@@ -19,6 +19,7 @@ from ..gp.process import Process
 from ..gp.search import rough_mode
 from ..gp.target import Hyperparameters
 from ..inputs.runs import Runs
+from ..support.progress import tracked
 
 _SCORING_STEPS = 3
 _LEAST_RATIO = 0.003  # Of a run's variance to the current estimate, when its logarithm is taken.
@@ -83,7 +84,7 @@ def learn_noise(problem: Problem) -> VaryingNoise:
 
     shaped = noise.apply(problem)
     errors, unsure = _left_out(shaped, rough_mode(shaped))
-    for step in range(_SCORING_STEPS):
+    for step in tracked("Learning the noise", range(_SCORING_STEPS)):
         variance = np.exp(noise.level) * noise.shares
         total = unsure + variance / (df + 1)
         part = 1 - unsure / total  # The noise's part in the error.

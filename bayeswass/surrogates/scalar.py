@@ -11,6 +11,7 @@ from ..gp.observations import MOST_RUNS, counted
 from ..gp.predictive import COLUMNS, Mixture, Student
 from ..gp.process import Estimate, New, square_root
 from ..inputs.runs import Runs
+from ..support.progress import tracked
 from ..support.threads import LARGE, blas_threads, blocks
 from .ensemble import Ensemble, Term
 from .protocol import Predictive
@@ -111,7 +112,7 @@ class ScalarSurrogate:
         new, among = process.new(runs), self.geometry.between(runs, runs)
         which, scale = self.estimate.pick(n, rng)
         with blas_threads(1 if len(runs) + process.n <= LARGE else None):
-            for s in np.unique(which):
+            for s in tracked("Drawing", np.unique(which)):
                 mean, covariance = process.joint(s, new, among)
                 root, rows = square_root(covariance), which == s
                 normal = rng.standard_normal((rows.sum(), len(root)))

@@ -16,7 +16,7 @@ _PRIOR_DRAWS = 500
 
 def check_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     problem = posterior.process.problem
-    means, variances = posterior.process.left_out()
+    means, variances = posterior.unweighted()
     replicas = means + np.sqrt(variances) * rng.standard_normal(means.shape)
     groups = {"posterior_predictive": posterior.by_run(replicas)}
     logger: Any = logging.getLogger("pymc")

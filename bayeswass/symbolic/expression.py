@@ -26,14 +26,17 @@ def expression(ensemble: Ensemble, inputs: Any) -> tuple[Any, Any]:
     mean: Any = np.float64(ensemble.offset)
     covariance: Any = 0.0
     noise: Any = np.float64(ensemble.rest)
+    unsure: Any = np.float64(0)  # The variance of the noise's own variance.
     for term in ensemble.terms:
         own, weight = _latent(term.process, term.inflation, known, free), np.float64(term.weight)
         mean, covariance = mean + weight * own[0], covariance + weight**2 * own[1]
-        log_share = np.float64(0)
+        log_share = doubt = np.float64(0)
         if term.noise and ensemble.smearing:
-            centre, doubt = _latent(term.noise.process, 1.0, known, free)
-            log_share = centre + pt.diagonal(doubt) / 2 - np.float64(term.noise.level)
-        noise = noise + weight**2 * term.noise_level * pt.exp(log_share)
+            centre, among = _latent(term.noise.process, 1.0, known, free)
+            doubt = pt.minimum(pt.diagonal(among), 4)
+            log_share = centre + doubt / 2 - np.float64(term.noise.level)
+        part = weight**2 * term.noise_level * pt.exp(log_share)
+        noise, unsure = noise + part, unsure + part**2 * doubt
     if ensemble.rest:
         covariance = covariance + np.float64(ensemble.rest) * pt.eye(mean.shape[0])
     if ensemble.smearing is None:
@@ -42,8 +45,10 @@ def expression(ensemble: Ensemble, inputs: Any) -> tuple[Any, Any]:
     # Each run keeps its own mean and variance; the correlations are those of the latent surface.
     nodes, weights, sd = *NORMAL, pt.sqrt(pt.diagonal(covariance))
     values = ensemble.smearing(mean + sd * nodes[:, None], noise, pt)
+    factor = pt.exp(pt.sqrt(unsure / (noise**2 + 1e-300) + 1e-300))
+    low, high = (ensemble.smearing(mean, own, pt) for own in (noise / factor, noise * factor))
     mean, slope = weights @ values, (weights * nodes) @ values
-    rest = pt.maximum(weights @ (values - mean) ** 2 - slope**2, 0)
+    rest = pt.maximum(weights @ (values - mean) ** 2 - slope**2, 0) + ((high - low) / 2) ** 2
     return mean, covariance * pt.outer(slope / sd, slope / sd) + pt.diag(rest)
 
 

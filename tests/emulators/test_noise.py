@@ -121,7 +121,7 @@ def test_log_inputs_are_the_logs_by_hand():
     fit = bw.WassersteinGP(raised(X), y, log=["x", "mu"]).fit_mle(theta=[0.1, 2])
     by_hand = bw.WassersteinGP(logged(raised(X)), y).fit_mle(theta=[0.1, 2])
     assert_allclose(fit.predict(new), by_hand.predict(logged(new)), atol=1e-7)
-    with pytest.raises(ValueError, match="'x' is on a log scale.*row 3"):
+    with pytest.raises(ValueError, match=r"'x' is on a log scale.*row 3"):
         fit.predict(new.assign(x=new["x"].mask(new.index == 3, 0)))
     with pytest.raises(ValueError, match="log names 'z'"):
         bw.WassersteinGP(X, y, log="z")

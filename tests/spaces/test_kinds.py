@@ -150,7 +150,7 @@ def test_a_category_is_never_a_slope(X, fit, tmp_path):
 
     def predictions(relabel):
         tables = [table.assign(site=relabel(table["site"])) for table in (X, new)]
-        return bw.WassersteinGP(tables[0], fit.model.y).fit_mle().predict(tables[1])
+        return bw.WassersteinGP(tables[0], fit.model.y, log="rate").fit_mle().predict(tables[1])
 
     assert predictions(lambda site: site).equals(
         predictions(
@@ -191,7 +191,7 @@ def test_suggestions_keep_away_from_runs_to_avoid_and_never_repeat():
 
 
 def test_calibrating_levels_matches_enumeration(fit):
-    field = SPACE.sample(3, seed=2).assign(servers=3, site="north")
+    field = SPACE.sample(3, seed=2).assign(servers=3, site=pd.Categorical(["north"] * 3))
     y = bw.run_design(simulator, field)["y"]
     unknown = {name: SPACE[name] for name in ("servers", "site", "minutes")}
     result = bw.calibrate(

@@ -1,0 +1,102 @@
+"""How fast a posterior is to use, on function II.
+
+With ``--beside FOLDER``, each part also runs on the checkout of bayeswass in that folder.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayeswass as bw
+
+SPACE = bw.Space({"x": bw.Interval(0, 1), "mu": bw.DistributionSpace(0, 1)})
+QUIET = {"seed": 0, "progressbar": False}
+
+
+def respond(X):
+    return np.array([bw.simulators.function_ii(*run) for run in X.itertuples(index=False)])
+
+
+def model(n):
+    X = SPACE.sample(n, seed=0)
+    return bw.WassersteinGP(X, respond(X))
+
+
+def timed(job):
+    start = time.perf_counter()
+    return job(), time.perf_counter() - start
+
+
+def calibration(field, name, noise):
+    fit = model(40).sample(**QUIET)
+    y = respond(field) + 0.03 * np.random.default_rng(0).standard_normal(len(field))
+
+    def job(**options):
+        return bw.calibrate(fit, field, y, {name: SPACE[name]}, noise, **QUIET, **options)
+
+    job(draws=10, chains=1, tune=10)  # Compile.
+    result, seconds = timed(job)
+    rows = result.summary().filter(regex=f"^{name}", axis=0)
+    middle, ess = rows.iloc[len(rows) // 2], rows["ess_bulk"].min()
+    steps = result.idata.sample_stats["n_steps"].mean().item()
+    return f"{seconds:.1f} s, {ess / seconds:.0f} effective draws a second, {steps:.0f} steps; {middle['mean']:.4f} ± {middle['sd']:.4f}"
+
+
+def number():
+    return calibration(SPACE.sample(20, seed=1).assign(x=0.4), "x", "estimate")
+
+
+def number_100():
+    return calibration(SPACE.sample(100, seed=1).assign(x=0.4), "x", "estimate")
+
+
+def distribution():
+    truth = bw.Distribution.from_scipy(stats.beta(2, 3))
+    return calibration(pd.DataFrame({"x": np.linspace(0, 1, 15), "mu": truth}), "mu", 0.03)
+
+
+def predict():
+    fit, new = model(40).sample(**QUIET), SPACE.sample(10_000, seed=1)
+    fit.predict(new[:100])
+    table, seconds = timed(lambda: fit.predict(new))
+    return (
+        f"{seconds:.1f} s; mean limits {table['lower'].mean():.4f} and {table['upper'].mean():.4f}"
+    )
+
+
+def large(runs=500):
+    model(20).sample(**QUIET).predict(SPACE.sample(1, seed=0))
+    fit, seconds = timed(lambda: model(runs).sample(**QUIET))
+    ess, new = fit.summary().filter(like="theta", axis=0)["ess_bulk"].min(), SPACE.sample(2, seed=1)
+    (_, first), (table, second) = (timed(lambda i=i: fit.predict(new.iloc[[i]])) for i in (0, 1))
+    return (
+        f"sampling {seconds:.0f} s, {ess / seconds:.0f} effective draws a second; one run "
+        f"{first:.2f} s, then {second:.2f} s; {table['mean'].item():.5f} ± {table['sd'].item():.5f}"
+    )
+
+
+def medium():
+    return large(250)
+
+
+PARTS = {part.__name__: part for part in (number, number_100, distribution, predict, medium, large)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--beside", metavar="FOLDER")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    for part in options.parts or PARTS:
+        print(f"{part}: {PARTS[part]()}", flush=True)
+        if options.beside:
+            print("  beside it, ", end="", flush=True)
+            other = os.environ | {"PYTHONPATH": options.beside}
+            subprocess.run([sys.executable, __file__, part], env=other, check=True)
