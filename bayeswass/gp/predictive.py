@@ -16,7 +16,7 @@ from ..support.threads import blocks, parallel
 COLUMNS = ["mean", "sd", "lower", "upper"]
 _TINY = 1e-300
 
-# Mills's ratio, to 1e-13, as a polynomial in a t that runs from 1 to -1 as the score runs to 12.
+# Mills's ratio, to 1e-12, as a polynomial in a t that runs from 1 to -1 as the score runs to 12.
 _FURTHEST, _STRETCH, _MIDDLE = 12.0, 32 / 3, 5 / 3
 _MILLS = tuple(
     cheb2poly(

@@ -46,7 +46,8 @@ def calibration(field, name, noise):
     rows = result.summary().filter(regex=f"^{name}", axis=0)
     middle, ess = rows.iloc[len(rows) // 2], rows["ess_bulk"].min()
     steps = result.idata.sample_stats["n_steps"].mean().item()
-    return f"{seconds:.1f} s, {ess / seconds:.0f} effective draws a second, {steps:.0f} steps; {middle['mean']:.4f} ± {middle['sd']:.4f}"
+    speed = f"{seconds:.1f} s, {ess / seconds:.0f} effective draws a second, {steps:.0f} steps"
+    return f"{speed}; {middle['mean']:.4f} ± {middle['sd']:.4f}"
 
 
 def number():
