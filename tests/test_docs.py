@@ -34,6 +34,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:PyTensor could not link", "ignore:Estimated shape parameter")
 @pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")  # ArviZ 0 does.
+@pytest.mark.filterwarnings("ignore:.*DataTree.ds is deprecated")  # ArviZ 1 uses it.
 @pytest.mark.parametrize(
     "page",
     [
@@ -53,7 +54,7 @@ def test_links_lead_somewhere(page):
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.M)
-            assert anchor in [heading.replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings]
 
 
 def test_the_api_page_lists_the_public_names():
@@ -75,15 +76,14 @@ def test_the_command_line_page():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # Jupyter's own; those of the notebook are its outputs.
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/notebooks/*.py")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks(path, monkeypatch):
-    import jupytext
+    import nbformat
     from nbclient import NotebookClient
 
-    monkeypatch.setenv("BAYESWASS_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    notebook = NotebookClient(jupytext.read(path), timeout=900, kernel_name="python3").execute()
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=900, kernel_name="python3").execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 

@@ -61,7 +61,7 @@ def test_no_folder_uses_a_private_member_of_another():
                     node.attr
                 )
     for name, members in used.items():
-        assert members <= defined[name] | {"_replace", "_asdict", "_fields"}, name
+        assert members <= defined[name] | {"_replace", "_asdict", "_fields", "_make"}, name
 
 
 def test_no_folder_is_crowded():

@@ -12,20 +12,18 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ..gp.observations import Clash, Grouping, Rows, counted, group
-from ..gp.plugin import Plugin
+from ..gp.observations import Clash, Grouping, Rows, group
 from ..gp.problem import Options, TooFewRuns
-from ..gp.search import maximise
-from ..gp.target import Target
 from ..gp.trend import default_knots
 from ..support.progress import progress
 from ..support.threads import blas_threads, parallel
 from ..surrogates.links import Link
-from ..surrogates.scalar import ScalarSurrogate
-from ..surrogates.setup import set_up
+from .trials import Trial, cross_validate, leave_one_out
 
 Settings = dict[str, Any]  # By the name of each option of `WassersteinGP`.
+Score = Callable[[Rows, Options, Link | None, Grouping], Trial]
 
 OPTIONS = ("noise", "transform", "metric", "kernel", "trend", "log")
 _RUNS = 200
@@ -50,12 +48,6 @@ class Choice(NamedTuple):
     def __str__(self) -> str:
         how = f"ahead by {self.lead:.2g}" if self.lead > 0 else "a near tie"
         return f"{self.option}: {self.chosen}, over {self.second} ({how})"
-
-
-class Trial(NamedTuple):
-    scores: np.ndarray  # For each distinct run; higher is better.
-    noise: float  # The noise's sd, as a share of the latent response's.
-    height: float  # The log posterior density at its mode.
 
 
 def build(rows: Rows, options: Options, settings: Settings) -> tuple[Rows, Options, Link | None]:
@@ -83,6 +75,7 @@ class Chooser:
         self.choices: dict[str, Choice] = {}
         first, runs = responses[0].table.distinct()
         self._rows = np.flatnonzero(np.random.default_rng(0).permutation(len(first))[runs] < _RUNS)
+        self._source = np.unique(runs[self._rows], return_inverse=True)[1]
         self._runs, self._has_zeros = len(first), responses[0].y.min() == 0
         self._trials: dict[str, Trial | None] = {}
         self._groupings: dict[str, Grouping] = {}
@@ -134,15 +127,20 @@ class Chooser:
             best.append(max(trials, key=lambda trial: trial.height, default=None))
         exact, noisy = best
         if exact and noisy:
-            gain = noisy.height - exact.height
+            gain = (noisy.height - exact.height) / len(self._all)
             needed = (gain > -2 and noisy.noise > 0.01) or (gain > 15 and noisy.noise > 1e-4)
             self._record("noise", values, [exact, noisy], kept=int(needed))
         elif noisy:
             self.settings["noise"] = "estimate"
 
     def _varying(self) -> None:
-        if "noise" in self._free and self.settings["noise"] == "estimate":
-            self._compare("noise", [{"noise": "estimate"}, {"noise": "varying"}], lead=2 * _LEAD)
+        """Without replicates it is learned from the leave-one-out errors, which so flatter it."""
+        if "noise" not in self._free or self.settings["noise"] != "estimate":
+            return
+        values: list[Settings] = [{"noise": "estimate"}, {"noise": "varying"}]
+        self._compare("noise", values, lead=2 * _LEAD)
+        if self.settings["noise"] == "varying" and np.median(np.bincount(self._source)) < 3:
+            self._compare("noise", values, score=cross_validate)
 
     def _transform(self) -> None:
         y = self._all[0].y
@@ -178,12 +176,20 @@ class Chooser:
         sets: list[tuple[Hashable, ...]] = [(), *((name,) for name in names[:6]), tuple(names)]
         self._compare("log", [{"log": own} for own in dict.fromkeys(sets)], lead=2 * _LEAD)
 
-    def _compare(self, option: str, values: list[Settings], lead: float = _LEAD) -> None:
+    def _compare(
+        self, option: str, values: list[Settings], lead: float = _LEAD, score: Score = leave_one_out
+    ) -> None:
         """Of values in order of plainness, keep the first that the best does not clearly beat."""
         if len(values) < 2:
             return
-        trials = parallel(self._trial, values, worth=len(self._rows) > 80)
+        trials = parallel(
+            lambda value: self._trial(value, score), values, worth=len(self._rows) > 80
+        )
         found = [(value, trial) for value, trial in zip(values, trials) if trial]
+        if not found and score is cross_validate:  # The folds are too small.
+            self.settings |= values[0]
+            del self.choices[option]
+            return
         if not found and self._refusal:
             raise self._refusal
         values, scored = [value for value, _ in found], [trial for _, trial in found]
@@ -201,36 +207,27 @@ class Chooser:
                 option, _words(values[kept]), _words(values[second]), lead
             )
 
-    def _trial(self, change: Settings) -> Trial | None:
+    def _trial(self, change: Settings, score: Score = leave_one_out) -> Trial | None:
         settings = self.settings | change
-        key = repr(sorted(settings.items()))
+        key = repr((score, sorted(settings.items())))
         if key not in self._trials:
             try:
-                scores, noises, heights = zip(*(self._fit(rows, settings) for rows in self._all))
-                self._trials[key] = Trial(np.sum(scores, axis=0), max(noises), sum(heights))
+                trials = [self._fit(rows, settings, score) for rows in self._all]
             except (Clash, TooFewRuns) as error:
                 self._trials[key], self._refusal = None, error
+            else:
+                scores, noises, heights = zip(*trials)
+                by_run = pd.Series(np.sum(scores, axis=0)).groupby(self._source).mean().fillna(0)
+                self._trials[key] = Trial(by_run.to_numpy(), max(noises), sum(heights))
         return self._trials[key]
 
-    def _fit(self, rows: Rows, settings: Settings) -> Trial:
+    def _fit(self, rows: Rows, settings: Settings, score: Score) -> Trial:
         rows, options, link = build(rows, self._options, settings)
         rows = rows.take(self._rows)
         key = repr((options.metric, options.log, rows.exact))
         if key not in self._groupings:
             self._groupings[key] = group(rows, options.measure, rounded=True)
-        setup = set_up(rows, with_knots(options, self._groupings[key]), link, self._groupings[key])
-        problem = setup.problem
-        target = Target(problem, "nuts")
-        mode = maximise(target, 3, thorough=False)[0]
-        plugin = Plugin(problem, target.hyperparameters(mode.vector[None]), "map")
-        parts = [own.logpdf(y) for own, y in ScalarSurrogate(setup, plugin).left_out()]
-        runs = self._all[0].table.take(self._rows).distinct()[1][counted(rows, problem.source)]
-        size = min(self._runs, _RUNS)
-        scores = np.bincount(runs, np.concatenate(parts), size) / np.bincount(
-            runs, None, size
-        ).clip(1)
-        height = mode.value - problem.estimated * np.log(problem.spread)  # So that units cancel.
-        return Trial(scores, plugin.noise / problem.spread, height)
+        return score(rows, with_knots(options, self._groupings[key]), link, self._groupings[key])
 
 
 def with_knots(options: Options, grouping: Grouping) -> Options:

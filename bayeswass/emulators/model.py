@@ -255,7 +255,7 @@ def describe(setup: Setup) -> str:
     size = f"{len(runs)} runs"
     if len(rows.y) > len(runs):
         repeats = f"{len(rows.y) - len(runs)} repeats set aside"
-        size += f" ({repeats if rows.exact else f'{len(rows.y)} replicates'})"
+        size += f" ({repeats if problem.count == len(runs) else f'{len(rows.y)} replicates'})"
     kernel = "separable " * options.separable + options.kernel
     g = "custom" if callable(regressors.trend.g) else regressors.trend.g
     words = [size, f"{kernel} kernel", f"{g} trend"]

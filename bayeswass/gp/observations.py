@@ -101,6 +101,17 @@ class Averages(NamedTuple):
     def take(self, runs: np.ndarray) -> Averages:
         return Averages(*(own[runs] for own in self))
 
+    def without_copies(self) -> Averages:
+        """Repeats that agree are copies, which do not show that a learned noise is zero.
+
+        The exception is a design that replicates most runs, some of which do scatter.
+        """
+        agree = self.ss <= self.df * 1e-12 * self.y.var()
+        if not agree.all() and np.mean(self.df > 0) > 0.5:
+            return self
+        scatter = (np.where(agree, 0.0, own) for own in (self.df, self.ss, self.constant))
+        return Averages(self.y, self.variance * (1 + agree * self.df), *scatter)
+
     def scatter_logpdf(self, noise: np.ndarray | float) -> np.ndarray:
         """The log density of each run's rows given their mean; ``noise`` is one if it is known."""
         return self.constant - self.df * np.log(noise) - self.ss / (2 * np.square(noise))

@@ -78,7 +78,10 @@ class Problem:
         self.geometry, self.source = grouping or group(
             rows, options.measure, rounded=options.edition > 1
         )
-        self._set_averages(average(rows, self.source))
+        averages = average(rows, self.source)
+        self._set_averages(
+            averages.without_copies() if rows.estimated and options.edition > 1 else averages
+        )
         self.jitter = _JITTER_PER_RUN * self.count
         self._set_trend()
         self._check_enough()

@@ -9,6 +9,7 @@ that are not normal cause no bias. The fit's own nugget takes up any overdispers
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import digamma, logsumexp, polygamma
@@ -59,6 +60,13 @@ class VaryingNoise:
     def shares(self) -> np.ndarray:
         """At the training runs."""
         return np.exp((self.fitted - self.level).clip(-_DEPTH, _DEPTH))
+
+    @cached_property
+    def left_out(self) -> np.ndarray:
+        """The factor on each of `shares`, had that run not told of its own noise."""
+        (mean,), (variance,) = self.process.left_out()
+        doubt = (variance - self.process.own_noise()[0]).clip(0, 4)
+        return np.exp((mean - self.level).clip(-_DEPTH, _DEPTH) + doubt / 2) / self.shares
 
     def at(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance of the log of the share."""

@@ -52,9 +52,12 @@ class ScalarSurrogate:
 
     def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
         for rows, part, new in self.geometry.chunks(runs, self.chunk, self.process.new):
-            surface, (noise, doubt) = self.estimate.predictive(new), self.noise(part)
-            own = surface.noisy(noise, doubt) if observed else None
-            yield rows, on_own_scale(self.smearing, surface, own, noise.mean(axis=0), doubt)
+            yield rows, self.predictive(part, new, observed=observed)
+
+    def predictive(self, runs: Runs, new: New, *, observed: bool) -> Predictive:
+        surface, (noise, doubt) = self.estimate.predictive(new), self.noise(runs)
+        own = surface.noisy(noise, doubt) if observed else None
+        return on_own_scale(self.smearing, surface, own, noise.mean(axis=0), doubt)
 
     def left_out(self, *, repeats: bool = False) -> Iterator[tuple[Predictive, np.ndarray]]:
         given, problem = self.setup.rows, self.problem
@@ -71,7 +74,8 @@ class ScalarSurrogate:
         """The surface at these rows given the other runs, and their noise variances by draw."""
         surface, unit = self.estimate.left_out
         runs = self.problem.source[rows]
-        return surface.take(runs), unit[:, runs] * self.problem.rows.variances[rows]
+        factor = self.setup.noise.left_out[runs] if self.setup.noise else 1.0
+        return surface.take(runs), unit[:, runs] * self.problem.rows.variances[rows] * factor
 
     def noise(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
         """The median latent noise variance (draws, runs), and the variance of its log (runs,)."""

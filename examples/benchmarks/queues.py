@@ -10,17 +10,31 @@ MINUTES = 480
 
 
 def shift(rate, servers, service, rng):
-    """Arrivals are Erlang-2, and the queue starts empty."""
-    count = int(3 * rate * MINUTES)
+    """Arrivals are Erlang-2. The queue starts empty, and all who arrive in time are served."""
+    gaps = rng.gamma(2, 0.5 / rate, int(3 * rate * MINUTES))
+    gaps = gaps[gaps.cumsum() < MINUTES]
     network = ciw.create_network(
-        arrival_distributions=[ciw.dists.Sequential(rng.gamma(2, 0.5 / rate, count).tolist())],
-        service_distributions=[ciw.dists.Sequential(service.rvs(count, rng).tolist())],
+        arrival_distributions=[ciw.dists.Sequential([*gaps, np.inf])],
+        service_distributions=[ciw.dists.Sequential(service.rvs(len(gaps), rng).tolist())],
         number_of_servers=[int(servers)],
     )
     simulation = ciw.Simulation(network)
-    simulation.simulate_until_max_time(MINUTES)
+    simulation.simulate_until_max_customers(len(gaps))
     waits = [record.waiting_time for record in simulation.get_all_records()]
     return {"mean_wait": np.mean(waits), "p95_wait": np.quantile(waits, 0.95)}
+
+
+def expected_wait(rate, servers, service, rng, shifts=2000):
+    """The mean of `shift`'s mean wait, by Kiefer and Wolfowitz's far quicker recursion."""
+    count = int(1.4 * rate * MINUTES)
+    arrivals = rng.gamma(2, 0.5 / rate, (count, shifts)).cumsum(axis=0)
+    free, total, each = np.zeros((shifts, int(servers))), np.zeros(shifts), np.arange(shifts)
+    for arrival, time in zip(arrivals, service.rvs(arrivals.shape, rng)):
+        server = free.argmin(axis=1)
+        start = np.maximum(free[each, server], arrival)
+        total += (start - arrival) * (arrival < MINUTES)
+        free[each, server] = start + time
+    return np.mean(total / (arrivals < MINUTES).sum(axis=0))
 
 
 def service_times(n, rng):

@@ -108,7 +108,61 @@ def sieve(data):
     print(scores.assign(r2=1 - scores["rmse"] ** 2 / y[300:].var(ddof=0)).round(3))
 
 
-PARTS = {part.__name__: part for part in (queue, ato, ato_kernels, hetgpy, sieve)}
+def _score_outputs(table, truth):
+    mean, lower, upper = (table.xs(own, axis=1, level=1) for own in ("mean", "lower", "upper"))
+    covered = (lower.le(truth) & upper.ge(truth)).to_numpy().mean()
+    width = (upper - lower).to_numpy().mean()
+    print(f"RMSE {rmse(mean.values, truth.values):.4g}, coverage {covered:.3f}, width {width:.4g}")
+
+
+def _humanity(data):
+    tables = (pd.read_csv(data / "humanity" / f"{name}.csv") for name in ("train", "test"))
+    return [part for own in tables for part in (own.iloc[:, :13], own.iloc[:, 13:])]
+
+
+def humanity(data):
+    X, Y, new, truth = _humanity(data)
+    _score_outputs(emulate(X, Y).predict(new, observed=True), truth)
+
+
+def surmise(data):
+    """Its PCGP, with the defaults."""
+    import surmise
+    from surmise.emulation import emulator
+
+    (X, Y, new, truth), start = (own.to_numpy() for own in _humanity(data)), time.perf_counter()
+    surmise.set_RNG(np.random.default_rng(0))
+    days = np.arange(Y.shape[1])[:, None]
+    model = emulator(x=days, theta=X, f=Y.T, method="PCGP")
+    print(f"Fitted in {time.perf_counter() - start:.1f} s")
+    got = model.predict(x=days, theta=new)
+    covered = np.abs(got.mean() - truth.T) < 1.96 * np.sqrt(got.var())
+    print(f"RMSE {rmse(got.mean(), truth.T):.4g}, coverage {covered.mean():.3f}")
+
+
+def retention(data):
+    soils = pd.read_csv(data / "retention" / "soils.csv")
+    X = soils[["bulk_density"]].assign(size=bw.io.from_cdf(soils.filter(like="finer than")))
+    Y, folds = soils.filter(like="theta_"), [soils["fold"] == k for k in soils["fold"].unique()]
+    tables = [emulate(X[~out], Y[~out]).predict(X[out], observed=True) for out in folds]
+    _score_outputs(pd.concat(tables).sort_index(), Y)
+
+
+def wind_farms(data):
+    farms, turbines = (
+        pd.read_csv(data / "wind_farms" / f"{name}.csv", index_col="farm")
+        for name in ("farms", "turbines")
+    )
+    layouts = [bw.JointDistribution.from_samples(turbines.loc[farm]) for farm in farms.index]
+    X, y = farms[["turbines"]].assign(layout=layouts), farms["wake_loss_pct"]
+    scores = bw.compare([emulate(X[:100], y[:100])], X[100:], y[100:])
+    print(scores.assign(r2=1 - scores["rmse"] ** 2 / y[100:].var(ddof=0)).round(4))
+
+
+PARTS = {
+    part.__name__: part
+    for part in (queue, ato, ato_kernels, hetgpy, sieve, humanity, surmise, retention, wind_farms)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,7 @@
 """Write what a release stores, and what it promises, for the tests of every later release.
 
-Run it with the release to be pinned installed: ``python pin.py FOLDER``.
+Run it with the release to be pinned installed: ``python pin.py FOLDER``. The folder's name is the
+version of the saved fits. v1 was written by e18abbf, and so has nothing from `write_richer`.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 import bayeswass as bw
 from bayeswass import cli
@@ -38,6 +40,47 @@ def models():
     }
 
 
+def richer_runs(n, seed):
+    """With every kind of input."""
+    rng = np.random.default_rng(seed)
+    space = bw.Space({**SPACE, "k": bw.Integer(1, 3), "site": bw.Choice(["a", "b"])})
+    clouds = [bw.JointDistribution.from_samples(rng.random((6, 2))) for _ in range(n)]
+    return space.sample(n, rng).assign(pair=clouds)
+
+
+def richer_simulator(x, mu, k, site, pair, rng):
+    level = x + mu.mean() / k + (site == "a") + pair.mean().sum() + (0.05 + x / 5) * rng.normal()
+    return {"y": np.exp(level), "z": level * k, "times": stats.uniform(level, 1 + x)}
+
+
+def richer_predictions(fit):
+    table = fit.predict(richer_runs(24, seed=0)[:3], observed=True)
+    return table.map(lambda own: own.std() if isinstance(own, bw.Distribution) else own).to_numpy()
+
+
+def write_richer(folder):
+    """Fits with the options, a checkpoint with the outputs, and run files with the inputs of v2."""
+    X, path = richer_runs(24, seed=0), folder / "richer.jsonl"
+    runs = bw.run_design(richer_simulator, X, 3, seed=0, average=False)
+    rows, options = X.loc[runs.index], {"kernel": "matern52", "trend": "constant"}
+    own = {"metric": "learned", "separable": True, "transform": "log", "log": ["k"]}
+    one = bw.WassersteinGP(rows, runs["y"], noise="varying", **options, **own)
+    options["noise"] = "estimate"
+    several = bw.MultiOutputGP(rows, runs[["y", "z"]], transform={"y": "log"}, **options)
+    fits = {
+        "options-map": one.fit_map(),
+        "options-nuts": one.sample(30, 2, seed=0, progressbar=False),
+        "several-nuts": several.sample(30, 2, seed=0, progressbar=False),
+        "times-mle": bw.MultiOutputGP(rows, runs["times"], **options).fit_mle(),
+    }
+    for name, fit in fits.items():
+        fit.save(folder / f"{name}.nc")
+    bw.run_design(richer_simulator, X[:3], 2, seed=0, average=False, checkpoint=path)
+    for suffix in ("csv", "xlsx"):
+        bw.write_runs(X[:3], folder / f"richer.{suffix}")
+    return {name: richer_predictions(fit).tolist() for name, fit in fits.items()}
+
+
 def parameters(function):
     """Each parameter's name, kind and default."""
     return [
@@ -58,7 +101,7 @@ def signatures():
             if source.startswith("bayeswass") and (member[0] != "_" or member == "__call__"):
                 found[f"{name}.{member}"] = parameters(own) if callable(own) else []
     # Users get these from a call, and never make them.
-    return found | dict.fromkeys(["PluginFit", "PosteriorFit", "Calibration"], ())
+    return found | dict.fromkeys(["PluginFit", "PosteriorFit", "Calibration", "MultiOutputFit"], ())
 
 
 def flags():
@@ -85,6 +128,7 @@ def main(folder):
     for suffix in ("csv", "xlsx"):
         bw.write_runs(new.join(runs), folder / f"runs.{suffix}")
     records = {"predictions": predictions, "signatures": signatures(), "flags": flags()}
+    records["richer"] = write_richer(folder)
     for name, record in records.items():
         lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

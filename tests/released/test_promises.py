@@ -13,58 +13,82 @@ from pandas.testing import assert_frame_equal
 
 import bayeswass as bw
 
-V1 = Path(__file__).parent / "v1"
+V1, V2 = VERSIONS = [Path(__file__).parent / name for name in ("v1", "v2")]
 NEW = pin.SPACE.sample(5, seed=1)
+every_version = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
 
 
-def pinned(name):
-    return json.loads((V1 / f"{name}.json").read_text())
+def pinned(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
 
 
 def predictions(fit):
     return np.hstack([fit.predict(NEW, observed=flag) for flag in (False, True)])
 
 
-@pytest.mark.parametrize("name", pinned("predictions"))
-def test_saved_fits_predict_as_they_did(name, tmp_path):
-    fit = bw.load(V1 / f"{name}.nc")
-    assert_allclose(predictions(fit), pinned("predictions")[name], rtol=0, atol=1e-9)
+def never(rng, **inputs):
+    raise AssertionError("Every run is in the checkpoint.")
+
+
+@every_version
+@pytest.mark.parametrize("name", pinned(V1, "predictions"))
+def test_saved_fits_predict_as_they_did(folder, name, tmp_path):
+    fit = bw.load(folder / f"{name}.nc")
+    assert_allclose(predictions(fit), pinned(folder, "predictions")[name], rtol=0, atol=1e-9)
     fit.save(tmp_path / "again.nc")
     assert np.array_equal(predictions(bw.load(tmp_path / "again.nc")), predictions(fit))
+
+
+@pytest.mark.parametrize("name", pinned(V2, "richer"))
+def test_saved_fits_with_options_and_several_outputs(name):
+    now = pin.richer_predictions(bw.load(V2 / f"{name}.nc"))
+    assert_allclose(now, pinned(V2, "richer")[name], rtol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["mle", "map"])
 def test_fitting_anew_gives_the_released_result(method):
     for name, model in pin.models().items():
         fit = getattr(model, f"fit_{method}")()
-        assert_allclose(predictions(fit), pinned("predictions")[f"{name}-{method}"], atol=1e-5)
+        assert_allclose(predictions(fit), pinned(V1, "predictions")[f"{name}-{method}"], atol=1e-5)
 
 
-def test_the_checkpoint_and_the_run_files_open(tmp_path):
-    def never(x, mu, rng):
-        raise AssertionError("Every run is in the checkpoint.")
-
-    path = shutil.copy(V1 / "checkpoint.jsonl", tmp_path)
+@every_version
+def test_the_checkpoint_and_the_run_files_open(folder, tmp_path):
+    path = shutil.copy(folder / "checkpoint.jsonl", tmp_path)
     stored = bw.run_design(never, NEW, 3, checkpoint=path)
     assert_allclose(stored, bw.run_design(pin.simulator, NEW, 3, seed=0), rtol=1e-12)
     for suffix in ("csv", "xlsx"):
-        table = bw.read_runs(V1 / f"runs.{suffix}")
+        table = bw.read_runs(folder / f"runs.{suffix}")
         assert_frame_equal(table[["x", "y", "se"]], NEW[["x"]].join(stored))
         assert max(map(bw.wasserstein, table["mu"], NEW["mu"])) < 1e-12
 
 
-def test_released_calls_still_bind():
+def test_the_files_with_every_kind_of_input_and_output_open(tmp_path):
+    X, path = pin.richer_runs(24, seed=0)[:3], shutil.copy(V2 / "richer.jsonl", tmp_path)
+    stored = bw.run_design(never, X, 2, average=False, checkpoint=path)
+    again = bw.run_design(pin.richer_simulator, X, 2, seed=0, average=False)
+    assert_frame_equal(stored[["y", "z"]], again[["y", "z"]])
+    assert max(map(bw.wasserstein, stored["times"], again["times"])) < 1e-12
+    for suffix in ("csv", "xlsx"):
+        table = bw.read_runs(V2 / f"richer.{suffix}")
+        assert_frame_equal(table[["x", "k", "site"]], X[["x", "k", "site"]])
+        assert max(map(bw.sliced_wasserstein, table["pair"], X["pair"])) < 1e-12
+
+
+@every_version
+def test_released_calls_still_bind(folder):
     """Parameters keep their names, places and defaults, and any new one is optional."""
     now = pin.signatures()
-    for name, before in pinned("signatures").items():
+    for name, before in pinned(folder, "signatures").items():
         ordered = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert list(now[name][: len(ordered)]) == ordered, name
         assert all(p in now[name] for p in before), name
         assert all(p[2] is not None or "VAR" in p[1] for p in now[name] if p not in before), name
 
 
-def test_released_flags_still_parse():
-    now, before = pin.flags(), pinned("flags")
+@every_version
+def test_released_flags_still_parse(folder):
+    now, before = pin.flags(), pinned(folder, "flags")
     for flag, (default, required, choices) in before.items():
         assert now[flag][:2] == [default, required], flag
         assert set(choices) <= set(now[flag][2]), flag

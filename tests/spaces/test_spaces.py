@@ -95,7 +95,7 @@ def test_scipy_distributions_in_a_table():
         ([np.inf, 1], "row 'a'"),
         (pd.array([1, None], dtype="Int64"), "row 'b'"),
         ([1, "2"], "'c', row 'b', holds '2'"),
-        (pd.Categorical(["low", "high"]), "holds 'low'"),
+        (pd.Categorical(["low", None]), "row 'b'"),
         (pd.to_datetime(["2020", "2021"]), "where a number belongs"),
         ([1j, 2], "where a number belongs"),
         ([[1, 2], [3, 4]], "'c', row 'a' is a list.*from_samples"),

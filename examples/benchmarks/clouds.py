@@ -1,0 +1,88 @@
+"""Joint distributions: the speed and memory of sliced W2, and the accuracy of a model on it."""
+
+import argparse
+import resource
+import time
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+import bayeswass as bw
+
+
+def _clouds(count):
+    rng = np.random.default_rng(0)
+    return [rng.normal(size=(500, 2)) @ rng.normal(size=(2, 2)) for _ in range(count)]
+
+
+def speed():
+    """400 clouds of 500 points, on the same 32 directions. POT is timed on 780 of the pairs."""
+    import ot
+
+    angles, points = np.pi * np.arange(32) / 32, _clouds(400)
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    mus = [bw.JointDistribution.from_samples(own) for own in points]
+    bw.sliced_wasserstein(mus[:2])  # Compile.
+    start = time.perf_counter()
+    ours = bw.sliced_wasserstein(mus, directions=directions)
+    middle = time.perf_counter()
+    theirs = [
+        ot.sliced_wasserstein_distance(a, b, projections=directions.T)
+        for a, b in combinations(points[:40], 2)
+    ]
+    seconds, pot = middle - start, (time.perf_counter() - middle) * (400 * 399) / (40 * 39)
+    gap = np.abs(ours[np.triu_indices(40, 1)] - theirs).max()
+    print(
+        f"{seconds:.2f} s against {pot:.0f} s, {pot / seconds:.0f} times; they differ by {gap:.0e}"
+    )
+
+
+def memory():
+    """4,000 clouds of 500 points. Run this part alone: the peak is the whole process's."""
+    mus, start = [*map(bw.JointDistribution.from_samples, _clouds(4000))], time.perf_counter()
+    bw.sliced_wasserstein(mus)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"{time.perf_counter() - start:.0f} s, {peak:.2f} GB")
+
+
+def _pairs(n, rng):
+    """Correlated lognormal pairs, and the mean excess of their sum over 2 + x."""
+    X = pd.DataFrame({"x": rng.random(n)})
+    shapes = (
+        rng.uniform(-0.3, 0.3, (n, 2)),
+        rng.uniform(0.2, 0.6, (n, 2)),
+        rng.uniform(-0.9, 0.9, n),
+    )
+    points = [
+        np.exp(centre + sd * rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], 400))
+        for centre, sd, rho in zip(*shapes)
+    ]
+    y = [np.maximum(own.sum(axis=1) - 2 - x, 0).mean() for own, x in zip(points, X["x"])]
+    return X.assign(pair=[*map(bw.JointDistribution.from_samples, points)]), np.array(y)
+
+
+def pairs():
+    """``emulate`` on 80 runs of correlated lognormal pairs, and on their marginals; five seeds."""
+
+    def marginals(X):
+        return X[["x"]].assign(**{f"t{j}": [mu.marginal(j) for mu in X["pair"]] for j in (0, 1)})
+
+    scores = []
+    for rng in map(np.random.default_rng, range(5)):
+        (X, y), (new, truth) = _pairs(80, rng), _pairs(300, rng)
+        for name, view in {"joint": pd.DataFrame, "marginals": marginals}.items():
+            fit = bw.emulate(view(X), y, seed=rng, progressbar=False)
+            own = bw.compare({name: fit}, view(new), truth)
+            scores.append(own.assign(r2=1 - own["rmse"] ** 2 / truth.var()))
+    print(pd.concat(scores).groupby(level=0)[["r2", "coverage"]].agg(["mean", "min"]).round(4))
+
+
+PARTS = {part.__name__: part for part in (memory, speed, pairs)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    for part in parser.parse_args().parts or PARTS:
+        print(PARTS[part].__doc__)
+        PARTS[part]()
