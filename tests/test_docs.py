@@ -76,7 +76,9 @@ def test_the_command_line_page():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # Jupyter's own; those of the notebook are its outputs.
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("examples/notebooks/*.ipynb")), ids=lambda p: p.stem
+)
 def test_notebooks(path, monkeypatch):
     import nbformat
     from nbclient import NotebookClient

@@ -22,7 +22,7 @@ from .target import Hyperparameters, Target
 
 _PARETO_LIMIT = 0.7
 _COSTLY_RUNS = 200  # From here, each gradient costs enough to be worth sparing.
-_LEAST_DRAWS = 100
+_LEAST_DRAWS, _MOST_DRAWS = 100, 2000  # That predict. More would not move a limit noticeably.
 _MOST_REFITS = 12
 LeftOut = tuple[np.ndarray, np.ndarray]
 _REFITS = (  # The second serves if the first does not converge.
@@ -53,9 +53,8 @@ class Posterior:
             problem, problem.prior, _hyperparameters(problem, posterior)
         )
         if problem.options.edition > 1:
-            self.process = self.full.thinned(
-                max(BUDGET // (8 * len(self.full.signs) ** 2), _LEAST_DRAWS)
-            )
+            room = BUDGET // (8 * len(self.full.signs) ** 2)
+            self.process = self.full.thinned(int(np.clip(room, _LEAST_DRAWS, _MOST_DRAWS)))
         self._unweighted = unweighted
 
     def unweighted(self) -> LeftOut:

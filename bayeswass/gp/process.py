@@ -129,8 +129,8 @@ class Process:
 
     def moments(self, new: New) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the response surface, each of shape (S, m)."""
-        means, shares = np.zeros((2, len(self), new.u.shape[1]))
-
+        means = self.centres @ new.u
+        shares = variances = np.zeros(means.shape)  # Each row turns from the one into the other.
         count, (kernel, ends), theta = new.u.shape[1], self.data.form, self.hyper.theta
         is_tiled = len(self) > 1 and count >= algebra.TILE and self.n <= _TILED_RUNS
         tiles = [_tiled(own) for own in (new.squared, new.w[None]) if is_tiled]
@@ -143,11 +143,9 @@ class Process:
                 )
             else:
                 algebra.explain(self.project(s, state, new), b, self.n, means[s], shares[s])
+            algebra.finish(1 + self.data.jitter, self.hyper.sigma2[s], shares[s])
 
         self.each(fill, count, "Factorising" if len(self._states) < len(self) else None)
-        means += self.centres @ new.u
-        variances = np.subtract(1 + self.data.jitter, shares, out=shares).clip(0, out=shares)
-        variances *= self.hyper.sigma2[:, None]
         if new.unseen.any():
             variances += (new.unseen**2).sum(axis=0)
         return means, variances

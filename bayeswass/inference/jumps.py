@@ -77,6 +77,11 @@ def _heights(
     return np.concatenate(parallel(some, blocks(len(offers), 16), worth=threads))
 
 
+def can_mix(draws: int, size: int) -> bool:
+    """Whether there are enough draws to shape a proposal in so many dimensions."""
+    return draws >= max(_LEAST_DRAWS, 2 * size**2)
+
+
 def mix(
     density: Callable[[np.ndarray], float],
     x: np.ndarray,
@@ -87,7 +92,7 @@ def mix(
 ) -> np.ndarray:
     """Move x (chains, draws, dimensions) and its log density in place; say which draws moved."""
     points, heights, moved = x.reshape(-1, x.shape[2]), lp.reshape(-1), np.zeros(lp.size, bool)
-    if lp.size < max(_LEAST_DRAWS, 2 * x.shape[2] ** 2):  # Too few to shape a proposal.
+    if not can_mix(lp.size, x.shape[2]):
         return moved.reshape(lp.shape)
     scale = points.std(axis=0) + 1e-3
     components = _proposal(points / scale, rng)

@@ -103,38 +103,65 @@ def _draw(
     """NUTS, straightened by `bends` and followed by `jumps` where they help; or jumps alone."""
     size, total = len(stack.frame), settings.chains * (settings.tune + settings.draws)
     with progress(settings.label, total, show=settings.progressbar, at_once=True) as advance:
-        if settings.may_jump and (
-            drawn := _by_jumps(stack, settings, _CLOSE, rng, advance, threads=threads)
-        ):
+        drawn = None
+        if settings.may_jump:
+            drawn = _by_jumps(stack, settings, _CLOSE, rng, advance, threads=threads)
+        if drawn:
             return drawn
         density: Any = stack
         with blas_threads(1):
             has_pilot = settings.chains * (settings.tune // 2) >= _LEAST_PILOT
             has_pilot = has_pilot and (
-                settings.may_jump or is_skewed(stack, np.linalg.inv(stack.frame).T)
+                settings.may_jump
+                or len(stack) > 1
+                or is_skewed(stack, np.linalg.inv(stack.frame).T)
             )
         if has_pilot:
-            brief = replace(settings, draws=settings.tune // 2, tune=max(settings.tune // 6, 10))
-            pilot = _chains(stack, size, brief, rng, advance, threads=threads)[0]
-            density = Bent(stack, stack.frame, np.concatenate(pilot))
+            density = _straightened(stack, settings, rng, advance, threads=threads)
             settings = replace(settings, tune=max(settings.tune // 3, 10))
-        drawn = (
-            _by_jumps(density, settings, _FAIR, rng, advance, threads=threads)
-            if has_pilot and settings.may_jump
-            else None
-        )
-        if (
-            has_pilot
-            and not drawn
-            and jumps.acceptance(density.value, size, rng, threads=threads) > _POOR
-        ):
-            # Jumps then travel further than long trajectories, so steps may be few and short.
-            settings = replace(settings, depth=2, target_accept=max(settings.target_accept, 0.9))
+            if settings.may_jump:
+                drawn = _by_jumps(density, settings, _FAIR, rng, advance, threads=threads)
+            if not drawn:
+                settings = _shortened(density, settings, rng, threads=threads)
         z, own = drawn or _by_nuts(density, size, settings, rng, advance, threads=threads)
     if has_pilot:
         z, log_jacobian = density.unbend(z)
         own |= {"lp": own["lp"] - log_jacobian, "energy": own["energy"] + log_jacobian}
     return z, own
+
+
+def _straightened(
+    stack: Stack,
+    settings: Settings,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+    *,
+    threads: bool,
+) -> Bent:
+    """By a pilot sample."""
+    size, draws, tune = len(stack.frame), settings.tune // 2, max(settings.tune // 6, 10)
+    brief = replace(settings, draws=draws, tune=tune, depth=_depth(size))
+    pilot, report = _chains(stack, size, brief, rng, advance, threads=threads)
+    if not jumps.mixed(pilot):
+        jumps.mix(stack.value, pilot, report["lp"], rng, threads=threads)
+    return Bent(stack, stack.frame, np.concatenate(pilot))
+
+
+def _shortened(
+    density: Bent, settings: Settings, rng: np.random.Generator, *, threads: bool
+) -> Settings:
+    """Where `jumps.mix` travels further than long trajectories, the steps may be few."""
+    size = len(density.frame)
+    if not jumps.can_mix(settings.chains * settings.draws, size):
+        return settings
+    if jumps.acceptance(density.value, size, rng, threads=threads) > _POOR:
+        return replace(settings, depth=2, target_accept=max(settings.target_accept, 0.9))
+    return replace(settings, depth=_depth(size))
+
+
+def _depth(size: int) -> int:
+    """With more dimensions jumps help less, and trajectories must be longer."""
+    return 3 if size <= 12 else 4 if size <= 20 else Settings.depth
 
 
 def _by_nuts(

@@ -11,20 +11,20 @@ chosen in proportion to its term, is an exact draw from p. This is the Warp-U tr
 Wang, Jones and Meng (2022).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
+from ..support.compiling import compiled
 from .modes import Density, laplace, value_of
 
 _MOST_PEAKS = 6
 _LEAST_SHARE = 0.005  # Of the mass, by Laplace's approximation.
 _SAME = 1.0  # Modes this many standard deviations apart are one.
-_NEAR, _SHALLOW = (
-    4.0,
-    1.0,
-)  # NUTS crosses a valley this narrow, in sd, and this deep in log density.
+# NUTS crosses a valley this narrow, in sd, and this deep in log density.
+_NEAR, _SHALLOW = 4.0, 1.0
 _DF = 8  # Responsibilities are those of t distributions, which change hands gently.
 
 
@@ -70,9 +70,9 @@ class Stack:
         self._roots = np.array(
             [peaks[0].root, *(_aligned(p.root, peaks[0].root) for p in peaks[1:])]
         )
-        self._inverses = np.linalg.inv(self._roots)
-        self._heights = np.array([peak.height for peak in peaks])
-        self._log_volumes = np.linalg.slogdet(self._roots)[1] - np.linalg.slogdet(peaks[0].root)[1]
+        log_volumes = np.linalg.slogdet(self._roots)[1] - np.linalg.slogdet(peaks[0].root)[1]
+        heights = np.array([peak.height for peak in peaks])
+        self._shapes = self._centres, np.linalg.inv(self._roots), heights, log_volumes
 
     def __len__(self) -> int:
         return len(self._centres)
@@ -82,7 +82,11 @@ class Stack:
             root = self._roots[0]
             value, gradient = self._density(self._centres[0] + root.dot(z))
             return (value, gradient.dot(root)) if value > -np.inf else (value, 0 * z)
-        _, _, terms, gradients = self._terms(z)
+        points = self._centres + self._roots @ z
+        values, gradients = map(np.array, zip(*map(self._density, points)))
+        gradients[~np.isfinite(values)] = 0
+        shares, pulls = _shares(points, *self._shapes)
+        terms, gradients = values + shares, gradients + pulls
         top = terms.max()
         if not top > -np.inf:
             return -np.inf, 0 * z
@@ -93,7 +97,9 @@ class Stack:
         )
 
     def value(self, z: np.ndarray) -> float:
-        return value_of(self._density)(self.point(z)) if len(self) == 1 else self(z)[0]
+        if len(self) == 1:
+            return value_of(self._density)(self.point(z))
+        return float(np.logaddexp.reduce(self._values(z)[2]))
 
     @property
     def frame(self) -> np.ndarray:
@@ -106,7 +112,7 @@ class Stack:
 
     def unstack(self, z: np.ndarray, uniform: float) -> tuple[np.ndarray, float, int]:
         """The draw from p that z stands for, its log density, and its mode."""
-        points, values, terms, _ = self._terms(z)
+        points, values, terms = self._values(z)
         k = min(int(np.searchsorted(softmax(terms).cumsum(), uniform)), len(self) - 1)
         return points[k], values[k], k
 
@@ -119,19 +125,42 @@ class Stack:
         ]
         return float(shares[np.array(nearest) > 2 * radius + 2].sum()) if len(shares) > 1 else 0.0
 
-    def _terms(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """By mode: the point x, log p there, the log of the term, and its gradient in x."""
+    def _values(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By mode: the point x, log p there, and the log of the term."""
         points = self._centres + self._roots @ z
-        values, gradients = map(np.array, zip(*map(self._density, points)))
-        gradients[~np.isfinite(values)] = 0
+        values = np.array([*map(value_of(self._density), points)])
+        return points, values, values + _shares(points, *self._shapes)[0]
 
-        scores = np.einsum("jab,kjb->kja", self._inverses, points[:, None] - self._centres)
-        spans, power = _DF + (scores * scores).sum(axis=2), _DF + len(z)
-        claims = self._heights - power / 2 * np.log(spans)  # Of mode j on point k.
-        claims -= np.logaddexp.reduce(claims, axis=1)[:, None]
-        pulls = (np.exp(claims) - np.eye(len(self))) * power / spans
-        gradients += np.einsum("kj,kja,jab->kb", pulls, scores, self._inverses)
-        return points, values, values + self._log_volumes + claims.diagonal(), gradients
+
+@compiled
+def _shares(
+    points: np.ndarray,
+    centres: np.ndarray,
+    inverses: np.ndarray,
+    heights: np.ndarray,
+    log_volumes: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log of each mode's volume times its claim on its own point, and the gradient there."""
+    count, size = points.shape
+    logs, gradients, power = log_volumes.copy(), np.zeros((count, size)), _DF + size
+    claims, pulls = np.empty(count), np.empty((count, size))
+    for k in range(count):
+        for j in range(count):
+            scores = np.dot(inverses[j], points[k] - centres[j])
+            span = _DF + np.dot(scores, scores)
+            claims[j] = heights[j] - power / 2 * math.log(span)
+            pull = np.dot(scores, inverses[j])
+            for i in range(size):
+                pulls[j, i] = pull[i] * power / span
+        top, total = max(claims), 0.0
+        for j in range(count):
+            total += math.exp(claims[j] - top)
+        logs[k] += claims[k] - top - math.log(total)
+        for j in range(count):
+            weight = math.exp(claims[j] - top) / total - (j == k)
+            for i in range(size):
+                gradients[k, i] += weight * pulls[j, i]
+    return logs, gradients
 
 
 def _aligned(root: np.ndarray, like: np.ndarray) -> np.ndarray:

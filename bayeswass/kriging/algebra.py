@@ -175,6 +175,13 @@ def explain(v: np.ndarray, b: np.ndarray, n: int, mean: np.ndarray, share: np.nd
 
 
 @compiled
+def finish(total: float, sigma2: float, share: np.ndarray) -> None:
+    """Replace the shares that the runs explain by the variances that are left."""
+    for j in range(len(share)):
+        share[j] = sigma2 * max(total - share[j], 0.0)
+
+
+@compiled
 def explain_tiles(
     kernel: int,
     ends: np.ndarray,
@@ -197,10 +204,12 @@ def explain_tiles(
         )
         assign(flat[n * TILE :], 1.0, w[tile, 0])
         _substitute(factor, v)
+        columns = slice(tile * TILE, (tile + 1) * TILE)
         sums[:] = 0.0
         explain(v, b, n, sums[0], sums[1])
-        assign(mean[tile * TILE : (tile + 1) * TILE], 1.0, sums[0])
-        assign(share[tile * TILE : (tile + 1) * TILE], 1.0, sums[1])
+        for j in range(len(mean[columns])):
+            mean[columns.start + j] += sums[0, j]
+            share[columns.start + j] += sums[1, j]
 
 
 @compiled

@@ -94,7 +94,7 @@ def calibrate(
 
     with blas_threads(1):
         modes = inversion.modes(rng, show=progressbar)
-    threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 5000
+    threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 50_000
     vectors, statistics = nuts.run(inversion, modes, settings, rng, widest=1.0, threads=threads)
     result = Calibration(inversion, observed, fixed, several.is_single, vectors, statistics, rng)
     result._warn()

@@ -55,7 +55,10 @@ class ScalarSurrogate:
             yield rows, self.predictive(part, new, observed=observed)
 
     def predictive(self, runs: Runs, new: New, *, observed: bool) -> Predictive:
-        surface, (noise, doubt) = self.estimate.predictive(new), self.noise(runs)
+        surface = self.estimate.predictive(new)
+        if not observed and not self.smearing:
+            return surface
+        noise, doubt = self.noise(runs)
         own = surface.noisy(noise, doubt) if observed else None
         return on_own_scale(self.smearing, surface, own, noise.mean(axis=0), doubt)
 
