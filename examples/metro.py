@@ -27,10 +27,15 @@ def main():
         runs = bw.run_design(line, X, options.replicates, seed=0, executor=pool)
     print(f"40 runs of {options.replicates} replicates took {time.perf_counter() - start:.0f} s")
 
-    model = bw.WassersteinGP(X, runs["y"], noise=runs["se"])
+    y, se = runs["y"], runs["se"]
+    model = bw.WassersteinGP(X, y, noise=se, metric="learned")
     fits = {
-        "SK": bw.WassersteinGP(X, runs["y"], trend="zero").fit_mle(),
-        "UK": bw.WassersteinGP(X, runs["y"], knots=10).fit_mle(),
+        "SK": bw.WassersteinGP(X, y, trend="zero").fit_mle(),
+        "UK": bw.WassersteinGP(X, y, knots=10).fit_mle(),
+        **{
+            f"{k} knots": bw.WassersteinGP(X, y, knots=k, noise=se).fit_mle()
+            for k in (3, 5, 10, 15)
+        },
         "mle": model.fit_mle(),
         "posterior": model.sample(seed=0),
     }
@@ -39,7 +44,7 @@ def main():
     scores.insert(1, "mse", scores.pop("rmse") ** 2)
     print(f"\nLeave-one-out, in minutes\n{scores.to_string(float_format='%.3g', na_rep='')}\n")
 
-    figure, both = Figure(figsize=(12, 6.5), layout="constrained"), dict(list(fits.items())[2:])
+    figure, both = Figure(figsize=(12, 6.5), layout="constrained"), dict(list(fits.items())[-2:])
     axes = figure.subplots(2, 3)
     walks = {
         name: bw.Distribution.from_scipy(stats.beta(*ab, loc=1)) for name, ab in SHAPES.items()

@@ -153,7 +153,8 @@ def _check_call(simulator: Any, names: list[Any]) -> None:
     except TypeError as error:
         raise TypeError(
             f"The simulator must take the columns {checks.listing(names)} and 'rng' as keyword "
-            f"arguments ({error}). Rename the columns, or change its parameters."
+            f"arguments ({error}). Rename the columns, or change its parameters; one that is not "
+            "random can take rng=None and ignore it."
         ) from None
 
 

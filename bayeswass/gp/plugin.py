@@ -13,6 +13,7 @@ from .search import maximise
 from .target import Hyperparameters, Target
 
 _MANY_INPUTS = 15
+_CLOSE = 0.1  # Of the response's sd.
 
 
 def plug_in(
@@ -104,16 +105,21 @@ class Plugin:
                 "sample()."
             )
             return True
-        geometry = self.process.problem.geometry
-        weights = self.process.hyper.theta[0] * geometry.reach
-        active = np.count_nonzero(weights > 1e-4 * weights.max())
-        if len(geometry.inputs) >= _MANY_INPUTS and self.df < 3 * active and self.method == "mle":
+        if self.method == "mle" and self._may_be_chance():
             checks.warn(
-                f"The fit uses {active} values of theta with only {self.df} degrees of freedom, so "
-                "its intervals are likely too narrow. Use sample(), or add runs."
+                f"The fit chose {self.process.problem.geometry.size} values of theta with only "
+                f"{self.df} degrees of freedom, so its intervals are likely too narrow. Use "
+                "sample(), or add runs."
             )
             return True
         return False
+
+    def _may_be_chance(self) -> bool:
+        """Among many inputs some fit the runs by chance, though then never closely."""
+        problem = self.process.problem
+        if len(problem.geometry.inputs) < _MANY_INPUTS or self.df >= 2 * problem.geometry.size:
+            return False
+        return bool(np.std(self.left_out[0].mean - problem.y) > _CLOSE * problem.y.std())
 
     def _coefficients(self, z: np.ndarray) -> np.ndarray:
         factor, b, _ = self.process.state(0)

@@ -21,7 +21,7 @@ from ..support.threads import blas_threads, blocks
 from ..surrogates.field import Values
 from .forecast import forecast
 from .inversion import Extra, Inversion
-from .unknowns import PROBABILITIES, Quantiles, Whole
+from .unknowns import PROBABILITIES, Blend, Quantiles, Whole
 
 _PRIOR_DRAWS = 4000
 _PREDICTIVE_DRAWS = 400
@@ -106,10 +106,8 @@ class Calibration:
             depth = np.minimum(depth, np.minimum(below, above))
         cut = min(int(np.quantile(depth, 1 - level)), len(curves) // 2)
         # The outermost pieces are straight, so they cannot rule out a tail thinner than they are.
-        lower, upper = (
-            ranked[cut].clip(max=PROBABILITIES[-2]),
-            ranked[-1 - cut].clip(PROBABILITIES[1]),
-        )
+        lower = (ranked[cut] - shape.slack).clip(0, PROBABILITIES[-2])
+        upper = (ranked[-1 - cut] + shape.slack).clip(PROBABILITIES[1], 1)
         band = {"mean": curves.mean(axis=0), "lower": lower, "upper": upper}
         return pd.DataFrame(band).iloc[: len(at)].set_axis(pd.Index(at, name=name))
 
@@ -184,11 +182,12 @@ class Calibration:
                 warn_if_unconverged(
                     draws.reshape(self._chains, -1, draws.shape[1]), self._statistics, remedy
                 )
-        for name in self._inversion.inputs:
+        for name, part in self._inversion.inputs.items():
             after, before = self._posterior[name], self._prior[name]
             low, high = np.quantile(before, [_EDGE, 1 - _EDGE], axis=0)
             middle = np.median(after, axis=0)
-            if np.mean((middle < low) | (middle > high)) > 0.5:
+            cornered = isinstance(part, Blend) and part.is_cornered(middle, after.std(axis=0))
+            if cornered or np.mean((middle < low) | (middle > high)) > 0.5:
                 checks.warn(
                     f"The data push {name!r} against a bound of its prior. Widen the prior, or "
                     "allow for the simulator's error with discrepancy=True."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..surrogates.protocol import as_outputs
 from .calibrated import Calibration, with_fixed
 from .inversion import Inversion, Observed
 from .observations import as_rows, by_output, for_each
+from .unknowns import Blend
 
 _MOST_OBSERVATIONS = 2000
 
@@ -92,6 +94,9 @@ def calibrate(
         pattern=_quantile_errors(observed) if several.is_distribution else None,
     )
 
+    if any(isinstance(own, Blend) for own in inversion.inputs.values()):
+        # A blend moves fast where two members trade their weight, and hardly at all elsewhere.
+        settings = replace(settings, target_accept=max(target_accept, 0.985))
     with blas_threads(1):
         modes = inversion.modes(rng, show=progressbar)
     threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 50_000

@@ -21,7 +21,7 @@ from ..spaces.pool import Pool, blends
 from ..support.compiling import compiled
 
 _MOST_LEVELS = 12
-_TILTS = 8
+_TILTS = (1.3, 1.0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5)
 _PIECES = 16
 PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, _PIECES + 1))) / 2
 
@@ -138,6 +138,7 @@ class Quantiles(ABC):
     levels = PROBABILITIES
     span: tuple[float, float]
     size: int
+    slack = 0.0  # By how much the pieces miss the CDF of a distribution that they stand for.
 
     @abstractmethod
     def values(self, vector: np.ndarray) -> np.ndarray: ...
@@ -160,17 +161,19 @@ class Blend(Quantiles):
         ends = np.array([mu.support() for mu in pool.members])
         closest = closest_polylines(pool.members, self.levels)[0].clip(ends[:, :1], ends[:, 1:])
         self._members, self.span = np.maximum.accumulate(closest, axis=1), (ends.min(), ends.max())
+        self.slack = float(np.median([*map(self._miss, pool.members, self._members)]))
         gaps = (self._members - self._members.mean(axis=0)) * np.sqrt(np.gradient(self.levels))
         scores, sizes, _ = np.linalg.svd(gaps, full_matrices=False)
-        self.size = int(np.clip(np.count_nonzero(sizes > 0.01 * sizes[0]), 1, _TILTS))
+        self.size = int(np.clip(np.count_nonzero(sizes > 0.01 * sizes[0]), 1, len(_TILTS)))
         # The minor components get gentler tilts, or single members would take all the weight.
-        gentle = np.sqrt(sizes[: self.size] / (sizes[0] or 1.0)).clip(0.4)
-        self._scores = (
-            1.3
-            * np.sqrt(len(gaps))
-            * scores[:, : self.size].clip(-3 / np.sqrt(len(gaps)), 3 / np.sqrt(len(gaps)))
-            * gentle
-        )
+        tilts = np.array(_TILTS[: self.size])
+        self._scores = tilts * (np.sqrt(len(gaps)) * scores[:, : self.size]).clip(-3, 3)
+
+    def is_cornered(self, value: np.ndarray, spread: np.ndarray) -> bool:
+        """Whether a posterior with this median and sd has shrunk onto the edge of the pool."""
+        pooled = self._members.std(axis=0).sum()
+        nearest = np.abs(self._members - value).sum(axis=1).min()
+        return bool(nearest < 0.05 * pooled and spread.sum() < 0.05 * pooled)
 
     def values(self, vector: np.ndarray) -> np.ndarray:
         return self._weights(vector) @ self._members
@@ -180,6 +183,12 @@ class Blend(Quantiles):
         return -vector @ vector / 2, (
             weights * (by_weight - weights @ by_weight)
         ) @ self._scores - vector
+
+    def _miss(self, mu: Distribution, quantiles: np.ndarray) -> float:
+        """The largest gap between a member's CDF and that of its pieces."""
+        levels = np.linspace(0.01, 0.99, 99)
+        at = mu.ppf(levels)
+        return float(np.abs(np.interp(at, quantiles, self.levels) - mu.cdf(at)).max())
 
     def _weights(self, vector: np.ndarray) -> np.ndarray:
         logs = self._scores @ vector

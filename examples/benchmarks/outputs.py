@@ -39,7 +39,7 @@ def journeys():
     print(f"The bands cover {np.mean((lower <= truth) & (truth <= upper)):.3f}")
 
 
-def two_outputs(a, b, x):
+def two_outputs(a, b, x, rng=None):
     """One depends on a + b alone, and the other on a - b."""
     return {"sum": np.exp((a + b) * (0.5 + x / 2)), "difference": np.sin(a - b + x / 2)}
 
@@ -63,7 +63,7 @@ def unknowns():
         y += rng.normal(0, list(NOISE.values()), y.shape)
         priors = {name: SPACE[name] for name in truth}
         table = bw.calibrate(fit, field, y, priors, NOISE, rng, progressbar=False).summary()
-        held = table["lower"].lt(truth) & table["upper"].gt(truth)
+        held = pd.Series(truth).between(table["lower"], table["upper"])
         rows.append(pd.concat({"held": held, "width": table["upper"] - table["lower"]}))
     print(pd.DataFrame(rows).astype(float).mean().round(3).to_string())
 

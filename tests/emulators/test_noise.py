@@ -299,3 +299,23 @@ def test_emulate_interpolates_an_exact_simulator_and_beats_the_default(posterior
 def test_emulate_refuses_mistakes(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bw.emulate(X, respond(X), **options)
+
+
+def test_copied_rows_do_not_pass_for_a_lack_of_noise():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.random(60)})
+    y = np.sin(3 * table["x"]) + rng.normal(0, 0.2, 60)
+    rows = [*range(60), 0, 0, 0, 1, 2, 2]
+    once = bw.WassersteinGP(table, y, noise="estimate").fit_mle()
+    copied = bw.WassersteinGP(table.iloc[rows], y.to_numpy()[rows], noise="estimate").fit_mle()
+    assert_allclose(copied.noise, once.noise, rtol=1e-3)
+    fit = bw.emulate(table.iloc[rows], y.to_numpy()[rows], method="map", progressbar=False)
+    assert_allclose(fit.noise_sd(table).mean(), 0.2, rtol=0.3)
+
+
+@pytest.mark.parametrize(("slope", "chosen"), [(0, "estimated noise"), (4, "varying noise")])
+def test_without_replicates_varying_noise_must_win_on_held_out_runs(slope, chosen):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((150, 2)), columns=["a", "b"])
+    y = np.sin(3 * table["a"]) - 1 + 0.02 * np.exp(slope * table["b"]) * rng.normal(size=150)
+    assert chosen in repr(bw.emulate(table, y, method="map", progressbar=False).model)

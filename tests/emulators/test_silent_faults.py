@@ -74,7 +74,7 @@ def test_the_posterior_with_many_inputs():
 
 def test_too_many_thetas_for_the_runs():
     table = pd.DataFrame(np.random.default_rng(0).random((60, 30)))
-    model = bw.WassersteinGP(table, np.sin(3 * table).sum(axis=1), "matern52", "constant")
+    model = bw.WassersteinGP(table, (table**2).sum(axis=1))
     with pytest.warns(UserWarning, match="likely too narrow"):
         model.fit_mle()
 

@@ -217,7 +217,7 @@ def test_calibrating_levels_matches_enumeration(fit):
 
 
 def test_a_pool_as_a_prior(fit):
-    truth = measured(1, seed=9)[0]
+    truth = POOL.sample(1, seed=9)[0]  # A barycentre, which a new gamma need not be.
     field = SPACE.sample(8, seed=3).assign(service=[truth] * 8)
     y = bw.run_design(simulator, field)["y"]
     result = bw.calibrate(fit, field, y, {"service": POOL}, 0.05, chains=2, draws=600, **QUIET)
@@ -228,6 +228,14 @@ def test_a_pool_as_a_prior(fit):
     assert after.eval("upper - lower").mean() < before.eval("upper - lower").mean() / 2
     members = np.ptp([mu.cdf(2) for mu in POOL.members])
     assert 0.8 * members < before.eval("upper - lower")[2] < 1.05 * members
+
+
+@pytest.mark.filterwarnings("ignore:The posterior may be unreliable")
+def test_a_truth_beyond_the_pool_is_flagged(fit):
+    field = SPACE.sample(8, seed=3).assign(service=[stats.gamma(3, scale=1.3)] * 8)
+    y = bw.run_design(simulator, field)["y"]
+    with pytest.warns(UserWarning, match="against a bound"):
+        bw.calibrate(fit, field, y, {"service": POOL}, 0.05, chains=2, draws=100, tune=100, **QUIET)
 
 
 @pytest.mark.parametrize(
