@@ -19,6 +19,7 @@ from ..surrogates.links import NAMED
 from ..surrogates.setup import Setup, set_up
 from .choice import Chooser, build, with_knots
 from .plugin_fit import PluginFit
+from .trials import widened
 
 if TYPE_CHECKING:
     from .posterior_fit import PosteriorFit
@@ -117,9 +118,10 @@ class WassersteinGP:
             )
         rows, options, link = build(rows, options, settings)
         grouping = group(rows, options.measure, rounded=True)
-        self._setup = set_up(
-            rows, with_knots(options, grouping) if free else options, link, grouping
-        )
+        if free:
+            self._setup = widened(set_up(rows, with_knots(options, grouping), link, grouping))
+        else:
+            self._setup = set_up(rows, options, link, grouping)
 
     @property
     def _problem(self) -> Problem:
@@ -263,14 +265,9 @@ def describe(setup: Setup) -> str:
         words.append("learned metric")
     elif regressors.bases:
         words.append(f"{next(iter(regressors.bases.values())).size} knots")
-    noise = (
-        "varying"
-        if rows.varying
-        else "estimated"
-        if rows.estimated
-        else "no"
-        if rows.exact
-        else "known"
-    )
+    noise = "estimated" if rows.estimated else "no" if rows.exact else "known"
+    noise = "varying" if rows.varying else noise
     words += [f"{noise} noise", *([f"{setup.link.name} transform"] if setup.link else [])]
+    if options.widening > 1:
+        words.append(f"surface variance times {options.widening:g}")
     return f"on {', '.join(inputs)}: {', '.join(words)}"

@@ -55,6 +55,7 @@ def settings(setup: Setup) -> dict[str, Any]:
         "edition": options.edition,
         "kernel": options.kernel,
         "metric": options.metric,
+        "widening": options.widening,
         "separable": bool(options.separable),
         "log": [j for j, name in enumerate(setup.rows.table.columns) if name in options.log],
         "transform": setup.link and asdict(setup.link),
@@ -86,6 +87,7 @@ def restore(
         metric=stored.get("metric", "w2"),
         separable=stored.get("separable", False),
         log=[X.columns[j] for j in stored.get("log", [])],
+        widening=stored.get("widening", 1.0),
         edition=stored.get("edition", 1),
     )
     problem = Problem(

@@ -30,6 +30,7 @@ from ..surrogates.links import NAMED, Link
 from ..surrogates.outputs import LEVELS, Components, Outputs, Principal, quantile_table, untangled
 from ..surrogates.setup import Setup, set_up
 from .choice import Chooser, build, with_knots
+from .trials import widened
 
 _ALL_KEPT = 6  # With no more outputs than this, nothing is left out.
 _MOST_COMPONENTS = 12
@@ -154,7 +155,7 @@ def reduce(
             errors = _left_out_errors(of(first), options, grouping, show=show)
     components = untangled(first, first.scores(latent), errors) if principal.rank else first
     setups = [set_up(own, options, None, grouping) for own in of(components)]
-    return Reduction(outputs, components, setups, choices)
+    return Reduction(outputs, components, [*map(widened, setups)] if free else setups, choices)
 
 
 def _run_level_gain(scores: np.ndarray, errors: np.ndarray, source: np.ndarray) -> np.ndarray:

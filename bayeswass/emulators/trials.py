@@ -1,12 +1,16 @@
-"""Scoring one candidate model by a cheap fit: its posterior mode."""
+"""Judging one candidate model by a cheap fit: its posterior mode."""
 
+import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ..gp.observations import Grouping, Rows, counted
 from ..gp.plugin import Plugin
 from ..gp.problem import Options
+from ..gp.process import Process
 from ..gp.search import maximise
 from ..gp.target import Target
 from ..surrogates.links import Link
@@ -14,6 +18,8 @@ from ..surrogates.scalar import ScalarSurrogate
 from ..surrogates.setup import Setup, set_up
 
 _FOLDS = 5
+_LEAST_RUNS, _MOST_RUNS = 50, 1000  # On which a widening is judged.
+_WIDEST = 4.0
 
 
 class Trial(NamedTuple):
@@ -44,6 +50,34 @@ def cross_validate(rows: Rows, options: Options, link: Link | None, grouping: Gr
         predictive = surrogate.predictive(runs, surrogate.process.new(runs), observed=True)
         scores[out] = predictive.logpdf(rows.y[out])
     return trial._replace(scores=scores)
+
+
+def widened(setup: Setup) -> Setup:
+    """With a factor on the surface's variance, if the leave-one-out errors clearly need one.
+
+    A kernel that is somewhat wrong can predict well and still be too sure of itself. The factor
+    gives the standardised errors a mean square of one, as in Bachoc (2013).
+    """
+    if len(setup.problem.y) < _LEAST_RUNS:
+        return setup
+    part = setup.problem.at_most(_MOST_RUNS)
+    target = Target(part, "nuts")
+    mode = maximise(target, 2, thorough=False)[0]
+    process = Process(part, part.prior, target.hyperparameters(mode.vector[None]))
+    (mean,), (variance,) = process.left_out()
+    surface = (variance - process.own_noise()[0]).clip(0)
+
+    def excess(factor: float) -> np.ndarray:
+        return (part.y - mean) ** 2 / (variance + (factor - 1) * surface) - 1
+
+    if not excess(1).mean() > 2 * excess(1).std() / np.sqrt(len(mean)):
+        return setup
+    factor = _WIDEST
+    if excess(_WIDEST).mean() < 0:
+        factor = brentq(lambda own: excess(own).mean(), 1, _WIDEST)
+    problem = copy.copy(setup.problem)
+    problem.options = replace(problem.options, widening=round(factor, 2))
+    return replace(setup, problem=problem)
 
 
 def _at_mode(setup: Setup) -> tuple[ScalarSurrogate, Trial]:

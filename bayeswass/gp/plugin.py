@@ -79,7 +79,7 @@ class Plugin:
         own = ~process.lone * (problem.y - mean) ** 2 * self._unit / variance + self._within
         df = np.maximum(self.df - 1 + process.lone - problem.averages.df, 2)
         inflation = self._inflation((self._q2 - own).clip(process.data.floor), df)
-        surface = (variance - process.own_noise()[0]).clip(0)
+        surface = process.widening * (variance - process.own_noise()[0]).clip(0)
         return Student(mean, inflation * surface, df), self._level * inflation[None]
 
     def pick(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

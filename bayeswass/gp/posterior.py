@@ -98,7 +98,7 @@ class Posterior:
                 f"{checks.listing(problem.geometry.runs.index[doubtful])}, on which the "
                 "posterior depends strongly. Use more draws, or compare on held-out runs."
             )
-        return Mixture(means, variances.clip(0), weights), levels
+        return Mixture(means, process.widening * variances.clip(0), weights), levels
 
     def pick(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         return np.resize(rng.permutation(len(self.process)), n), np.ones(n)

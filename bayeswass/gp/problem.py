@@ -40,6 +40,7 @@ class Options:
     metric: str = "w2"
     separable: bool = False
     log: Collection[Hashable] = ()
+    widening: float = 1.0  # See `emulators.trials.widened`.
     edition: int = FORMAT  # That of the file that a fit came from, whose rules it keeps.
 
     def __post_init__(self) -> None:

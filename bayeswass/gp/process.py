@@ -51,6 +51,8 @@ class Process:
     def __init__(self, problem: Problem, coefs: Coefficients, hyper: Hyperparameters) -> None:
         self.problem, self.coefs, self.hyper = problem, coefs, hyper
         self.data, self.n = problem.data(coefs), len(problem.y)
+        self.widening = problem.options.widening
+        self.scale2 = self.widening * hyper.sigma2  # The factor on every predictive covariance.
         self.centres = coefs.centre + hyper.sampled
         self.signs = np.repeat([1.0, -1.0], [self.n, len(coefs.precision)])
         self._sampled = bool(hyper.sampled.any())
@@ -143,7 +145,7 @@ class Process:
                 )
             else:
                 algebra.explain(self.project(s, state, new), b, self.n, means[s], shares[s])
-            algebra.finish(1 + self.data.jitter, self.hyper.sigma2[s], shares[s])
+            algebra.finish(1 + self.data.jitter, self.scale2[s], shares[s])
 
         self.each(fill, count, "Factorising" if len(self._states) < len(self) else None)
         if new.unseen.any():
@@ -162,7 +164,7 @@ class Process:
     def covariance(self, s: int, a: np.ndarray, b: np.ndarray, between: np.ndarray) -> np.ndarray:
         """Between two sets of new runs, from their projections and their squared distances."""
         explained = (self.signs[:, None] * a).T @ b
-        return self.hyper.sigma2[s] * (self.prior_correlation(s, between) - explained)
+        return self.scale2[s] * (self.prior_correlation(s, between) - explained)
 
     def prior_correlation(self, s: int, squared: np.ndarray) -> np.ndarray:
         return correlation(self.hyper.theta[s], squared, self.data.form, 1 + self.data.jitter)
@@ -170,7 +172,7 @@ class Process:
     def left_out(
         self, z: np.ndarray | None = None, label: str | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and variances (S, n) of each run's mean given the others.
+        """Means and variances (S, n) of each run's mean given the others, without any widening.
 
         The same factorisations turn ``z``, if given, into draws as in `algebra.coefficients`.
         With a ``label``, a long job shows its progress.
@@ -194,7 +196,7 @@ class Process:
                 rest.new(self.problem.geometry.runs.take(slice(i, i + 1)))
             )
             means[:, i] = mean[:, 0]
-            variances[:, i] = variance[:, 0] + self.own_noise()[:, i]
+            variances[:, i] = variance[:, 0] / self.widening + self.own_noise()[:, i]
         return means, variances
 
     @cached_property

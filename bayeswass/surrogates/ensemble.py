@@ -61,7 +61,7 @@ class Ensemble:
 
     @property
     def prior_variance(self) -> float:
-        return sum(t.weight**2 * t.inflation * t.process.hyper.sigma2.mean() for t in self.terms)
+        return sum(t.weight**2 * t.inflation * t.process.scale2.mean() for t in self.terms)
 
     @property
     def has_shaped_noise(self) -> bool:
@@ -94,7 +94,7 @@ class Ensemble:
         """For each process, the least variance that it resolves."""
         return np.sum(
             [
-                t.weight**2 * t.inflation * t.process.hyper.sigma2 * t.process.data.jitter
+                t.weight**2 * t.inflation * t.process.scale2 * t.process.data.jitter
                 for t in self.terms
             ],
             axis=0,

@@ -29,7 +29,7 @@ class Field:
         self._free, self._size = free, len(known)
         self._geometry, self._regressors = process.problem.geometry, process.problem.regressors
         states = [process.state(s) for s in range(len(process))]
-        shares = inflation * process.hyper.sigma2 / len(process)
+        shares = inflation * process.scale2 / len(process)
         self._form = *process.data.form, process.data.jitter
         self._draws = (
             np.array([state.factor for state in states]),

@@ -48,6 +48,7 @@ class VaryingNoise:
             trend="linear" if roomy else "constant",
             knots=2,
             priors=None,
+            widening=1.0,
         )
         rows = Rows(geometry.runs, z, "log variance", estimated=True, shape=variances)
         problem = Problem(rows, options, Grouping(geometry, np.arange(len(z))))

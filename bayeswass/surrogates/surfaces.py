@@ -23,7 +23,7 @@ class Surfaces:
         new, among = process.new(anchors), self._geometry.between(anchors, anchors)
         self._weights = []  # On the projections of new runs, and on their correlations to anchors.
         for s, scale in enumerate(np.array_split(scales, len(process))):
-            state, sigma2 = process.state(s), process.hyper.sigma2[s]
+            state, sigma2 = process.state(s), process.scale2[s]
             v = process.project(s, state, new)
             floor = 10 * process.data.jitter * sigma2
             factor, pivots, rank, _ = dpstrf(process.covariance(s, v, v, among), tol=floor)

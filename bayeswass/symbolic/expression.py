@@ -57,7 +57,7 @@ def _latent(
 ) -> tuple[Any, Any]:
     """The mean and covariance of the mixture of a process's draws; see `kriging.algebra`."""
     across, among, u = _terms(process.problem, known, free)
-    theta, sigma2, m = process.hyper.theta.T[:, :, None, None], process.hyper.sigma2, u.shape[1]
+    theta, sigma2, m = process.hyper.theta.T[:, :, None, None], process.scale2, u.shape[1]
 
     def correlated(squared: list[Any]) -> Any:
         jitter = np.float64(process.data.jitter) * pt.eq(sum(squared), 0)

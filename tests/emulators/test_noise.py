@@ -319,3 +319,29 @@ def test_without_replicates_varying_noise_must_win_on_held_out_runs(slope, chose
     table = pd.DataFrame(rng.random((150, 2)), columns=["a", "b"])
     y = np.sin(3 * table["a"]) - 1 + 0.02 * np.exp(slope * table["b"]) * rng.normal(size=150)
     assert chosen in repr(bw.emulate(table, y, method="map", progressbar=False).model)
+
+
+def test_emulate_widens_a_model_that_is_too_sure_of_itself(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((1300, 2)), columns=["a", "b"])
+    y = np.sin(4 * table["a"]) * table["b"] + rng.normal(0, 0.03, 1300)
+    held = {"kernel": "matern52", "trend": "constant", "noise": 0.02}  # That is understated.
+    fit = bw.emulate(
+        table[:300],
+        y[:300],
+        method="map",
+        transform=None,
+        log=(),
+        separable=False,
+        progressbar=False,
+        **held,
+    )
+    plain = bw.WassersteinGP(table[:300], y[:300], **held).fit_map()
+    factor = float(repr(fit.model).split("variance times ")[1].split()[0])
+    ours, theirs = fit.predict(table[300:]), plain.predict(table[300:])
+    assert_allclose(ours["mean"], theirs["mean"], rtol=1e-6)
+    assert_allclose(ours["sd"] ** 2, factor * theirs["sd"] ** 2, rtol=1e-3)
+    assert_allclose(fit.draw(table[300:303], 20_000, 0).std(axis=0), ours["sd"][:3], rtol=0.03)
+    assert (fit.loo()["sd"] > plain.loo()["sd"]).all()
+    fit.save(tmp_path / "fit.nc")
+    assert_allclose(bw.load(tmp_path / "fit.nc").predict(table[300:]), ours)
