@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..gp.doubts import MOST_NEGATIVE
 from ..gp.observations import Clash, Grouping, Rows, group
 from ..gp.problem import Options, TooFewRuns
 from ..gp.trend import default_knots
@@ -77,6 +78,7 @@ class Chooser:
         self._rows = np.flatnonzero(np.random.default_rng(0).permutation(len(first))[runs] < _RUNS)
         self._source = np.unique(runs[self._rows], return_inverse=True)[1]
         self._runs, self._has_zeros = len(first), responses[0].y.min() == 0
+        self._is_alone = True  # Not one output among several.
         self._trials: dict[str, Trial | None] = {}
         self._groupings: dict[str, Grouping] = {}
         self._refusal: ValueError | None = None
@@ -96,7 +98,7 @@ class Chooser:
     def choose_transform(self, *, has_zeros: bool) -> str | None:
         """That alone, with the other free options where they start."""
         self._start()
-        self._has_zeros = has_zeros
+        self._has_zeros, self._is_alone = has_zeros, False
         with blas_threads(1):
             self._transform()
         return self.settings["transform"]
@@ -147,6 +149,9 @@ class Chooser:
         if "transform" in self._free and y.min() >= 0 and np.ptp(y) > 0:
             # With zeros, a log would win by its spike there, which its shift alone decides.
             names = [None, "sqrt", "fourth root", "log"][: 4 - int(self._has_zeros)]
+            plain = self._trial({"transform": None})
+            if self._is_alone and plain and plain.negative > MOST_NEGATIVE / 2:
+                names = [*names[1:], None]  # It has to win in spite of its negative limits.
             self._compare("transform", [{"transform": name} for name in names])
 
     def _kernel(self) -> None:
@@ -216,9 +221,9 @@ class Chooser:
             except (Clash, TooFewRuns) as error:
                 self._trials[key], self._refusal = None, error
             else:
-                scores, noises, heights = zip(*trials)
+                scores, noises, heights, below = zip(*trials)
                 by_run = pd.Series(np.sum(scores, axis=0)).groupby(self._source).mean().fillna(0)
-                self._trials[key] = Trial(by_run.to_numpy(), max(noises), sum(heights))
+                self._trials[key] = Trial(by_run.to_numpy(), max(noises), sum(heights), max(below))
         return self._trials[key]
 
     def _fit(self, rows: Rows, settings: Settings, score: Score) -> Trial:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from ..gp.doubts import share_below_zero
 from ..gp.observations import Grouping, Rows, counted
 from ..gp.plugin import Plugin
 from ..gp.problem import Options
@@ -26,6 +27,7 @@ class Trial(NamedTuple):
     scores: np.ndarray  # Log densities on the response's own scale, for each row or run.
     noise: float  # The noise's sd, as a share of the latent response's.
     height: float  # The log posterior density at its mode.
+    negative: float = 0.0  # The share of the latent intervals that reach below zero.
 
 
 def leave_one_out(rows: Rows, options: Options, link: Link | None, grouping: Grouping) -> Trial:
@@ -34,7 +36,10 @@ def leave_one_out(rows: Rows, options: Options, link: Link | None, grouping: Gro
     scores = np.full(len(rows.y), np.nan)
     parts = [own.logpdf(y) for own, y in surrogate.left_out()]
     scores[counted(rows, grouping.source)] = np.concatenate(parts)
-    return trial._replace(scores=scores)
+    surface, noise = surrogate.latent_left_out(np.arange(len(rows.y)))
+    mean, variance = surface.plus(noise).moments()
+    negative = share_below_zero(mean, np.sqrt(variance), surrogate.problem.y)
+    return trial._replace(scores=scores, negative=negative)
 
 
 def cross_validate(rows: Rows, options: Options, link: Link | None, grouping: Grouping) -> Trial:

@@ -14,7 +14,7 @@ from .search import maximise
 from .target import Target
 
 _LEAST_JUDGED, _JUDGED_RUNS = 12, 1000
-_NEGATIVE, _LEAST_R2 = 0.25, 0.3
+MOST_NEGATIVE, _LEAST_R2 = 0.25, 0.3
 _RUNS = 150
 _NOTABLE = 0.08  # Noise below this share of the response's sd is not worth a warning.
 _EVIDENCE = 4.0  # The gain in log-likelihood that makes it plain.
@@ -75,6 +75,11 @@ def warn_if_noisy(process: Process) -> bool:
     return False
 
 
+def share_below_zero(mean: np.ndarray, sd: np.ndarray, y: np.ndarray) -> float:
+    """Of the 95% intervals."""
+    return float(np.mean(mean - 2 * sd < -1e-3 * y.std()))
+
+
 def warn_if_poor(process: Process, *, transformed: bool) -> bool:
     """Warn if leave-one-out gives a positive response negative limits, or explains little."""
     problem = process.problem
@@ -85,12 +90,12 @@ def warn_if_poor(process: Process, *, transformed: bool) -> bool:
         part, identified(process.coefs, part.u / part.spread), hyper
     ).left_out()
     mean, sd = means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    negative = np.mean(mean - 2 * sd < -1e-3 * part.y.std())
+    negative = share_below_zero(mean, sd, part.y)
     r2 = 1 - np.mean((part.y - mean) ** 2) / part.y.var()
-    if not transformed and problem.rows.y.min() >= 0 and negative > _NEGATIVE:
+    if not transformed and problem.rows.y.min() >= 0 and negative > MOST_NEGATIVE:
         checks.warn(
             f"The response is never negative, but {negative:.0%} of the leave-one-out intervals "
-            'reach below zero. Pass transform="auto", or let emulate choose the model.'
+            'reach below zero. Pass transform="auto" or "sqrt", or let emulate choose the model.'
         )
         return True
     if r2 < _LEAST_R2:

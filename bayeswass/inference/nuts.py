@@ -179,6 +179,8 @@ def _by_nuts(
     if settings.depth == 2 or not jumps.mixed(z):
         disagreed = compat.convergence(z)[1].max() > _DISAGREEMENT
         jumped = jumps.mix(density.value, z, lp, rng, threads=threads)
+        if not jumps.mixed(z):  # The draws that have moved shape a better proposal.
+            jumped |= jumps.mix(density.value, z, lp, rng, threads=threads)
     return z, own | {"energy": kinetic - lp, "jumped": jumped, "disagreed": disagreed}
 
 
