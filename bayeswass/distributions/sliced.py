@@ -105,10 +105,8 @@ def project(mus: Any, axes: np.ndarray, origins: np.ndarray | None = None) -> Pr
         for rows in (1 if is_even else len(axes), len(axes), len(axes) if has_cells else 1)
     )
     for i, (centres, weights, widths) in enumerate(map(boxes, mus)):
-        own, heights = (
-            slice(*starts[i : i + 2]),
-            axes @ (centres - (0 if origins is None else origins[i])).T,
-        )
+        own = slice(*starts[i : i + 2])
+        heights = axes @ (centres - (0 if origins is None else origins[i])).T
         if widths is not None:
             lengths = np.sqrt(axes**2 @ widths.T**2)
             tops[:, own], lows[:, own], slopes[:, own] = _spread(heights, lengths, weights)
@@ -116,10 +114,8 @@ def project(mus: Any, axes: np.ndarray, origins: np.ndarray | None = None) -> Pr
             tops[:, own], lows[:, own] = np.arange(1, sizes[i] + 1) / sizes[i], np.sort(heights)
         else:
             order = np.argsort(heights)
-            tops[:, own], lows[:, own] = (
-                weights[order].cumsum(axis=1),
-                np.take_along_axis(heights, order, 1),
-            )
+            tops[:, own] = weights[order].cumsum(axis=1)
+            lows[:, own] = np.take_along_axis(heights, order, 1)
     tops[:, starts[1:] - 1] = 1.0
     return Projections(np.minimum(tops, 1, out=tops), lows, slopes, starts)
 

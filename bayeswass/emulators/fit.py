@@ -23,10 +23,8 @@ class Fit(ABC):
     """A fitted `WassersteinGP`, which is its ``model``."""
 
     def __init__(self, model: Any, estimate: Estimate) -> None:
-        self._surrogate, self._problem = (
-            ScalarSurrogate(model._setup, estimate),
-            estimate.process.problem,
-        )
+        self._surrogate = ScalarSurrogate(model._setup, estimate)
+        self._problem = estimate.process.problem
         self.model, self.method, self.jitter = model, estimate.method, self._problem.jitter
 
     def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
@@ -75,10 +73,8 @@ class Fit(ABC):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, atomically, for `bayeswass.load`."""
-        (groups, settings, attrs), (arrays, labels) = (
-            self._record(),
-            records.store_table(self._problem.rows.table),
-        )
+        (groups, settings, attrs) = self._record()
+        (arrays, labels) = records.store_table(self._problem.rows.table)
         groups[records.OWN] = groups[records.OWN].assign(arrays)
         archive.write(path, groups, settings | labels, attrs)
 

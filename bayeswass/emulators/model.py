@@ -112,10 +112,8 @@ class WassersteinGP:
             first = rows.table.distinct()[0]
             check_size(len(first), len(rows.table.columns), len(rows.y))
             chooser = Chooser([rows], options, settings, chosen)
-            settings, self._choices = (
-                chooser.choose(show=show),
-                [*map(str, chooser.choices.values())],
-            )
+            settings = chooser.choose(show=show)
+            self._choices = [*map(str, chooser.choices.values())]
         rows, options, link = build(rows, options, settings)
         grouping = group(rows, options.measure, rounded=True)
         if free:

@@ -45,11 +45,9 @@ def arrays(setup: Setup) -> dict[str, Any]:
 
 
 def settings(setup: Setup) -> dict[str, Any]:
-    problem, options, trend = (
-        setup.problem,
-        setup.problem.options,
-        vars(setup.problem.regressors.trend),
-    )
+    problem = setup.problem
+    options = setup.problem.options
+    trend = vars(setup.problem.regressors.trend)
     return {
         "response": setup.rows.name,
         "edition": options.edition,

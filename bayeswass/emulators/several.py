@@ -107,10 +107,8 @@ class MultiOutputGP:
         """As `WassersteinGP.sample`, for each component."""
         from ..inference.nuts import Settings
 
-        settings, fits = (
-            Settings(draws=draws, chains=chains, tune=tune, target_accept=target_accept),
-            [],
-        )
+        settings = Settings(draws=draws, chains=chains, tune=tune, target_accept=target_accept)
+        fits = []
         streams = spawn(np.random.default_rng(seed), len(self._models))
         for k, (model, rng) in enumerate(zip(self._models, streams), 1):
             label = f"Sampling component {k} of {len(streams)}"

@@ -38,10 +38,8 @@ def summarise(posterior: xr.Dataset, level: float) -> pd.DataFrame:
 def faults(draws: np.ndarray, statistics: xr.Dataset) -> list[str]:
     """What is wrong with a sample, in words."""
     ess, r_hat = compat.convergence(draws)
-    diverging, unvisited = (
-        float(statistics["diverging"].mean()),
-        statistics.attrs.get("unvisited", 0),
-    )
+    diverging = float(statistics["diverging"].mean())
+    unvisited = statistics.attrs.get("unvisited", 0)
     found = []
     if diverging > 0.005:
         found.append(f"{diverging:.1%} of the draws diverged")

@@ -65,10 +65,8 @@ class JointInput(Input):
 
     @staticmethod
     def restore(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-        names, cuts = (
-            [from_json(json.loads(own)) for own in arrays["names"]],
-            np.cumsum(arrays["boxes"])[:-1],
-        )
+        names = [from_json(json.loads(own)) for own in arrays["names"]]
+        cuts = np.cumsum(arrays["boxes"])[:-1]
         parts = zip(*(np.split(arrays[key], cuts) for key in ("centre", "weight", "width")))
         return objects([from_boxes(c, p, w if w.any() else None, names) for c, p, w in parts])
 

@@ -66,12 +66,10 @@ class Logged:
 class _LoggedBasis:
     def __init__(self, inner: Basis, log: Any) -> None:
         self.inner, self._log = inner, log
-        self.size, self.knots, self.waves, self.orders = (
-            inner.size,
-            inner.knots,
-            inner.waves,
-            inner.orders,
-        )
+        self.size = inner.size
+        self.knots = inner.knots
+        self.waves = inner.waves
+        self.orders = inner.orders
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         return self.inner(np.log(t))

@@ -39,10 +39,8 @@ class Warp(NamedTuple):
         """Centred on the pooled median, with a scale of twice the interquartile range."""
         low, first, median, third, high = pooled_quantiles(mus, [0, 0.25, 0.5, 0.75, 1]).tolist()
         if third - first <= 1e-9 * (high - low):  # Most of the mass is one atom.
-            first, third = (
-                0.0,
-                math.sqrt(np.mean([m.var() + (m.mean() - median) ** 2 for m in mus])),
-            )
+            first = 0.0
+            third = math.sqrt(np.mean([m.var() + (m.mean() - median) ** 2 for m in mus]))
         return (
             cls(low, high, median, 2 * (third - first), 1.0)
             if high > low

@@ -46,10 +46,8 @@ def pairing(
 ) -> Axes:
     """Each run's distribution (median, quartiles, 5% to 95%) against a number or a category."""
     runs = as_runs(design)
-    x, name = (
-        pick(x, [*runs.numbers, *runs.of_kind("category")], "numeric input or category"),
-        pick(name, runs.distributions, "distribution input"),
-    )
+    x = pick(x, [*runs.numbers, *runs.of_kind("category")], "numeric input or category")
+    name = pick(name, runs.distributions, "distribution input")
     q = np.array([mu.ppf([0.05, 0.25, 0.5, 0.75, 0.95]) for mu in runs.distributions[name]]).T
     ax, at = axes(ax), runs[x]
     if x not in runs.numbers:

@@ -92,11 +92,9 @@ class Inversion:
         surrogate_error: bool,
         pattern: np.ndarray | None = None,
     ) -> None:
-        self.geometry, self.known, self._error = (
-            observed[0].surrogate.geometry,
-            known,
-            surrogate_error,
-        )
+        self.geometry = observed[0].surrogate.geometry
+        self.known = known
+        self._error = surrogate_error
         self.levels = {name: own for name, prior in priors.items() if (own := levels_of(prior))}
         self.cases = [dict(zip(self.levels, own)) for own in product(*self.levels.values())]
         if len(self.cases) > _MOST_CASES:
@@ -135,21 +133,17 @@ class Inversion:
 
     def _set_noise(self, pattern: np.ndarray | None, spreads: np.ndarray) -> None:
         (q, m), units = (len(self.outputs), len(self.known)), np.outer(self._units, self._units)
-        estimated, se = (
-            np.array([own.estimated for own in self.outputs]),
-            np.ravel([own.se for own in self.outputs]),
-        )
+        estimated = np.array([own.estimated for own in self.outputs])
+        se = np.ravel([own.se for own in self.outputs])
         self.stated = np.kron(np.eye(q) if pattern is None else pattern, np.eye(m)) * np.outer(
             se, se
         )
         self.stated += np.diag(np.repeat([own.jitter for own in self.outputs], m))
         self.patterns = np.einsum("ga,gb->gab", np.eye(q), np.eye(q))[estimated] * units
         if estimated.any() and pattern is not None:
-            self.patterns, spreads, estimated = (
-                (pattern * units)[None],
-                spreads.mean(keepdims=True),
-                estimated[:1],
-            )
+            self.patterns = (pattern * units)[None]
+            spreads = spreads.mean(keepdims=True)
+            estimated = estimated[:1]
         if estimated.any():
             self.parts[Extra.noise] = Scale(spreads[estimated])
 

@@ -119,10 +119,8 @@ def _heights(
     ensemble: Ensemble, a: Runs, b: Runs, swaps: list[list], rng: np.random.Generator
 ) -> np.ndarray:
     """Shape (terms, swaps, surfaces, points): on a, with each list of inputs taken from b."""
-    geometry, surfaces = (
-        ensemble.geometry,
-        ensemble.surfaces(_SURFACES, a.take(slice(_ANCHORS)), rng),
-    )
+    geometry = ensemble.geometry
+    surfaces = ensemble.surfaces(_SURFACES, a.take(slice(_ANCHORS)), rng)
     out = np.empty((len(surfaces), len(swaps), _SURFACES, len(a)))
     far, parts = np.zeros((len(a.columns), len(a)), dtype=bool), blocks(len(a), 256)
 

@@ -195,10 +195,8 @@ class _Acquisition:
         if self.explore:
             scores = np.log((gains / (variances + self._noise(runs))).mean(axis=0) + 1e-300)
         else:
-            lead, sd = (
-                self.best[:, None] - self.sign * self._of_mean(means, runs),
-                np.sqrt(variances),
-            )
+            lead = self.best[:, None] - self.sign * self._of_mean(means, runs)
+            sd = np.sqrt(variances)
             scores = logsumexp(log_improvement(lead, sd), axis=0)
         earlier = [
             new[0].squared,

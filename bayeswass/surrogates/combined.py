@@ -61,10 +61,8 @@ class Combined:
         out, first = np.empty((5, len(self.parts), len(runs))), self.parts[0]
         for rows, some, new in self.geometry.chunks(runs, first.chunk, first.process.new):
             for k, part in enumerate(self.parts):
-                surface, (noise, doubt) = (
-                    part.estimate.predictive(part.process.adopt(new, first.process)),
-                    part.noise(some),
-                )
+                surface = part.estimate.predictive(part.process.adopt(new, first.process))
+                (noise, doubt) = part.noise(some)
                 out[:, k, rows] = (
                     *surface.moments(),
                     surface.fourth_cumulant(),
@@ -94,10 +92,8 @@ class Combined:
 
         heights, noises = zip(*(part.latent_draws(runs, n, rng) for part in self.parts))
         self.geometry.warn_if_far(runs)
-        f, noise = (
-            np.stack(heights, 2),
-            np.stack([np.broadcast_to(v, heights[0].shape) for v in noises], 2),
-        )
+        f = np.stack(heights, 2)
+        noise = np.stack([np.broadcast_to(v, heights[0].shape) for v in noises], 2)
         if observed:
             f = f + np.sqrt(noise) * rng.standard_normal(f.shape)
         out = own.offset + f @ own.loadings + normal(own.rest, len(first))[:, which]
@@ -128,17 +124,13 @@ class Output:
     """See `protocol.Surrogate`."""
 
     def __init__(self, combined: Combined, j: int) -> None:
-        self._combined, self._link, self.geometry = (
-            combined,
-            combined.outputs.links[j],
-            combined.geometry,
-        )
+        self._combined = combined
+        self._link = combined.outputs.links[j]
+        self.geometry = combined.geometry
         self.name, self.y = str(combined.outputs.names[j]), combined.outputs.y[:, j]
         self.columns = COLUMNS + ["median"] * bool(self._link)
-        self._offset, self._weights = (
-            combined.components.offset[j],
-            combined.components.loadings[:, j],
-        )
+        self._offset = combined.components.offset[j]
+        self._weights = combined.components.loadings[:, j]
         self._rest, self._scatter = combined.rest[j], combined.scatter[j]
 
     @cached_property

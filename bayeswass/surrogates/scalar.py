@@ -28,11 +28,9 @@ class ScalarSurrogate:
 
     def __init__(self, setup: Setup, estimate: Estimate) -> None:
         self.setup, self.estimate, self.process = setup, estimate, estimate.process
-        self.problem, self.geometry, self.name = (
-            setup.problem,
-            setup.problem.geometry,
-            setup.rows.name,
-        )
+        self.problem = setup.problem
+        self.geometry = setup.problem.geometry
+        self.name = setup.rows.name
         self.y = setup.rows.y
         self.columns = COLUMNS + ["median"] * bool(setup.link)
 

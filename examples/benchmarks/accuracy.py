@@ -41,7 +41,7 @@ def test_set(like, kind, size, seed):
     return new, summaries(new)
 
 
-def fitted(X, y, rng, sample):
+def fitted(X, y, rng):
     """Each model's fit, and how it turns a test set into its own inputs."""
     numbers, moments, quantiles = summaries(X)
     axes = np.linalg.svd(quantiles - quantiles.mean(axis=0))[2][:COMPONENTS].T
@@ -50,9 +50,8 @@ def fitted(X, y, rng, sample):
         "SK": bw.WassersteinGP(X, y, trend="zero").fit_mle(progressbar=False),
         "UK": bw.WassersteinGP(X, y, knots=10).fit_mle(progressbar=False),
         "mle": model.fit_mle(progressbar=False),
+        "posterior": model.sample(200, 2, rng, progressbar=False, tune=100),
     }
-    if sample:
-        fits["posterior"] = model.sample(200, 2, rng, progressbar=False, tune=100)
     inputs = dict.fromkeys(fits, lambda new, seen: new)
     inputs["mean+sd"] = lambda new, seen: seen[0].join(pd.DataFrame(seen[1]))
     inputs["PCA"] = lambda new, seen: seen[0].join(pd.DataFrame(seen[2] @ axes))
@@ -76,7 +75,7 @@ def repetitions(task):
             truth = {kind: problems.respond(function, new) for kind, (new, _) in tests.items()}
             for label, n in product(DESIGNS, (20, 40)):
                 X = design(like, label, n, seed)
-                fits, inputs = fitted(X, problems.respond(function, X), rng, repetition < 20)
+                fits, inputs = fitted(X, problems.respond(function, X), rng)
                 for (model, fit), kind in product(fits.items(), tests):
                     scores = bw.compare([fit], inputs[model](*tests[kind]), truth[kind]).iloc[0]
                     keys = zip([*CELL, "model"], (name, label, n, kind, model))
@@ -102,7 +101,7 @@ def report(results):
     coverage = cells["coverage"].unstack()[MODELS]
     print(f"\nCoverage of {len(coverage)} cells\n{coverage.agg(['mean', 'min']).round(3)}")
     print(f"\nThe posterior's lowest\n{coverage['posterior'].nsmallest(4).round(3).to_string()}")
-    paired = results[results["repetition"] < 20].groupby([*CELL, "model"])["interval_score"]
+    paired = results.groupby([*CELL, "model"])["interval_score"]
     scores = paired.median().unstack()
     wins = scores.ge(scores["posterior"], axis=0).drop(columns="posterior")
     print("\nShare of cells where the posterior's median interval score is no worse than")
@@ -156,7 +155,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     options.functions = list(problems.HELD_OUT if options.held_out else problems.PAPER)
-    full = (20, 250, 10) if options.held_out else (100, 1000, 10)
+    full = 20, 250 if options.held_out else 1000, 10
     options.repetitions, options.points, options.groups = (2, 100, 2) if options.quick else full
 
     rows = problems.in_processes(repetitions, list(product(range(options.groups), [options])))

@@ -39,10 +39,8 @@ def scores(task):
     rows = []
     for index, name in enumerate(options.functions):
         rng = np.random.default_rng([seed, index, n])
-        function, X = (
-            problems.instance(name, rng),
-            problems.design(name, criterion, n, seed, options.out),
-        )
+        function = problems.instance(name, rng)
+        X = problems.design(name, criterion, n, seed, options.out)
         tests = {kind: problems.test_runs(name, kind, seed) for kind in problems.KINDS}
         truth = {kind: problems.respond(function, new) for kind, new in tests.items()}
         for model in options.models:

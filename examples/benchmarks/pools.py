@@ -49,10 +49,8 @@ def _criterion_errors(task):
     (criterion, seed), rows, made = task, [], {}
     warnings.simplefilter("ignore", UserWarning)  # Extrapolation is by design.
     for index, name in enumerate(problems.PAPER | problems.HELD_OUT):
-        function, space = (
-            problems.instance(name, np.random.default_rng([seed, index])),
-            problems.space(name),
-        )
+        function = problems.instance(name, np.random.default_rng([seed, index]))
+        space = problems.space(name)
         if len(space) not in made:
             made[len(space)] = (
                 space.sample(40, seed)

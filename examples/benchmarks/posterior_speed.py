@@ -149,7 +149,7 @@ def memory():
     fit, new = make_model(40).sample(seed=0, progressbar=False), SPACE.sample(100_000, seed=1)
     seconds = timed(fit.predict, new)[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"100,000 points, 4,000 draws: {seconds:.0f} s, peak {peak:.2f} GB (target 1)")
+    print(f"100,000 points, the default posterior: {seconds:.0f} s, peak {peak:.2f} GB (target 1)")
 
 
 PARTS = {part.__name__: part for part in (memory, sampling, metrics, cold, prediction)}

@@ -120,12 +120,10 @@ def test_units_order_and_a_constant_coordinate_do_not_matter(metric):
 
 
 def test_pymc_takes_them(fit, uncompiled):
-    kernel, scales = (
-        bw.WassersteinKernel(X[:4], [0.0, 1.0]),
-        np.sqrt(
-            np.mean([own.var(ddof=0) for own in POINTS[:4]], axis=0)
-            + np.var([own.mean() for own in POINTS[:4]], axis=0)
-        ),
+    kernel = bw.WassersteinKernel(X[:4], [0.0, 1.0])
+    scales = np.sqrt(
+        np.mean([own.var(ddof=0) for own in POINTS[:4]], axis=0)
+        + np.var([own.mean() for own in POINTS[:4]], axis=0)
     )
     scaled = [Joint.from_samples(own / scales) for own in POINTS[:4]]
     assert_allclose(

@@ -65,10 +65,8 @@ def test_a_link_inverts_and_knows_its_slope(name, seed, has_zero):
 )
 def test_a_transform_is_the_fit_by_hand_in_the_users_units(name, forward, back):
     y = back(respond(X) - 2)
-    fit, by_hand = (
-        bw.WassersteinGP(X, y, transform=name).fit_mle(),
-        bw.WassersteinGP(X, forward(y)).fit_mle(),
-    )
+    fit = bw.WassersteinGP(X, y, transform=name).fit_mle()
+    by_hand = bw.WassersteinGP(X, forward(y)).fit_mle()
     table, latent = fit.predict(NEW), by_hand.predict(NEW)
     assert_allclose(
         table[["median", "lower", "upper"]], back(latent[["mean", "lower", "upper"]]), 1e-5

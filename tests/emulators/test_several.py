@@ -183,10 +183,8 @@ def test_sobol_suggest_and_expression_by_output(mle, uncompiled):
 
 def test_history_matching_is_its_formula_and_feeds_the_next_wave(mle):
     observed, sd = {"sum": 2.5e4, "gap": 4e-4}, {"sum": 500, "gap": 2e-5}
-    kept, table = (
-        bw.history_match(mle, observed, sd, SPACE, 3000, seed=0),
-        SPACE.sample(3000, seed=0),
-    )
+    kept = bw.history_match(mle, observed, sd, SPACE, 3000, seed=0)
+    table = SPACE.sample(3000, seed=0)
     got = mle.predict(table)
     worst = np.max(
         [abs(got[k]["mean"] - observed[k]) / np.hypot(got[k]["sd"], sd[k]) for k in sd], axis=0

@@ -37,10 +37,8 @@ def test_posterior_matches_quadrature(model, prior):
     mean = np.average(grid, weights=weights)
     sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
 
-    before, unknown = (
-        fit.predict(FIELD),
-        {"x": pm.Beta.dist(20, 20)} if prior == "beta" else X_UNKNOWN,
-    )
+    before = fit.predict(FIELD)
+    unknown = {"x": pm.Beta.dist(20, 20)} if prior == "beta" else X_UNKNOWN
     result = bw.calibrate(fit, FIELD[["mu"]], Y, unknown, 0.05, **QUIET)
     row = result.summary().loc["x"]
     assert_allclose(row[["mean", "sd"]], [mean, sd], atol=4 * sd / np.sqrt(row["ess_bulk"]))
