@@ -1,12 +1,12 @@
 """Joint distributions: the speed and memory of sliced W2, and the accuracy of a model on it."""
 
-import argparse
 import resource
 import time
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
+import problems
 
 import bayeswass as bw
 
@@ -78,11 +78,5 @@ def pairs():
     print(pd.concat(scores).groupby(level=0)[["r2", "coverage"]].agg(["mean", "min"]).round(4))
 
 
-PARTS = {part.__name__: part for part in (memory, speed, pairs)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-    for part in parser.parse_args().parts or PARTS:
-        print(PARTS[part].__doc__)
-        PARTS[part]()
+    problems.run_parts(__doc__, memory, speed, pairs)

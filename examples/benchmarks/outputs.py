@@ -1,11 +1,11 @@
 """Several outputs, curves and distributions as responses, against known truths."""
 
-import argparse
 import time
 import tracemalloc
 
 import numpy as np
 import pandas as pd
+import problems
 
 import bayeswass as bw
 from bayeswass.simulators import MetroLine
@@ -102,11 +102,5 @@ def curves():
         print(f"{points} points: {components} components, {seconds:.1f} s, {peak / 1e6:.0f} MB")
 
 
-PARTS = {part.__name__: part for part in (journeys, unknowns, matching, curves)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-    for part in parser.parse_args().parts or PARTS:
-        print(PARTS[part].__doc__)
-        PARTS[part]()
+    problems.run_parts(__doc__, journeys, unknowns, matching, curves)

@@ -1,6 +1,5 @@
 """Which design predicts best, and what designs from a pool of measured distributions cost."""
 
-import argparse
 import time
 import warnings
 from itertools import product
@@ -105,11 +104,5 @@ def speed():
         print(f"{name}: {time.perf_counter() - start:.1f} s")
 
 
-PARTS = {part.__name__: part for part in (speed, energy, criteria, queue)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-    for part in parser.parse_args().parts or PARTS:
-        print(PARTS[part].__doc__)
-        PARTS[part]()
+    problems.run_parts(__doc__, speed, energy, criteria, queue)

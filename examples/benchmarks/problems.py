@@ -1,5 +1,6 @@
 """Test functions and test runs for the accuracy study."""
 
+import argparse
 import math
 import multiprocessing
 import os
@@ -143,3 +144,13 @@ def stretched(name: str, X: pd.DataFrame) -> pd.DataFrame:
         np.exp(1.2 * ndtri(mu.ppf(own).clip(1e-6, 1 - 1e-6))) for mu, own in zip(X["mu"], levels)
     ]
     return X.assign(mu=[bw.Distribution.from_samples(own) for own in values])
+
+
+def run_parts(description, *parts):
+    """Run the functions that the command line names, or else all of them."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(named)}")
+    for name in parser.parse_args().parts or named:
+        print(named[name].__doc__)
+        named[name]()

@@ -1,6 +1,5 @@
 """How well calibration, Sobol indices and suggested runs recover known truths."""
 
-import argparse
 import warnings
 
 import numpy as np
@@ -88,12 +87,6 @@ def suggestions():
     print(f"Median best value {np.median(suggested):.2g}, against {np.median(random):.2g}")
 
 
-PARTS = {part.__name__: part for part in (intervals, band, indices, suggestions)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     warnings.simplefilter("ignore", UserWarning)  # The chains are short, and 8 runs are too few.
-    for part in parser.parse_args().parts or PARTS:
-        print(PARTS[part].__doc__)
-        PARTS[part]()
+    problems.run_parts(__doc__, intervals, band, indices, suggestions)

@@ -83,11 +83,28 @@ def large(runs=500):
     )
 
 
+def choosing():
+    """``emulate`` beside the default posterior, on each of the paper's functions at 60 runs."""
+    import problems
+
+    ratios = []
+    for name, function in [*problems.PAPER.items()][-1:] + [*problems.PAPER.items()]:
+        X = problems.space(name).sample(60, seed=0)
+        y = problems.respond(function, X)
+        plain = timed(lambda X=X, y=y: bw.WassersteinGP(X, y).sample(**QUIET))[1]
+        chosen = timed(lambda X=X, y=y: bw.emulate(X, y, **QUIET))[1]
+        ratios.append(f"{name}: {chosen:.1f} s against {plain:.1f} s")
+    return "; ".join(ratios[1:])  # The first compiles.
+
+
 def medium():
     return large(250)
 
 
-PARTS = {part.__name__: part for part in (number, number_100, distribution, predict, medium, large)}
+PARTS = {
+    part.__name__: part
+    for part in (number, number_100, distribution, predict, medium, large, choosing)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -97,7 +114,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     for part in options.parts or PARTS:
         print(f"{part}: {PARTS[part]()}", flush=True)
-        if options.beside:
+        if options.beside and part != "choosing":
             print("  beside it, ", end="", flush=True)
             other = os.environ | {"PYTHONPATH": options.beside}
             subprocess.run([sys.executable, __file__, part], env=other, check=True)
