@@ -52,7 +52,7 @@ def page(fit: Any, title: str, seed: int | None) -> str:
         version=__version__,
         verdicts=verdicts,
         model=[line.strip() for line in repr(fit.model).splitlines()],
-        headlines=[repr(own).splitlines()[0] for own in fits.values()],
+        headlines=[line for own in fits.values() for line in _headlines(own)],
         warnings=dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning),
         scores=scores,
         parameters=estimates.join(posterior.summary()[_SHOWN], how="right"),
@@ -60,6 +60,11 @@ def page(fit: Any, title: str, seed: int | None) -> str:
         leading=leading,
         figures=figures,
     )
+
+
+def _headlines(fit: Any) -> list[str]:
+    """One for each component."""
+    return repr(fit).splitlines()[: len(getattr(fit, "components", [fit]))]
 
 
 def _outputs(fit: Any) -> dict[Any, str]:
@@ -99,7 +104,7 @@ def _verdict(surrogate: Surrogate, label: str) -> str:
 
 def _figures(fits: dict[str, Any], outputs: dict[Any, str]) -> dict[str, str]:
     plug_in, posterior = fits.values()
-    several, first = as_outputs(posterior), next(iter(outputs))
+    several = as_outputs(posterior)
     runs, X = several.geometry.runs, posterior.model.X
     figures = {
         f"Leave-one-out errors in {label}": _image(plots.loo, fits, output=name)
@@ -111,9 +116,8 @@ def _figures(fits: dict[str, Any], outputs: dict[Any, str]) -> dict[str, str]:
             plots.theta, posterior, plug_in
         )
     for name in [*runs.numbers, *runs.of_kind("category"), *runs.distributions][:_MOST_PROFILES]:
-        figures[f"The {outputs[first]} along {name}"] = _image(
-            plots.profile, fits, name, output=first
-        )
+        for output, label in [*outputs.items()][:3]:
+            figures[f"The {label} along {name}"] = _image(plots.profile, fits, name, output=output)
     for name in runs.distributions:
         figures[f"The training distributions of {name}"] = _image(plots.cdfs, X, name)
     for name in runs.of_kind("joint distribution"):

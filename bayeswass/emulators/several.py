@@ -144,9 +144,13 @@ class MultiOutputGP:
             if outputs.distributions is not None
             else checks.listing(outputs.names)
         )
-        links = sorted({link.name for link in outputs.links if link})
         head = f"MultiOutputGP of {what}, in {len(setups)} components, {describe(setups[0])}"
-        head += f", {' and '.join(links)} transform" * bool(links)
+        for kind in sorted({link.name for link in outputs.links if link}):
+            names = [
+                n for n, link in zip(outputs.names, outputs.links) if link and link.name == kind
+            ]
+            head += f", {kind} transform"
+            head += f" of {checks.listing(names)}" * (len(names) < len(outputs.names))
         return "\n  ".join([head, *(["Chosen by leave-one-out:", *choices] if choices else [])])
 
 

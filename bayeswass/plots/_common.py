@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from ..studies.comparison import named
 from ..support.checks import listing
-from ..surrogates.protocol import as_outputs, as_surrogate
+from ..surrogates.protocol import Surrogate, as_outputs, as_surrogate
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -33,8 +33,16 @@ def labelled(fits: Any) -> dict[Hashable, Any]:
     return {words.get(label, label): fit for label, fit in named(fits).items()}
 
 
+def shown(fit: Any, output: Any) -> Surrogate:
+    """The output of this name; by default the first, or a distribution's median."""
+    several = as_outputs(fit)
+    if output is None:
+        output = 0.5 if several.is_distribution else next(iter(several.each))
+    return as_surrogate(fit, output)
+
+
 def response_label(fit: Any, output: Any) -> str:
-    name = as_surrogate(fit, output).name
+    name = shown(fit, output).name
     return f"{float(name):.0%} quantile" if as_outputs(fit).is_distribution else text(name)
 
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ..studies.comparison import unseen
 from ..support import checks
 from ..surrogates.protocol import Surrogate, as_outputs, as_surrogate
-from ._common import axes, band, labelled, pick, response_label, text
+from ._common import axes, band, labelled, pick, response_label, shown, text
 
 _MISS: dict[str, Any] = {"marker": "x", "color": "red", "s": 36, "lw": 1.2, "zorder": 3}
 
@@ -21,7 +21,7 @@ def loo(
     """Leave-one-out errors, with their intervals, against the response. Misses are crossed."""
     fits, ax = labelled(fits), axes(ax)
     for i, (label, fit) in enumerate(fits.items()):
-        y, mean, lower, upper, missed = _left_out(as_surrogate(fit, output), level)
+        y, mean, lower, upper, missed = _left_out(shown(fit, output), level)
         at = y + 0.004 * np.ptp(y) * (i - (len(fits) - 1) / 2)  # Side by side, not on top.
         label = (
             text(label) + f": {missed.sum()} of {len(y)} missed" + " (crossed)" * bool(missed.any())
@@ -32,6 +32,7 @@ def loo(
         )
         ax.scatter(at[missed], (mean - y)[missed], **_MISS)
     ax.axhline(0, color="black", lw=0.8)
+    ax.margins(y=0.15)  # Room for the legend.
     ax.set(
         xlabel=response_label(fit, output), ylabel=f"leave-one-out error, {100 * level:g}% interval"
     )
@@ -43,12 +44,19 @@ def predicted(fits: Any, *, output: Hashable | None = None, ax: Axes | None = No
     """Leave-one-out predictions against the observed responses."""
     ax = axes(ax)
     for label, fit in labelled(fits).items():
-        y, mean, *_ = _left_out(as_surrogate(fit, output), 0.95)
+        y, mean, *_ = _left_out(shown(fit, output), 0.95)
         ax.plot(y, mean, "o", ms=3, alpha=0.7, label=text(label))
-    ax.axline((y.mean(), y.mean()), slope=1, color="black", lw=0.8)
+    if _is_wide(y) and mean.min() > 0:
+        ax.set(xscale="log", yscale="log")
+    ax.plot([y.min(), y.max()], [y.min(), y.max()], color="black", lw=0.8)
     ax.set(xlabel=f"observed {response_label(fit, output)}", ylabel="predicted from the other runs")
     ax.legend()
     return ax
+
+
+def _is_wide(y: np.ndarray) -> bool:
+    """Whether a linear axis would squeeze most of these values together."""
+    return bool(y.min() > 0 and y.max() > 8 * np.median(y))
 
 
 def _left_out(surrogate: Surrogate, level: float) -> tuple[np.ndarray, ...]:

@@ -16,8 +16,8 @@ from ..inputs.distribution import DistributionInput
 from ..inputs.geometry import Geometry
 from ..studies.observations import by_output
 from ..support import checks
-from ..surrogates.protocol import as_outputs, as_surrogate
-from ._common import axes, band, labelled, pick, response_label, text
+from ..surrogates.protocol import as_outputs
+from ._common import axes, band, labelled, pick, response_label, shown, text
 
 _POINTS = 101
 _MOST_CURVES = 10
@@ -35,7 +35,8 @@ def profile(
     """Predictions with their bands along one input, with the held values in the title.
 
     ``at`` holds other inputs fixed. Any that it omits take their most central training value. A
-    distribution moves through barycentres, from the training one of least mean to that of most.
+    distribution moves through barycentres, from the training one of least mean, by way of the held
+    one, to that of most.
     """
     fits, level = labelled(fits), checks.level(level)
     geometry = as_outputs(next(iter(fits.values()))).geometry
@@ -51,7 +52,7 @@ def profile(
     )
     is_discrete, ax = len(values) < _POINTS, axes(ax)
     for i, (name, fit) in enumerate(fits.items()):
-        parts = as_surrogate(fit, output).predictives(new, observed=False)
+        parts = shown(fit, output).predictives(new, observed=False)
         mean, _, lower, upper = np.concatenate([own.table(level) for _, own in parts]).T[:4]
         if is_discrete:
             beside = places + 0.08 * (i - (len(fits) - 1) / 2)

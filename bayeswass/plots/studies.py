@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from ..distributions.distribution import as_distribution
 from ._common import axes, band, pick, text
@@ -91,8 +92,10 @@ def region(
         raise ValueError("This plot needs a result of history_match in which some runs are left.")
     ranges, table = matched.attrs.get("ranges", {}), matched[::-1]
     names = list(ranges or table.columns.drop("implausibility"))
+    names.sort(key=lambda name: len(set(table[name])) == 1)  # Those with one value come last.
     x = pick(x, names, "varying input")
-    y = pick(y, [name for name in names if name != x] or ["implausibility"], "varying input")
+    others = [name for name in names if name != x and (name == y or len(set(table[name])) > 1)]
+    y = pick(y, [*others, "implausibility"], "varying input")
     ax, places = axes(ax), []
     for name, axis, limit in ((x, ax.xaxis, ax.set_xlim), (y, ax.yaxis, ax.set_ylim)):
         column = table[name]
@@ -104,6 +107,8 @@ def region(
             column = column.map(lambda mu: np.ravel(mu.mean())[0])
         elif ranges.get(name):
             limit(np.add(ranges[name], np.ptp(ranges[name]) * np.array([-0.03, 0.03])))
+        if table[name].dtype.kind == "i":
+            axis.set_major_locator(MaxNLocator(integer=True))
         places.append(column)
     dots = ax.scatter(
         places[0], places[1], 8, table["implausibility"], cmap="viridis_r", vmin=0, lw=0

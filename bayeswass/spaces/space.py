@@ -34,7 +34,8 @@ class Space(Mapping[Hashable, Any]):
         if wrong := [name for name, part in self.items() if not _is_allowed(part)]:
             raise TypeError(
                 f"Input {checks.listing(wrong)} must be an Interval, an Integer, a Choice, a "
-                "DistributionSpace or a Pool, or a finite number or a distribution to hold fixed."
+                "DistributionSpace or a Pool, or a finite number or a distribution to hold fixed. "
+                "To hold a category fixed, give a Choice of one level."
             )
 
     def sample(self, n: int, seed: checks.Seed = None) -> pd.DataFrame:

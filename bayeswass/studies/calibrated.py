@@ -58,7 +58,8 @@ class Calibration:
         self._cases, count = np.zeros(len(values), dtype=int), len(inversion.cases)
         if inversion.levels:
             with blas_threads(1):
-                self._cases = np.array([rng.choice(count, p=inversion.chances(v)) for v in values])
+                chances = map(inversion.chances, tracked("Drawing levels", values))
+                self._cases = np.array([rng.choice(count, p=own) for own in chances])
         for draws, cases in (
             (self._posterior, self._cases),
             (self._prior, np.arange(_PRIOR_DRAWS) % count),

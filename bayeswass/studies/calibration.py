@@ -13,6 +13,8 @@ import pandas as pd
 from ..distributions.distribution import Distribution
 from ..distributions.joint import JointDistribution
 from ..inference import nuts
+from ..inputs.columns import as_frame
+from ..spaces.parts import Choice, Integer
 from ..support import checks
 from ..support.threads import blas_threads
 from ..surrogates.protocol import as_outputs
@@ -52,8 +54,9 @@ def calibrate(
         for a distribution a `DistributionSpace` or a `Pool`. A bare value is held fixed. Each
         unknown has the same value in every observation.
     noise : "estimate", number, array or None, or a dict of them by output
-        The standard deviation of the observations. If it is not stated and the fit's noise varies
-        or is transformed, each observation also carries the noise of one run of the simulator.
+        The standard deviation of the observations. If it is not stated and the fit's noise varies,
+        is transformed or is of several outputs, each observation also carries the noise of one
+        run of the simulator.
     discrepancy : bool or float
         Add Kennedy and O'Hagan's Gaussian process for what the simulator gets wrong. A number is
         the scale of the half-normal prior on its sd; True takes a quarter of the training runs' sd.
@@ -77,6 +80,7 @@ def calibrate(
         X = pd.DataFrame(
             index=y.index if isinstance(y, pd.Series | pd.DataFrame) else range(len(y))
         )
+    _warn_if_varying(as_frame(X), priors)
     known = several.geometry.read(with_fixed(X, fixed), without=priors)
     observed = by_output(y, several, known.index, some=True)
     if not 0 < (count := len(known) * len(observed)) <= _MOST_OBSERVATIONS:
@@ -84,7 +88,7 @@ def calibrate(
     noises = for_each(noise, list(observed), "noise")
     inversion = Inversion(
         [
-            Observed(several.each[name], own, sd)
+            Observed(several.each[name], own, sd, several.is_single)
             for (name, own), sd in zip(observed.items(), noises)
         ],
         known,
@@ -113,7 +117,7 @@ def _unknowns(unknown: Any, inputs: tuple[Any, ...]) -> tuple[dict[Any, Any], di
     fixed = {
         name: own
         for name, own in unknown.items()
-        if isinstance(own, Real | Distribution | JointDistribution)
+        if isinstance(own, Real | str | Distribution | JointDistribution)
     }
     priors = {name: own for name, own in unknown.items() if name not in fixed}
     if strangers := [name for name in priors if name not in inputs]:
@@ -126,6 +130,17 @@ def _unknowns(unknown: Any, inputs: tuple[Any, ...]) -> tuple[dict[Any, Any], di
             "number an Interval, and a distribution a DistributionSpace or a Pool."
         )
     return priors, fixed
+
+
+def _warn_if_varying(X: pd.DataFrame, priors: dict[Any, Any]) -> None:
+    """One spare column of real numbers is usual, since a field is often sampled from the space."""
+    names = [name for name in priors if name in X and len(set(X[name])) > 1]
+    if len(names) > 1 or any(isinstance(priors[name], Integer | Choice) for name in names):
+        checks.warn(
+            f"X gives different values of {checks.listing(names)}, but an unknown has one value in "
+            "all the observations, so they are ignored. Take it out of unknown if it is known, "
+            "and out of X if it is not."
+        )
 
 
 def _quantile_errors(observed: dict[Any, np.ndarray]) -> np.ndarray:

@@ -42,6 +42,7 @@ class Observed(NamedTuple):
     surrogate: Surrogate
     y: np.ndarray
     noise: Any
+    is_alone: bool = True  # Whether it is the fit's only output.
 
 
 class Output:
@@ -50,20 +51,21 @@ class Output:
     Attributes
     ----------
     as_draws : bool
-        See `View`. It holds if the simulator's own noise is skewed or varies, and the user has not
-        stated the observations' noise.
+        See `View`. It holds if the user has not stated the observations' noise, and the simulator's
+        own is skewed, varies, or is learned for several outputs.
     unit : float
         What one of the user's units is on that scale, at a typical observation.
     """
 
     def __init__(self, observed: Observed, ensemble: Ensemble, known: Runs) -> None:
-        surrogate, self.y, noise = observed
+        surrogate, self.y, noise, is_alone = observed
         self.name, self.ensemble, self.estimated = surrogate.name, ensemble, isinstance(noise, str)
         if self.estimated:
             checks.choice(noise, "noise, unless None or a standard deviation,", ["estimate"])
         stated = noise is not None and not self.estimated
         self.se = standard_errors(noise, known.index) if stated else np.zeros(len(known))
-        self.as_draws = not stated and ensemble.has_shaped_noise
+        learned = not is_alone and ensemble.terms[0].process.problem.estimated
+        self.as_draws = not stated and (learned or ensemble.has_shaped_noise)
         self.unit, self.spread = 1.0, spread(surrogate.y, centred=True)
         if self.as_draws and ensemble.smearing:
             link = ensemble.smearing.link
@@ -233,8 +235,9 @@ class Inversion:
     def _log_likelihood(
         self, values: Values, view: View, *, with_gradient: bool = True
     ) -> tuple[float, Values]:
-        mean, covariance, pull_back = view({name: values[name] for name in self.inputs})
-        covariance += self.noise(values)
+        inputs = {name: values[name] for name in self.inputs}
+        mean, covariance, pull_back = view(inputs) if inputs else view.settled
+        covariance = covariance + self.noise(values)
         if Extra.discrepancy_sd in values:
             covariance += (own := self.discrepancy(values, self._among))
         value, alpha, by_covariance = _normal(

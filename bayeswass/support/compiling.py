@@ -1,6 +1,7 @@
 """The decorators that compile a function with Numba, and keep the result on disk."""
 
 import hashlib
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -20,12 +21,25 @@ def _stamp() -> bytes:
     return digest.digest()
 
 
+@cache
+def _announce() -> None:
+    """Once, and only where someone is watching."""
+    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+        print("bayeswass is compiling; later uses will be quicker.", file=sys.stderr)
+
+
 class _PackageCache(FunctionCache):
     """Numba's own cache watches only a function's file, and so misses a change to a callee."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file._source_stamp = _stamp()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        if found is None:
+            _announce()
+        return found
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(OSError):

@@ -1,6 +1,7 @@
 """How field observations see a surrogate: its outputs, with their noise, on a suitable scale."""
 
 from collections.abc import Callable, Hashable
+from functools import cached_property
 
 import numpy as np
 
@@ -63,6 +64,11 @@ class View:
             self._smeared or as_draws.any() or self._offsets.any() or self._rest.any()
         )
 
+    @cached_property
+    def settled(self) -> tuple[np.ndarray, np.ndarray, PullBack]:
+        """What a call gives when no input is unknown."""
+        return *self({})[:2], _no_gradients
+
     def noise(self, values: Values) -> np.ndarray:
         """The part of the covariance's diagonal that is the simulator's own noise."""
         variances = np.array([noise(values)[0] for noise in self._noises])
@@ -101,6 +107,10 @@ class View:
             return {name: np.sum([own[name] for own in parts if own], axis=0) for name in values}
 
         return mean, error * np.outer(by_f, by_f) + shown * noise, pull_back
+
+
+def _no_gradients(by_mean: np.ndarray, by_covariance: np.ndarray) -> Values:
+    return {}
 
 
 class _Noise:

@@ -88,7 +88,7 @@ def choosing():
     import problems
 
     ratios = []
-    for name, function in [*problems.PAPER.items()][-1:] + [*problems.PAPER.items()]:
+    for name, function in [("II", problems.function_ii), *problems.PAPER.items()]:
         X = problems.space(name).sample(60, seed=0)
         y = problems.respond(function, X)
         plain = timed(lambda X=X, y=y: bw.WassersteinGP(X, y).sample(**QUIET))[1]

@@ -238,3 +238,19 @@ def test_a_thinned_posterior_predicts_nearly_the_same(posterior):
 def test_mistakes(Y, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bw.MultiOutputGP(X, Y, **options)
+
+
+def test_every_output_of_a_random_simulator_brings_its_own_noise_to_a_calibration():
+    def simulate(x, rng):
+        return {"size": np.exp(x + 0.3 * rng.normal()), "gain": x + 0.3 * rng.normal()}
+
+    X = pd.DataFrame({"x": np.linspace(0, 3, 15)})
+    runs = bw.run_design(simulate, X, 10, seed=0, average=False)[["size", "gain"]]
+    model = bw.MultiOutputGP(X.loc[runs.index], runs, transform={"size": "log"}, noise="estimate")
+    assert "log transform of 'size'" in repr(model)
+    fit, field = model.fit_map(), pd.DataFrame({"x": [1.5] * 4})
+    y = bw.run_design(simulate, field, seed=1)[["size", "gain"]]
+    unknown = {"x": bw.Interval(0, 3)}
+    result = bw.calibrate(fit, None, y, unknown, None, 0, chains=2, progressbar=False)
+    assert_allclose(result.summary().loc["x", "sd"], 0.3 / np.sqrt(8), rtol=0.2)
+    assert bw.plots.loo(fit).get_xlabel() == "size"

@@ -254,3 +254,13 @@ def test_a_truth_beyond_the_pool_is_flagged(fit):
 def test_mistakes(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_a_known_input_that_is_also_called_unknown_is_flagged(fit):
+    field = SPACE.sample(6, seed=3).assign(site=pd.Categorical(["north"] * 6))
+    y, unknown = (
+        bw.run_design(simulator, field)["y"],
+        {"servers": SPACE["servers"], "site": "north"},
+    )
+    with pytest.warns(UserWarning, match="different values of 'servers'"):
+        bw.calibrate(fit, field.drop(columns="site"), y, unknown, 0.5, chains=1, draws=50, **QUIET)
