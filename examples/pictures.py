@@ -30,7 +30,7 @@ def queue():
 
 
 def intervals():
-    """One model of test function II, fitted both ways: the first of 30 studies, and all of them."""
+    """One model of test function II, fitted both ways in 30 studies."""
     space = bw.Space({"x": bw.Interval(0, 1), "mu": bw.DistributionSpace(0, 1)})
     figure = Figure(figsize=(9.5, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
@@ -44,15 +44,18 @@ def intervals():
         model = bw.WassersteinGP(X, y, metric="learned")
         fits = {"MLE": model.fit_mle(), "posterior": model.sample(250, 2, rng, progressbar=False)}
         coverage.append([bw.compare(fits, new, truth, level)["coverage"] for level in levels])
-        if seed == 0:
-            mu, x = new["mu"][0], np.linspace(0, 1, 101)
-            left.plot(x, [function_ii(own, mu, **constants) for own in x], "k--", label="truth")
-            bw.plots.profile(fits, "x", {"mu": mu}, ax=left)
 
-    left.set_title("The first study, at a new distribution")
+    each = np.array(coverage)[:, -1]
+    each, studies = each[each[:, 0].argsort()], np.arange(1, 31)
+    left.vlines(studies, each[:, 0], each[:, 1], color="0.8")
+    left.plot(studies, each, "o", label=list(fits))
+    left.axhline(0.95, color="black", ls="--")
+    left.set(xlabel="study, in order of the MLE's coverage", ylabel="coverage of 200 new runs")
+    left.set_title("95% intervals, study by study")
+    left.legend(loc="lower right")
     right.plot([0, 1], [0, 1], "k--")
     right.plot(levels, np.mean(coverage, axis=0), "o-")
-    right.set(xlabel="nominal level", ylabel="coverage", title="Over 30 studies")
+    right.set(xlabel="nominal level", ylabel="coverage", title="On average")
     print(f"95% intervals cover {dict(zip(fits, np.mean(coverage, axis=0)[-1].round(2).tolist()))}")
     return figure
 

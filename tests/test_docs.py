@@ -13,6 +13,7 @@ import bayeswass as bw
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ["calibration", "README", "start"]
 SIEVE = ROOT.parent / "shared" / "data" / "sieve" / "runs.csv"
 
 
@@ -38,7 +39,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "calibration"))
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in SLOW))
         for page in PAGES
         if blocks(page, "python")
     ],

@@ -196,6 +196,7 @@ def test_saving_such_a_fit(shaped_fit, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*find_MAP:FutureWarning")
+@pytest.mark.slow
 def test_its_pymc_model_has_the_same_mode(shaped, uncompiled):
     newer = {} if pm.__version__[0] == "5" else {"jitter": False, "return_inferencedata": False}
     with shaped.build_model():
@@ -278,6 +279,7 @@ def test_emulate_chooses_and_says_so(tmp_path):
     assert repr(bw.load(tmp_path / "fit.nc")) == repr(fit)
 
 
+@pytest.mark.slow
 def test_emulate_interpolates_an_exact_simulator_and_beats_the_default(posterior):
     fit = bw.emulate(X, respond(X), **QUIET)
     assert fit.method == "nuts" and not fit.noise_sd(NEW[:3]).any()

@@ -96,6 +96,7 @@ def test_gradients(goal, noise):
     assert_allclose(target(at)[1], numerical_gradient(lambda v: target(v)[0], at), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_pymc_model_has_the_same_posterior(learned, sampled, uncompiled):
     """Given the rest, gamma_z and beta_z are normal, so their scores have a mean of zero."""
     built = learned.build_model()

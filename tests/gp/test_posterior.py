@@ -53,7 +53,7 @@ def test_gradients(goal, noise, kernel):
     assert_allclose(target(at)[1], numerical_gradient(lambda v: target(v)[0], at), atol=1e-5)
 
 
-@pytest.mark.parametrize("n", [20, 40])
+@pytest.mark.parametrize("n", [20, pytest.param(40, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["function_i", "function_ii", "function_iii"])
 def test_defaults_converge_on_the_test_functions(name, n):
     space = bw.Space({"w": SPACE["x"], **SPACE}) if name == "function_iii" else SPACE
