@@ -1,5 +1,7 @@
 """Hypothesis strategies for distributions, with ties, empty bins and atoms."""
 
+import warnings
+
 from hypothesis import settings
 from hypothesis import strategies as st
 
@@ -18,7 +20,10 @@ def weights(n):
 @st.composite
 def histograms(draw):
     edges = sorted(draw(st.lists(values, min_size=2, max_size=8)))
-    return Distribution.from_histogram(edges, draw(weights(len(edges) - 1)))
+    counts = draw(weights(len(edges) - 1))
+    with warnings.catch_warnings():  # By chance, counts may integrate to one.
+        warnings.filterwarnings("ignore", ".*look like densities")
+        return Distribution.from_histogram(edges, counts)
 
 
 @st.composite

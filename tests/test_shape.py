@@ -60,8 +60,9 @@ def test_no_folder_uses_a_private_member_of_another():
                 (defined if isinstance(node.ctx, ast.Store) else used)[folder(module)].add(
                     node.attr
                 )
+    foreign = {"_replace", "_asdict", "_fields", "_make", "_cache_file"}  # NamedTuple's, and Numba's.
     for name, members in used.items():
-        assert members <= defined[name] | {"_replace", "_asdict", "_fields", "_make"}, name
+        assert members <= defined[name] | foreign, name
 
 
 def test_no_folder_is_crowded():

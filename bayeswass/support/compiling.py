@@ -58,7 +58,8 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 compiled = _compiler(fastmath={"reassoc", "contract"})
-# For code that relies on the order of its operations.
+# For code that relies on the order of its operations. Numba hands a caller's freedom down to a
+# callee that it compiles first. Forbidding that would move the seeded designs of a new install.
 compiled_strictly = _compiler()
 # The same, whatever its caller allows, and pasted into it.
 compiled_exactly = _compiler(fastmath={"contract"}, forceinline=True)

@@ -12,6 +12,7 @@ from rich.progress import Progress, TimeElapsedColumn
 
 _QUIET_SECONDS = 2.0
 _LOG_SECONDS = 10.0
+_screen = threading.Lock()
 
 
 @contextmanager
@@ -41,8 +42,6 @@ def tracked(label: str, items: Any, show: bool = True) -> Iterator[Any]:
 class _Bar:
     """It costs next to nothing until it is due to appear. Only one is on the screen at a time."""
 
-    _screen = threading.Lock()
-
     def __init__(self, label: str, total: int, due: float) -> None:
         self._label, self._total, self._due, self._done = label, total, due, 0.0
         self._lock = threading.Lock()
@@ -53,7 +52,7 @@ class _Bar:
             self._done = min(self._done + steps, 0.995 * self._total)
             if time.monotonic() < self._due:
                 return
-            if self._display is None and self._screen.acquire(blocking=False):
+            if self._display is None and _screen.acquire(blocking=False):
                 columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
                 console = Console(stderr=True)
                 self._display = Progress(
@@ -69,7 +68,7 @@ class _Bar:
         if self._display is not None:
             if self._display.live.is_started:
                 self._display.stop()
-            self._screen.release()
+            _screen.release()
 
     def _show(self, percent: float) -> None:
         """Off a terminal it is plain text: rich's bar needs ipywidgets, and is silent in a log."""

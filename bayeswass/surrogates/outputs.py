@@ -92,7 +92,7 @@ class Principal:
         loadings, readings = axes * self._scales, (axes * self._weights).T
 
         def left(table: np.ndarray) -> np.ndarray:
-            return (table - (table @ readings) @ loadings) * (self.varies & ~whole)
+            return (table - (table @ readings) @ loadings) * (self.varies & (not whole))
 
         centred, n = self._means - self._offset, len(self._means)
         leverage = 1 / n + (np.linalg.qr(centred @ readings)[0] ** 2).sum(axis=1, keepdims=True)

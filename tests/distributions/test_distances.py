@@ -80,8 +80,10 @@ def test_mixed_distance_with_two_distribution_inputs():
 @given(st.lists(distributions, min_size=3, max_size=5), orders)
 def test_metric_properties(mus, p):
     d = wasserstein_matrix(mus, p=p)
-    np.testing.assert_array_equal(d, wasserstein_matrix(mus, mus, p))
-    np.testing.assert_array_equal(d, [[wasserstein(mu, nu, p) for mu in mus] for nu in mus])
+    # The last bit depends on whether a design compiled the distance first; see `compiling`.
+    np.testing.assert_allclose(d, wasserstein_matrix(mus, mus, p), rtol=0, atol=1e-14)
+    singly = [[wasserstein(mu, nu, p) for mu in mus] for nu in mus]
+    np.testing.assert_allclose(d, singly, rtol=0, atol=1e-14)
     assert not d.diagonal().any()
     assert (d[:, None] <= d[:, :, None] + d + 1e-12).all()
     assert (d <= wasserstein_matrix(mus, p=p + 1) + 1e-12).all()
@@ -118,7 +120,7 @@ def test_threads_do_not_change_a_large_matrix(monkeypatch):
     monkeypatch.setattr("bayeswass.support.threads.cores", lambda: 3)
     threaded = wasserstein_matrix(mus)
     monkeypatch.setattr("bayeswass.support.threads.cores", lambda: 1)
-    np.testing.assert_array_equal(threaded, wasserstein_matrix(mus, mus))
+    np.testing.assert_array_equal(threaded, wasserstein_matrix(mus))
     quantiles = np.array([mu.ppf((np.arange(20_000) + 0.5) / 20_000) for mu in mus])
     by_grid = np.sqrt(np.mean((quantiles - quantiles[100]) ** 2, axis=1))
     np.testing.assert_allclose(threaded[100], by_grid, atol=1e-4)

@@ -50,9 +50,10 @@ def test_modes_of_unequal_widths_get_their_shares(size, weight):
     own = np.take_along_axis(z, which[..., None, None], axis=2)
     assert stats.kstest(own.ravel(), "logistic").statistic < 0.03
     assert_allclose(statistics["lp"], special.logsumexp(logs, axis=2))
-    kinetic = statistics["energy"] + statistics["lp"]
-    assert kinetic.min() >= 0
-    assert_allclose(kinetic.mean(), size / 2, rtol=0.15)
+    kinetic = (statistics["energy"] + statistics["lp"]).to_numpy()
+    kinetic -= kinetic.mean(axis=1, keepdims=True)  # Newer nutpie adds a constant to each chain.
+    assert_allclose(kinetic.var(), size / 2, rtol=0.25)  # Half a chi-square, in either mode.
+    assert abs(np.corrcoef(kinetic.ravel(), which.ravel())[0, 1]) < 0.1
 
 
 def test_the_stacked_density_has_the_right_gradient():
