@@ -60,7 +60,13 @@ def test_no_folder_uses_a_private_member_of_another():
                 (defined if isinstance(node.ctx, ast.Store) else used)[folder(module)].add(
                     node.attr
                 )
-    foreign = {"_replace", "_asdict", "_fields", "_make", "_cache_file"}  # NamedTuple's, and Numba's.
+    foreign = {
+        "_replace",
+        "_asdict",
+        "_fields",
+        "_make",
+        "_cache_file",
+    }  # NamedTuple's, and Numba's.
     for name, members in used.items():
         assert members <= defined[name] | foreign, name
 

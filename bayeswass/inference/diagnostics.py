@@ -35,14 +35,18 @@ def summarise(posterior: xr.Dataset, level: float) -> pd.DataFrame:
     return pd.DataFrame(moments | rest, index=pd.Index(labels, name="parameter"))
 
 
+def diverged(statistics: xr.Dataset) -> bool:
+    """More than a stray draw or two."""
+    return float(statistics["diverging"].mean()) > 0.005
+
+
 def faults(draws: np.ndarray, statistics: xr.Dataset) -> list[str]:
     """What is wrong with a sample, in words."""
     ess, r_hat = compat.convergence(draws)
-    diverging = float(statistics["diverging"].mean())
     unvisited = statistics.attrs.get("unvisited", 0)
     found = []
-    if diverging > 0.005:
-        found.append(f"{diverging:.1%} of the draws diverged")
+    if diverged(statistics):
+        found.append(f"{float(statistics['diverging'].mean()):.1%} of the draws diverged")
     if not r_hat.max() <= max(1.01, 1 + 10 / draws[..., 0].size):  # Chance alone gives that much.
         found.append(f"R-hat reaches {r_hat.max():.3f}")
     if ess.min() < 100 * len(draws):
@@ -56,6 +60,6 @@ def warn_if_unconverged(draws: np.ndarray, statistics: xr.Dataset, remedy: str) 
     if found := faults(draws, statistics):
         checks.warn(
             f"The posterior may be unreliable: {', and '.join(found)}. Try more draws, "
-            f"target_accept=0.95, {remedy}."
+            f"a higher target_accept (such as 0.99), {remedy}."
         )
     return bool(found)

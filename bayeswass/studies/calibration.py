@@ -13,6 +13,7 @@ import pandas as pd
 from ..distributions.distribution import Distribution
 from ..distributions.joint import JointDistribution
 from ..inference import nuts
+from ..inference.diagnostics import diverged
 from ..inputs.columns import as_frame
 from ..spaces.parts import Choice, Integer
 from ..support import checks
@@ -23,6 +24,9 @@ from .inversion import Inversion, Observed
 from .observations import as_rows, by_output, for_each
 from .unknowns import Blend
 
+# A blend moves fast where two members trade their weight, and hardly at all elsewhere. It needs
+# short steps, and if those diverge, shorter ones.
+_BLEND_ACCEPTANCE = (0.985, 0.998)
 _MOST_OBSERVATIONS = 2000
 
 
@@ -98,13 +102,15 @@ def calibrate(
         pattern=_quantile_errors(observed) if several.is_distribution else None,
     )
 
-    if any(isinstance(own, Blend) for own in inversion.inputs.values()):
-        # A blend moves fast where two members trade their weight, and hardly at all elsewhere.
-        settings = replace(settings, target_accept=max(target_accept, 0.985))
     with blas_threads(1):
         modes = inversion.modes(rng, show=progressbar)
     threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 50_000
-    vectors, statistics = nuts.run(inversion, modes, settings, rng, widest=1.0, threads=threads)
+    has_blend = any(isinstance(own, Blend) for own in inversion.inputs.values())
+    for least in _BLEND_ACCEPTANCE if has_blend else [0.0]:
+        settings = replace(settings, target_accept=max(target_accept, least))
+        vectors, statistics = nuts.run(inversion, modes, settings, rng, widest=1.0, threads=threads)
+        if not diverged(statistics):
+            break
     result = Calibration(inversion, observed, fixed, several.is_single, vectors, statistics, rng)
     result._warn()
     return result
