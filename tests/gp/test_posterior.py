@@ -159,6 +159,7 @@ def test_map_maximises_the_joint_density(known):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The posterior may be unreliable", "ignore:The responses look")
+@pytest.mark.filterwarnings("ignore:The response is never", "ignore:The fit predicts little")
 @pytest.mark.parametrize("noise", [None, "estimate"])
 def test_simulation_based_calibration(noise):
     """A true value's rank among its posterior draws is uniform (Talts and others, 2018)."""

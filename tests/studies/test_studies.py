@@ -134,6 +134,7 @@ def test_suggestion_mistakes(mle):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The response is never", "ignore:The fit predicts little")
 def test_suggested_runs_beat_random_ones():
     def bowl(x, mu):
         return (x - 0.35) ** 2 + 2 * (mu.mean() - 0.6) ** 2 + 8 * (mu.std() - 0.2) ** 2

@@ -103,6 +103,7 @@ def test_gradients_through_other_priors(kind, uncompiled):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*is faster on contiguous arrays")  # In PyTensor's own code.
 @pytest.mark.parametrize("kind", ["built in", "others"])
 def test_plain_pymc_sampling_gives_the_same_posterior(kind):
     model = bw.WassersteinGP(
@@ -110,7 +111,7 @@ def test_plain_pymc_sampling_gives_the_same_posterior(kind):
     )
     ours = model.sample(2000, **QUIET, target_accept=0.95)
     with model.build_model():
-        options = {"nuts_sampler": "pymc", "target_accept": 0.95, "progressbar": False}
+        options = {"nuts_sampler": "nutpie", "target_accept": 0.95, "progressbar": False}
         theirs = pm.sample(1500, tune=1000, chains=2, cores=1, random_seed=0, **options)
     for name, a in ours.idata.posterior.data_vars.items():
         b = theirs.posterior[name]
