@@ -92,15 +92,17 @@ def sampling():
 def metrics():
     import arviz as az
 
-    ours(make_model(20), 10)  # Warm up.
+    ours(make_model(20)), ours(make_model(20, metric="learned"))  # Warm up.
     for n in (40, 150):
-        rates = {}
-        for metric in ("w2", "learned"):
-            idata, seconds, _ = timed(ours, make_model(n, metric=metric))
-            ess = float(az.ess(idata, var_names=["theta"])["theta"].min())
-            rates[metric] = ess / seconds
-            print(f"{n} runs, {metric}: ESS {ess:.0f}, {seconds:.1f} s")
-        print(f"{n} runs: {rates['learned'] / rates['w2']:.2f} of the rate of w2 (target 0.33)")
+        ratios = []
+        for seed in range(5):
+            rates = {}
+            for metric in ("w2", "learned"):
+                idata, seconds, _ = timed(ours, make_model(n, seed, metric=metric))
+                rates[metric] = float(az.ess(idata, var_names=["theta"])["theta"].min()) / seconds
+            ratios.append(rates["learned"] / rates["w2"])
+        spread = f"{np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}"
+        print(f"{n} runs, five data sets: learned over w2 is {spread} (target 0.33)")
 
 
 def cold():
