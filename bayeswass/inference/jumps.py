@@ -9,15 +9,16 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.special import logsumexp, softmax
-from scipy.stats import multivariate_t
+from scipy.stats import multivariate_normal, multivariate_t
 
 from ..support.threads import blocks, parallel
 from . import compat
 
 _PROBES, _BURNT, _WIDE = 120, 10, 0.12
 _LEAST_DRAWS = 200
-_COMPONENTS, _DF = 40, 4
-_LEAST_ROUNDS, _MOST_ROUNDS = 3, 12
+_DF, _CLUSTER_DF = 4, 10
+_MOST_CLUSTERS, _EM_STEPS = 16, 8
+_LEAST_MOVES, _MOST_ROUNDS = 1.6, 12  # The moves are those of an average draw.
 _WORTHWHILE = 0.05  # The share of jumps that must be accepted for another round.
 
 
@@ -90,28 +91,24 @@ def mix(
     *,
     threads: bool,
 ) -> np.ndarray:
-    """Move x (chains, draws, dimensions) and its log density in place; say which draws moved."""
+    """Move x (chains, draws, dimensions) and its log density in place; say which draws moved.
+
+    The proposal is fitted to the draws that it moves, so it cannot mend a sample that NUTS has
+    hardly begun to spread: that would stay too narrow, with good diagnostics. See `nuts._depth`.
+    """
     points, heights, moved = x.reshape(-1, x.shape[2]), lp.reshape(-1), np.zeros(lp.size, bool)
     if not can_mix(lp.size, x.shape[2]):
         return moved.reshape(lp.shape)
-    scale = points.std(axis=0) + 1e-3
-    components = _proposal(points / scale, rng)
-
-    def log_proposal(at: np.ndarray) -> np.ndarray:
-        return logsumexp([component.logpdf(at / scale) for component in components], axis=0)
-
-    current = log_proposal(points)
-    for done in range(1, _MOST_ROUNDS + 1):
-        offers, which = np.empty_like(points), rng.integers(len(components), size=len(points))
-        for j, component in enumerate(components):
-            offers[which == j] = component.rvs((which == j).sum(), rng).reshape(-1, x.shape[2])
-        offers *= scale
-        offered = _heights(density, offers, threads=threads)
-        proposed = log_proposal(offers)
+    proposal = _Mixture(points, rng)
+    current, moves = proposal(points), 0.0
+    for _ in range(_MOST_ROUNDS):
+        offers = proposal.draw(len(points), rng)
+        offered, proposed = _heights(density, offers, threads=threads), proposal(offers)
         take = -rng.exponential(size=len(points)) < (offered - proposed) - (heights - current)
         points[take], heights[take], current[take] = offers[take], offered[take], proposed[take]
         moved |= take
-        if take.mean() < _WORTHWHILE or (done >= _LEAST_ROUNDS and mixed(x)):
+        moves += take.mean()
+        if take.mean() < _WORTHWHILE or (moves >= _LEAST_MOVES and mixed(x)):
             break
     return moved.reshape(lp.shape)
 
@@ -122,15 +119,40 @@ def mixed(x: np.ndarray) -> bool:
     return bool(ess.min() > count / 4 and r_hat.max() < 1 + min(20 / count, 0.008))
 
 
-def _proposal(points: np.ndarray, rng: np.random.Generator) -> list:
-    """Equally likely components: the whole sample, and neighbourhoods within it."""
-    unit = np.eye(points.shape[1])
+class _Mixture:
+    """Of t distributions: clusters found by EM, and one with long tails over them all."""
 
-    def over(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return group.mean(axis=0), np.cov(group.T) + 1e-4 * unit
+    def __init__(self, points: np.ndarray, rng: np.random.Generator) -> None:
+        count, size = points.shape
+        self._scale = points.std(axis=0) + 1e-3
+        points = points / self._scale
+        centres = rng.choice(points, np.clip(count // (8 * size**2), 2, _MOST_CLUSTERS))
+        shares = softmax(-((points - centres[:, None]) ** 2).sum(axis=2), axis=0)
+        for _ in range(_EM_STEPS):
+            shares = shares[shares.sum(axis=1) >= min(2 * size + 10, shares.sum(axis=1).max())]
+            clusters = [_cluster(points, own) for own in shares]
+            weights = shares.sum(axis=1) / shares.sum()
+            logs = [multivariate_normal.logpdf(points, *own) for own in clusters]
+            shares = softmax(np.log(weights)[:, None] + logs, axis=0)
+        self._parts = [multivariate_t(*own, df=_CLUSTER_DF) for own in clusters]
+        self._parts.append(multivariate_t(*_cluster(points, np.ones(count)), df=_DF))
+        self._weights = np.append((1 - _WIDE) * weights, _WIDE)
 
-    near = max(len(points) // 16, 40, len(unit) ** 2)
-    shapes = [over(points)] * (_COMPONENTS // 8)
-    for centre in rng.choice(points, _COMPONENTS):
-        shapes.append(over(points[np.argsort(np.linalg.norm(points - centre, axis=1))[:near]]))
-    return [multivariate_t(mean, shape, df=_DF) for mean, shape in shapes]
+    def __call__(self, at: np.ndarray) -> np.ndarray:
+        """The log density, but for a constant."""
+        logs = [part.logpdf(at / self._scale) for part in self._parts]
+        return logsumexp(logs, axis=0, b=self._weights[:, None])
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        which = rng.choice(len(self._parts), count, p=self._weights)
+        points = np.empty((count, len(self._scale)))
+        for j in np.unique(which):
+            drawn = self._parts[j].rvs((which == j).sum(), rng)
+            points[which == j] = drawn.reshape(-1, len(self._scale))
+        return points * self._scale
+
+
+def _cluster(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean and covariance."""
+    mean, ridge = weights @ points / weights.sum(), 1e-4 * np.eye(points.shape[1])
+    return mean, (weights * (points - mean).T) @ (points - mean) / weights.sum() + ridge

@@ -79,7 +79,8 @@ def test_statistics_describe_the_point_after_a_jump():
     x, statistics = nuts.run(ridge, [np.zeros(2)], SETTINGS, rng, widest=3.0, threads=False)
     assert statistics["jumped"].mean() > 0.2
     assert_allclose(statistics["lp"], ridge(np.moveaxis(x, 2, 0))[0], atol=1e-9)
-    assert (statistics["energy"] + statistics["lp"]).min() >= 0
+    kinetic = (statistics["energy"] + statistics["lp"]).to_numpy()
+    assert_allclose(kinetic.var(axis=1).mean(), 1, rtol=0.25)  # Half a chi-square on two degrees.
 
 
 def test_jumps_leave_the_density_unchanged():
