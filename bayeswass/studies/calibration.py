@@ -104,7 +104,7 @@ def calibrate(
 
     with blas_threads(1):
         modes = inversion.modes(rng, show=progressbar)
-    threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 50_000
+    threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 15_000
     has_blend = any(isinstance(own, Blend) for own in inversion.inputs.values())
     for least in _BLEND_ACCEPTANCE if has_blend else [0.0]:
         settings = replace(settings, target_accept=max(target_accept, least))
