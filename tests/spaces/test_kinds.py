@@ -220,7 +220,7 @@ def test_a_pool_as_a_prior(fit):
     truth = POOL.sample(1, seed=9)[0]  # A barycentre, which a new gamma need not be.
     field = SPACE.sample(8, seed=3).assign(service=[truth] * 8)
     y = bw.run_design(simulator, field)["y"]
-    result = bw.calibrate(fit, field, y, {"service": POOL}, 0.05, chains=2, draws=600, **QUIET)
+    result = bw.calibrate(fit, field, y, {"service": POOL}, 0.05, **QUIET)
     after, before = (result.cdf("service", [1, 2, 3, 4], prior=flag) for flag in (False, True))
     assert (after["lower"] < truth.cdf(after.index)).all() and (
         truth.cdf(after.index) < after["upper"]
