@@ -164,7 +164,9 @@ def demo(options: Namespace) -> None:
             X, new = space.sample(20, rng), space.sample(200, rng)
             y, truth = (list(map(bw.simulators.function_ii, t["x"], t["mu"])) for t in (X, new))
             model = bw.WassersteinGP(X, y, metric="learned")
-            fits = {"mle": model.fit_mle(), "posterior": model.sample(100, 2, rng, False, tune=80)}
+            # A stream of its own: how much of it is used depends on the version of the sampler.
+            posterior = model.sample(100, 2, rng.spawn(1)[0], False, tune=80)
+            fits = {"mle": model.fit_mle(), "posterior": posterior}
             scores.append(bw.compare(fits, new, truth))
             advance()
     print(f"{model}\n\nOne model, fitted two ways to test function II, in {_STUDIES} studies.")

@@ -12,6 +12,7 @@ from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_un
 from ..spaces.pool import Pool
 from ..spaces.space import Space, as_space, check_varies, completed, varying
 from ..support import checks
+from ..support.interrupts import interruptible
 from . import columns, shapes, units
 from . import numeric as numbers
 from .exchange import anneal, pair
@@ -21,6 +22,7 @@ ByInput: TypeAlias = Iterable[Distribution] | Mapping[Any, Any] | pd.DataFrame |
 Columns = dict[Hashable, Any]
 
 
+@interruptible
 def lh_type(
     space: Space,
     n: int,
@@ -86,6 +88,7 @@ def lh_type(
     return _table(space, values, orders, n)
 
 
+@interruptible
 def extend(
     design: Any,
     space: Space | DistributionSpace | Pool,

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..gp.observations import read_rows
 from ..support import checks
+from ..support.interrupts import interruptible
 from .choice import OPTIONS
 from .model import WassersteinGP, with_defaults
 from .reduction import has_several
@@ -14,6 +15,7 @@ from .several import MultiOutputGP
 _AMPLE_RUNS = 150  # Up to here the sampler keeps its defaults.
 
 
+@interruptible
 def emulate(
     X: Any,
     y: Any,

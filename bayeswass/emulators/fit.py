@@ -14,6 +14,7 @@ import xarray as xr
 
 from ..gp.process import Estimate
 from ..support import archive, checks
+from ..support.interrupts import interruptible
 from ..surrogates.protocol import tabulate_several
 from ..surrogates.scalar import ScalarSurrogate
 from . import records
@@ -27,6 +28,7 @@ class Fit(ABC):
         self._problem = estimate.process.problem
         self.model, self.method, self.jitter = model, estimate.method, self._problem.jitter
 
+    @interruptible
     def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """The predictive ``mean``, ``sd`` and equal-tailed interval ``lower`` to ``upper``.
 
@@ -44,6 +46,7 @@ class Fit(ABC):
         runs = self._surrogate.geometry.read(X)
         return pd.Series(self._surrogate.noise_sd(runs), runs.index, name="noise_sd")
 
+    @interruptible
     def draw(
         self, X: Any, n: int, seed: checks.Seed = None, *, observed: bool = False
     ) -> np.ndarray:
@@ -51,6 +54,7 @@ class Fit(ABC):
         n, runs = checks.count(n, "n"), self._surrogate.geometry.read(X)
         return self._surrogate.draw(runs, n, np.random.default_rng(seed), observed=observed)
 
+    @interruptible
     def loo(self, level: float = 0.95) -> pd.DataFrame:
         """Predict each row's y, noise included, from the other runs; replicates go out together."""
         level, surrogate = checks.level(level), self._surrogate

@@ -15,6 +15,7 @@ from ..gp.plugin import plug_in
 from ..gp.problem import Options, Problem
 from ..gp.trend import Trend
 from ..support import checks
+from ..support.interrupts import interruptible
 from ..surrogates.links import NAMED
 from ..surrogates.setup import Setup, set_up
 from .choice import Chooser, build, with_knots
@@ -136,6 +137,7 @@ class WassersteinGP:
         rows = self._setup.rows
         return pd.Series(rows.y.copy(), rows.table.index, name=rows.name)
 
+    @interruptible
     def fit_mle(
         self, theta: Any = None, *, starts: int | None = None, progressbar: bool = True
     ) -> PluginFit:
@@ -145,10 +147,12 @@ class WassersteinGP:
         """
         return self._plug_in("mle", starts, theta=self._theta(theta), show=progressbar)
 
+    @interruptible
     def fit_map(self, *, starts: int | None = None, progressbar: bool = True) -> PluginFit:
         """Plug in the theta at the mode of `build_model`, as ``pm.find_MAP`` defines it."""
         return self._plug_in("map", starts, theta=None, show=progressbar)
 
+    @interruptible
     def sample(
         self,
         draws: int = 1000,

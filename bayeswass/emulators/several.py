@@ -15,6 +15,7 @@ from ..gp.plugin import plug_in
 from ..inputs.columns import objects
 from ..inputs.runs import as_runs
 from ..support import archive, checks
+from ..support.interrupts import interruptible
 from ..support.progress import progress
 from ..support.threads import parallel, spawn
 from ..surrogates.combined import Combined
@@ -86,14 +87,17 @@ class MultiOutputGP:
             return pd.Series(outputs.distributions.copy(), index, name=outputs.label)
         return pd.DataFrame(outputs.y.copy(), index, outputs.names)
 
+    @interruptible
     def fit_mle(self, *, starts: int | None = None, progressbar: bool = True) -> MultiOutputFit:
         """As `WassersteinGP.fit_mle`, for each component."""
         return self._plug_in("mle", starts, show=progressbar)
 
+    @interruptible
     def fit_map(self, *, starts: int | None = None, progressbar: bool = True) -> MultiOutputFit:
         """As `WassersteinGP.fit_map`, for each component."""
         return self._plug_in("map", starts, show=progressbar)
 
+    @interruptible
     def sample(
         self,
         draws: int = 1000,
@@ -169,6 +173,7 @@ class MultiOutputFit:
         parts = [fit._surrogate for fit in components]
         self._combined = Combined(self._outputs, model._reduction.components, parts)
 
+    @interruptible
     def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """For numbers, ``predict(X)[name]`` is that output's table.
 
@@ -180,6 +185,7 @@ class MultiOutputFit:
             tabulate_several(self._combined, runs, level, observed=observed), runs.index
         )
 
+    @interruptible
     def loo(self, level: float = 0.95) -> pd.DataFrame:
         """As `predict`, for each row from the other runs. The components themselves are held."""
         level = checks.level(level)
@@ -188,6 +194,7 @@ class MultiOutputFit:
         ]
         return self._table(tables, self.components[0]._problem.rows.table.index)
 
+    @interruptible
     def draw(
         self, X: Any, n: int, seed: checks.Seed = None, *, observed: bool = False
     ) -> np.ndarray:

@@ -16,6 +16,7 @@ from ..inference.diagnostics import dataset, summarise, warn_if_unconverged
 from ..inputs.columns import as_frame
 from ..inputs.runs import Runs
 from ..support import checks
+from ..support.interrupts import interruptible
 from ..support.progress import tracked
 from ..support.threads import blas_threads, blocks
 from ..surrogates.field import Values
@@ -112,6 +113,7 @@ class Calibration:
         band = {"mean": curves.mean(axis=0), "lower": lower, "upper": upper}
         return pd.DataFrame(band).iloc[: len(at)].set_axis(pd.Index(at, name=name))
 
+    @interruptible
     def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """The real system at these known inputs: the surrogate, plus any discrepancy.
 

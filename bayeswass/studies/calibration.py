@@ -17,6 +17,7 @@ from ..inference.diagnostics import diverged
 from ..inputs.columns import as_frame
 from ..spaces.parts import Choice, Integer
 from ..support import checks
+from ..support.interrupts import interruptible
 from ..support.threads import blas_threads
 from ..surrogates.protocol import as_outputs
 from .calibrated import Calibration, with_fixed
@@ -30,6 +31,7 @@ _BLEND_ACCEPTANCE = (0.985, 0.998)
 _MOST_OBSERVATIONS = 2000
 
 
+@interruptible
 def calibrate(
     fit: Any,
     X: pd.DataFrame | None,

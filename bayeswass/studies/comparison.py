@@ -10,6 +10,7 @@ from ..emulators.model import WassersteinGP, quiet_mle
 from ..gp.problem import TooFewRuns
 from ..gp.trend import Trend
 from ..support import checks
+from ..support.interrupts import interruptible
 from ..surrogates.outputs import WEIGHTS
 from ..surrogates.protocol import Predictive, Several, as_outputs
 from .observations import by_output
@@ -17,6 +18,7 @@ from .observations import by_output
 SCORES = ["rmse", "coverage", "width", "interval_score", "log_score"]
 
 
+@interruptible
 def compare(
     fits: Mapping[Any, Any] | Sequence[Any], X: Any = None, y: Any = None, level: float = 0.95
 ) -> pd.DataFrame:
@@ -67,6 +69,7 @@ def _scores(pairs: Iterable[tuple[Predictive, np.ndarray]], level: float) -> lis
     return [rmse, covered.mean(), width, width + 2 / (1 - level) * miss.mean(), log_density.mean()]
 
 
+@interruptible
 def select(
     X: pd.DataFrame,
     y: Any,

@@ -8,12 +8,14 @@ import pandas as pd
 from ..inputs.columns import standard_errors
 from ..spaces.space import Space, as_space, varying
 from ..support import checks
+from ..support.interrupts import interruptible
 from ..surrogates.protocol import as_outputs
 from .observations import as_rows, by_output, for_each
 
 _DRAWS = 100
 
 
+@interruptible
 def history_match(
     fit: Any,
     observed: Any,

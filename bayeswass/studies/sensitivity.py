@@ -13,6 +13,7 @@ from ..inputs.runs import Runs
 from ..spaces.parts import Choice, Integer, Interval, from_unit
 from ..spaces.space import Space
 from ..support import checks
+from ..support.interrupts import interruptible
 from ..support.progress import progress, tracked
 from ..support.threads import blocks, parallel
 from ..surrogates.ensemble import Ensemble
@@ -23,6 +24,7 @@ _SURFACES = 256
 _ANCHORS = 256
 
 
+@interruptible
 def sobol(
     fit: Any,
     population: Space | pd.DataFrame,

@@ -11,6 +11,7 @@ from ..inputs.runs import Runs
 from ..spaces.genes import genes_of
 from ..spaces.space import Space, check_varies, completed, varying
 from ..support import checks
+from ..support.interrupts import interruptible
 from ..support.progress import progress
 from ..support.threads import blas_threads
 from ..surrogates.ensemble import Ensemble
@@ -27,6 +28,7 @@ _BERTH = 0.15  # Around a run to avoid, as a share of the space's typical distan
 _MOST_RUNS = 1000
 
 
+@interruptible
 def suggest(
     fit: Any,
     space: Space,
