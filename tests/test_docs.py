@@ -71,7 +71,7 @@ def test_the_api_page_lists_the_public_names():
 def test_the_command_line_page():
     script = f'bayeswass() {{ "{sys.executable}" -m bayeswass "$@"; }}\n'
     out = run("sh", "-ec", script + "".join(blocks(ROOT / "docs" / "command-line.md", "sh")))
-    assert out.splitlines()[-3].startswith("mean,sd,lower,upper")
+    assert out.splitlines()[-3] == "mean,sd,lower,upper,median"
     assert "Leave-one-out" in Path("report.html").read_text("utf-8")
 
 
