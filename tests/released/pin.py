@@ -1,12 +1,14 @@
 """Write what a release stores, and what it promises, for the tests of every later release.
 
 Run it with the release to be pinned installed: ``python pin.py FOLDER``. The folder's name is the
-version of the saved fits. v1 was written by e18abbf, and so has nothing from `write_richer`.
+version of the saved fits. v1 was written by e18abbf, and so has nothing from `write_richer` or
+`write_chosen`; v2 was written by ebc795d.
 """
 
 import argparse
 import inspect
 import json
+import pickle
 import sys
 from pathlib import Path
 
@@ -81,6 +83,33 @@ def write_richer(folder):
     return {name: richer_predictions(fit).tolist() for name, fit in fits.items()}
 
 
+def chosen_predictions(fit):
+    new = SPACE.sample(5, seed=1)
+    return np.vstack([fit.predict(new), fit.predict(new, observed=True)])
+
+
+def write_chosen(folder):
+    """Fits from emulate with a widened variance: the response hangs on a threshold."""
+    X = SPACE.sample(60, seed=0)
+    y = X["x"] * X["mu"].map(lambda mu: mu.cdf(0.6)) - 1
+    plugin = bw.emulate(X, y, method="map")
+    assert "variance times" in repr(plugin.model)
+    posterior = plugin.model.sample(30, 2, seed=0, progressbar=False)
+    fits = {"widened-map": plugin, "widened-nuts": posterior}
+    for name, fit in fits.items():
+        fit.save(folder / f"{name}.nc")
+    return {name: chosen_predictions(fit).tolist() for name, fit in fits.items()}
+
+
+def table_of_distributions():
+    """Of plain lists, since pandas does not promise that its own pickles open in other versions."""
+    X = richer_runs(24, seed=0)[:3]
+    table = {name: X[name].tolist() for name in ("x", "mu", "pair")}
+    makers = bw.Distribution.from_samples, bw.Distribution.point, bw.Distribution.from_scipy
+    arguments = [1, 2, 2, 5], 3, stats.binom(4, 0.5)
+    return table | {"other": [make(given) for make, given in zip(makers, arguments)]}
+
+
 def parameters(function):
     """Each parameter's name, kind and default."""
     return [
@@ -128,7 +157,8 @@ def main(folder):
     for suffix in ("csv", "xlsx"):
         bw.write_runs(new.join(runs), folder / f"runs.{suffix}")
     records = {"predictions": predictions, "signatures": signatures(), "flags": flags()}
-    records["richer"] = write_richer(folder)
+    records |= {"richer": write_richer(folder), "chosen": write_chosen(folder)}
+    (folder / "distributions.pickle").write_bytes(pickle.dumps(table_of_distributions()))
     for name, record in records.items():
         lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -43,6 +44,24 @@ def test_saved_fits_predict_as_they_did(folder, name, tmp_path):
 def test_saved_fits_with_options_and_several_outputs(name):
     now = pin.richer_predictions(bw.load(V2 / f"{name}.nc"))
     assert_allclose(now, pinned(V2, "richer")[name], rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", pinned(V2, "chosen"))
+def test_saved_fits_keep_their_widened_variance(name, tmp_path):
+    fit = bw.load(V2 / f"{name}.nc")
+    assert_allclose(pin.chosen_predictions(fit), pinned(V2, "chosen")[name], rtol=0, atol=1e-7)
+    fit.save(tmp_path / "again.nc")
+    again = bw.load(tmp_path / "again.nc")
+    assert np.array_equal(pin.chosen_predictions(again), pin.chosen_predictions(fit))
+
+
+def test_pickled_distributions_open():
+    stored = pickle.loads((V2 / "distributions.pickle").read_bytes())
+    made = pin.table_of_distributions()
+    assert stored["x"] == made["x"]
+    assert stored["pair"] == made["pair"]
+    for name in ("mu", "other"):
+        assert max(map(bw.wasserstein, stored[name], made[name])) < 1e-7
 
 
 @pytest.mark.parametrize("method", ["mle", "map"])
