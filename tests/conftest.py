@@ -13,9 +13,6 @@ from reference import SPACE, respond, stated
 import bayeswass as bw
 from bayeswass.inference import compat  # noqa: F401  Imports ArviZ without its announcement.
 
-# Compile the distance before any design does, or seeded designs would depend on the tests' order.
-bw.wasserstein(bw.Distribution.point(0), bw.Distribution.point(1))
-
 
 @pytest.fixture(scope="session")
 def known():

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..support import checks
-from ..support.compiling import compiled_strictly
+from ..support.compiling import compiled, compiled_strictly
 from ..support.threads import blocks, parallel
 from .distribution import Distribution, Distributions, as_distribution, segments
 
@@ -169,7 +169,7 @@ def _fill(
                 out[j, i] = out[i, j]
 
 
-@compiled_strictly
+@compiled
 def distance(a: np.ndarray, first_a: int, b: np.ndarray, first_b: int, p: float) -> float:
     """W_p between the distributions whose pieces start at these rows of ``a`` and ``b``."""
     place, total, scale = _start(first_a, first_b), 0.0, 1e-300
@@ -201,7 +201,7 @@ def _two_w2(
     return _finish_w2(a, b, one, one_total), _finish_w2(a, b, other, other_total)
 
 
-@compiled_strictly
+@compiled
 def _finish_w2(a: np.ndarray, b: np.ndarray, place: _Place, total: float) -> float:
     while place[2] < 1.0:
         place, mass, d0, d1 = _step(a, b, place)
@@ -209,12 +209,12 @@ def _finish_w2(a: np.ndarray, b: np.ndarray, place: _Place, total: float) -> flo
     return math.sqrt(total / 3)
 
 
-@compiled_strictly
+@compiled
 def _start(first_a: int, first_b: int) -> _Place:
     return np.uint64(first_a), np.uint64(first_b), 0.0  # Unsigned needs no wrap-around check.
 
 
-@compiled_strictly
+@compiled
 def _step(a: np.ndarray, b: np.ndarray, place: _Place) -> tuple[_Place, float, float, float]:
     """Go to the next knot: the new place, the mass passed, and the gap at both of its ends."""
     i, j, bottom = place
@@ -225,18 +225,18 @@ def _step(a: np.ndarray, b: np.ndarray, place: _Place) -> tuple[_Place, float, f
     return (i + np.uint64(top_a <= top_b), j + np.uint64(top_b <= top_a), top), top - bottom, d0, d1
 
 
-@compiled_strictly
+@compiled
 def _square(mass: float, d0: float, d1: float) -> float:
     """Three times the integral of the squared gap."""
     return mass * (d0 * d0 + d1 * d1 + d0 * d1)
 
 
-@compiled_strictly
+@compiled
 def _power(x: float, p: float) -> float:
     return x if p == 1.0 else x**p
 
 
-@compiled_strictly
+@compiled
 def _ramp(ratio: float, p: float) -> float:
     """(p + 1) times the mean of |z|^p as z runs evenly from ``ratio`` to 1."""
     if ratio <= 0.0:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from ..support.compiling import compiled, compiled_exactly, compiled_strictly, inlined
+from ..support.compiling import compiled, compiled_exactly, inlined
 
 _BLOCK = 1024  # Pairs that stay in the processor's cache.
 _LEAST = 1e-35
@@ -72,7 +72,7 @@ class Form(NamedTuple):
         return cls(list(KERNELS).index(name), np.array(ends[-1:] if name == "gaussian" else ends))
 
 
-@compiled_strictly
+@compiled
 def correlate(s: np.ndarray, kernel: int, at_zero: float, slope: np.ndarray) -> None:
     """Replace s by its correlation, and fill ``slope``, unless empty, with the derivative in s."""
     if kernel == 0:

@@ -56,12 +56,14 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
+# Each decorator states its `fastmath`. Left unset, Numba would take it from whichever caller is
+# compiled first, and rounding, and so a seeded design, would depend on the order of the calls.
+
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 compiled = _compiler(fastmath={"reassoc", "contract"})
-# For code that relies on the order of its operations. Numba hands a caller's freedom down to a
-# callee that it compiles first. Forbidding that would move the seeded designs of a new install.
-compiled_strictly = _compiler()
-# The same, whatever its caller allows, and pasted into it.
+# For code that relies on the order of its operations.
+compiled_strictly = _compiler(fastmath=False)
+# The same, but with fused multiply-adds, and pasted into its caller.
 compiled_exactly = _compiler(fastmath={"contract"}, forceinline=True)
 # For a helper that takes a function, which must be pasted into its caller to be cached.
 inlined = numba.njit(inline="always")

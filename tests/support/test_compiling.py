@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -39,3 +40,34 @@ def test_with_no_folder_to_write_to_it_compiles_and_goes_on(call, tmp_path):
     blocked = tmp_path / "tiny" / "__pycache__"
     blocked.touch()
     assert call(1, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == ["1", "0"]
+
+
+def test_a_strict_function_stays_strict_under_a_caller_that_is_not():
+    @compiling.compiled_strictly
+    def rounded(x):
+        return (x + 2.0**53) - 2.0**53
+
+    @compiling.compiled
+    def caller(x):
+        return rounded(x)
+
+    assert caller(0.25) == rounded(0.25) == 0
+
+
+@pytest.mark.slow
+def test_a_seed_gives_one_design_whatever_a_new_install_compiles_first(tmp_path):
+    code = """
+import sys, bayeswass as bw
+if sys.argv[1] == "distance":
+    bw.wasserstein(bw.Distribution.point(0), bw.Distribution.point(1))
+space = bw.Space({"x": bw.Interval(0, 1), "mu": bw.DistributionSpace(0, 1)})
+X = bw.design.lh_type(space, 30, seed=0, progressbar=False)
+print([(x, mu.mean(), mu.std()) for x, mu in X.itertuples(index=False)])
+"""
+
+    def design(first):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / first)}
+        return subprocess.check_output([sys.executable, "-c", code, first], env=environment)
+
+    with ThreadPoolExecutor() as pool:
+        assert len(set(pool.map(design, ["design", "distance"]))) == 1
