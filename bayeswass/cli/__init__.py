@@ -111,6 +111,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", required=True, metavar="FIT", help="the netCDF file to write")
     for flag, choices, default in [
         ("--method", ["mle", "map", "nuts"], "nuts"),
+        ("--sampler", ["auto", "nuts"], "auto"),
         ("--kernel", ["gaussian", "matern52", "matern32", "exponential"], "gaussian"),
         ("--trend", ["zero", "constant", "linear"], "linear"),
         ("--metric", ["w2", "learned"], "w2"),

@@ -26,7 +26,7 @@ from ..support.progress import progress
 from ..surrogates.outputs import LEVELS, quantile_table
 from ..surrogates.protocol import as_outputs
 
-_FLAGS = "transform|metric|output|noise|trend|kernel|tails|sheet|encoding|decimal"
+_FLAGS = "sampler|transform|metric|output|noise|trend|kernel|tails|sheet|encoding|decimal"
 _STUDIES = 10
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".toml")
 _NO_INPUT = re.compile(r"(?i)se|std[ _]?err(or)?|standard[ _]error|run|id|index|seed")
@@ -88,12 +88,14 @@ def fit(options: Namespace) -> None:
     rest = {"knots": options.knots, "separable": options.separable or None, "log": options.log}
     settings |= {name: value for name, value in rest.items() if value is not None}
     if options.auto:
-        result = bw.emulate(X, y, method=options.method, seed=seed, **settings)
+        result = bw.emulate(
+            X, y, method=options.method, seed=seed, sampler=options.sampler, **settings
+        )
     else:
         model: Any = (bw.MultiOutputGP if has_several(y) else bw.WassersteinGP)(X, y, **settings)
         is_sampled = options.method == "nuts"
         result = (
-            model.sample(options.draws, seed=seed)
+            model.sample(options.draws, seed=seed, sampler=options.sampler)
             if is_sampled
             else getattr(model, f"fit_{options.method}")()
         )

@@ -24,6 +24,7 @@ def emulate(
     method: str = "nuts",
     seed: checks.Seed = None,
     progressbar: bool = True,
+    sampler: str = "auto",
     **options: Any,
 ) -> Any:
     """Choose a model for these runs, and fit it.
@@ -40,10 +41,13 @@ def emulate(
         "auto", or any value that `WassersteinGP` takes.
     method : {"nuts", "mle", "map"}
         The full posterior, or a plug-in fit. Above 150 runs the posterior gets fewer draws.
+    sampler : {"auto", "nuts"}
+        As in `WassersteinGP.sample`.
     **options
         Any other options of `WassersteinGP`, which are then held.
     """
     checks.choice(method, "method", ("nuts", "mle", "map"))
+    checks.choice(sampler, "sampler", ("auto", "nuts"))
     rng = np.random.default_rng(seed)
     chooses_noise = isinstance(noise, str) and noise == "auto"
     free = {*OPTIONS, "separable"} - set(options) - (set() if chooses_noise else {"noise"})
@@ -62,16 +66,19 @@ def emulate(
     if method != "nuts":
         return getattr(model, f"fit_{method}")(progressbar=progressbar)
     return model.sample(
-        seed=rng, progressbar=progressbar, **_effort(len(setups[0].problem.y), len(setups))
+        seed=rng,
+        progressbar=progressbar,
+        sampler=sampler,
+        **_effort(len(setups[0].problem.y), len(setups)),
     )
 
 
 def _effort(runs: int, components: int) -> dict[str, int]:
     """With more runs a draw costs more, and the hyperparameters matter less."""
     if runs <= _AMPLE_RUNS:
-        return {} if components < 3 else {"chains": 2, "draws": 600}
+        return {} if components < 3 else {"chains": 2}
     return {
         "chains": 2,
-        "draws": int(np.clip(1000 * (250 / runs), 200, 1000)),
-        "tune": 300 if runs <= 400 else 60,
+        "draws": int(np.clip(1000 * (250 / runs), 400, 1000)),
+        "tune": 300 if runs <= 400 else 150,
     }

@@ -23,6 +23,7 @@ from .plugin_fit import PluginFit
 from .trials import widened
 
 if TYPE_CHECKING:
+    from ..inference.sampling import Sampler
     from .posterior_fit import PosteriorFit
 
 
@@ -162,18 +163,23 @@ class WassersteinGP:
         *,
         tune: int = 300,
         target_accept: float = 0.8,
+        sampler: Sampler = "auto",
     ) -> PosteriorFit:
         """Sample the posterior of `build_model` with NUTS.
 
-        Coefficients with Gaussian or flat priors are integrated out, and then drawn exactly.
+        Coefficients with Gaussian or flat priors are integrated out, and then drawn exactly. A
+        warm-up, whose pilot runs grow with ``tune``, raises ``target_accept`` if they diverge, and
+        thins the chains if they mix slowly. Above 200 runs an independence Metropolis chain serves
+        where it is quicker, unless ``sampler="nuts"``; the fit's ``repr`` names the one used.
         """
-        from ..inference.nuts import Settings
+        from ..inference.sampling import Settings
 
         settings = Settings(
             draws=draws,
             chains=chains,
             tune=tune,
             target_accept=target_accept,
+            sampler=sampler,
             progressbar=progressbar,
         )
         fit = self._sample(settings, seed)

@@ -8,13 +8,20 @@ import xarray as xr
 
 from ..gp.posterior import AUXILIARY, Posterior
 from ..inference import compat
-from ..inference.diagnostics import summarise
+from ..inference.diagnostics import describe_chains, summarise
 from ..support import checks
 from .fit import Fit
 
 
 class PosteriorFit(Fit):
-    """What `WassersteinGP.sample` returns.
+    """What `WassersteinGP.sample` returns. Draws of your own make one too.
+
+    Parameters
+    ----------
+    model : WassersteinGP
+    idata
+        ArviZ's container, or a dict of its groups, which may also be passed as ``groups``. It may
+        be part of a fit's, or what ``pm.sample`` gives for ``model.build_model()``.
 
     Attributes
     ----------
@@ -29,14 +36,24 @@ class PosteriorFit(Fit):
     def __init__(
         self,
         model: Any,
-        groups: dict[str, xr.Dataset],
+        idata: Any = None,
         attrs: dict[str, Any] | None = None,
         left_out: Any = None,
+        *,
+        groups: dict[str, xr.Dataset] | None = None,
     ) -> None:
-        posterior = Posterior(model._problem, groups["posterior"], groups["sample_stats"], left_out)
+        idata = groups if idata is None else idata
+        if idata is None:
+            raise TypeError("PosteriorFit takes a model and its draws: PosteriorFit(model, idata).")
+        if not isinstance(idata, dict):
+            idata, attrs = compat.groups(idata), attrs or dict(idata.attrs)
+        if "posterior" not in idata:
+            raise ValueError("idata has no group 'posterior'; pass that of a fit from sample().")
+        statistics = idata.get("sample_stats")
+        posterior = Posterior(model._problem, idata["posterior"], statistics, left_out)
         super().__init__(model, posterior)
         self._posterior = posterior
-        self.idata = compat.inference_data(groups | {"posterior": posterior.posterior}, attrs)
+        self.idata = compat.inference_data(idata | {"posterior": posterior.posterior}, attrs)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd, equal-tailed interval, median, bulk ESS and R-hat."""
@@ -71,9 +88,4 @@ class PosteriorFit(Fit):
         return compat.groups(self.idata), {}, dict(self.idata.attrs)
 
     def _headline(self) -> str:
-        diverging = compat.group(self.idata, "sample_stats")["diverging"]
-        chains, draws = diverging.shape
-        return (
-            f"Posterior: {chains} chains of {draws} draws, {int(diverging.sum())} divergent, "
-            f"jitter {self.jitter:.2g}"
-        )
+        return f"Posterior: {describe_chains(self._posterior.statistics)}, jitter {self.jitter:.2g}"

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from html import escape
 from os import PathLike
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,9 @@ from . import records
 from .model import WassersteinGP, describe, with_defaults
 from .plugin_fit import PluginFit
 from .reduction import Reduction, read_outputs, reduce
+
+if TYPE_CHECKING:
+    from ..inference.sampling import Sampler
 
 
 class MultiOutputGP:
@@ -107,16 +111,24 @@ class MultiOutputGP:
         *,
         tune: int = 300,
         target_accept: float = 0.8,
+        sampler: Sampler = "auto",
     ) -> MultiOutputFit:
         """As `WassersteinGP.sample`, for each component."""
-        from ..inference.nuts import Settings
+        from ..inference.sampling import Settings
 
-        settings = Settings(draws=draws, chains=chains, tune=tune, target_accept=target_accept)
+        settings = Settings(
+            draws=draws,
+            chains=chains,
+            tune=tune,
+            target_accept=target_accept,
+            sampler=sampler,
+            progressbar=progressbar,
+        )
         fits = []
         streams = spawn(np.random.default_rng(seed), len(self._models))
         for k, (model, rng) in enumerate(zip(self._models, streams), 1):
             label = f"Sampling component {k} of {len(streams)}"
-            fits.append(model._sample(settings.showing(progressbar, label), rng))
+            fits.append(model._sample(replace(settings, label=label), rng))
         return MultiOutputFit(self, fits)._checked()
 
     def build_model(self) -> NoReturn:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ..inference import compat, nuts
+from ..inference import compat, sampling
 from ..inference.diagnostics import dataset, faults, warn_if_unconverged
 from ..support import checks
 from ..support.progress import tracked
@@ -26,8 +26,8 @@ _LEAST_DRAWS, _MOST_DRAWS = 100, 2000  # That predict. More would not move a lim
 _MOST_REFITS = 12
 LeftOut = tuple[np.ndarray, np.ndarray]
 _REFITS = (  # The second serves if the first does not converge.
-    nuts.Settings(draws=1000, chains=2, tune=150),
-    nuts.Settings(draws=2000, chains=4, tune=400, target_accept=0.95),
+    sampling.Settings(draws=1000, chains=2, tune=300),
+    sampling.Settings(draws=2000, chains=4, tune=400, target_accept=0.95),
 )
 # These are free in the PyMC model, but say nothing of their own.
 AUXILIARY = ["log_theta", "log_sigma2", "log_alpha_scale", "log_alpha_decay", "beta_z", "gamma_z"]
@@ -45,9 +45,17 @@ class Posterior:
         self,
         problem: Problem,
         posterior: xr.Dataset,
-        statistics: xr.Dataset,
+        statistics: xr.Dataset | None,
         unweighted: LeftOut | None = None,
     ) -> None:
+        if missing := [name for name in problem.priors if name not in posterior]:
+            raise ValueError(
+                f"These draws are not of this model: they lack {checks.listing(missing)}."
+            )
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        if statistics is None or "diverging" not in statistics:
+            statistics = dataset({"diverging": ((), np.zeros(shape, dtype=bool))}, {})
+            statistics.attrs["sampler"] = "an unknown sampler"
         self.posterior, self.statistics = _completed(problem, posterior), statistics
         self.process = self.full = Process(
             problem, problem.prior, _hyperparameters(problem, posterior)
@@ -204,20 +212,21 @@ def _hyperparameters(problem: Problem, posterior: xr.Dataset) -> Hyperparameters
 
 
 def draw_hyperparameters(
-    problem: Problem, settings: nuts.Settings, rng: np.random.Generator
+    problem: Problem, settings: sampling.Settings, rng: np.random.Generator
 ) -> tuple[Hyperparameters, xr.Dataset]:
     """The draws, chain after chain, and the sampler's statistics."""
     target = Target(problem, "nuts")
     modes = target.recentre([mode.vector for mode in maximise(target, show=settings.progressbar)])
-    settings = replace(settings, may_jump=len(problem.y) > _COSTLY_RUNS)
-    vectors, statistics = nuts.run(
+    if len(problem.y) <= _COSTLY_RUNS:
+        settings = replace(settings, sampler="nuts")
+    vectors, statistics = sampling.sample(
         target, modes, settings, rng, widest=3.0, threads=len(problem.y) > 64
     )
     return target.hyperparameters(np.concatenate(vectors)), statistics
 
 
 def sample(
-    problem: Problem, settings: nuts.Settings, seed: checks.Seed
+    problem: Problem, settings: sampling.Settings, seed: checks.Seed
 ) -> tuple[dict[str, xr.Dataset], LeftOut]:
     """The groups of an ArviZ container, and `Posterior.unweighted`."""
     rng = np.random.default_rng(seed)

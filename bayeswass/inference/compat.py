@@ -1,12 +1,13 @@
 """What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1.
 
 ArviZ 0 announces its successor on import. That is not ours to pass on, so the package imports
-PyMC through `pymc`, below, and nutpie only after this module.
+PyMC and nutpie, which import it, through the functions below.
 """
 
 import os
 import tempfile
 import warnings
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,12 @@ def pymc() -> Any:
     return pymc
 
 
+def nutpie() -> ModuleType:
+    import nutpie.compiled_pyfunc
+
+    return nutpie
+
+
 def inference_data(groups: dict[str, xr.Dataset], attrs: dict[str, Any] | None = None) -> Any:
     idata = az.InferenceData(**groups) if _OLD else xr.DataTree.from_dict(groups)
     idata.attrs = dict(attrs or {})
@@ -55,15 +62,22 @@ def log_prior(posterior: xr.Dataset) -> xr.Dataset:
     return pymc().stats.compute_log_prior(idata, extend_inferencedata=False, progressbar=False)
 
 
-def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Bulk ESS and R-hat, from draws of shape (chains, draws, parameters)."""
-    data = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
-    halves = data  # ArviZ has no R-hat for one chain.
-    if len(draws) == 1:
-        even = draws[:, : draws.shape[1] // 2 * 2]
-        halves = xr.Dataset({"x": (data["x"].dims, even.reshape(2, -1, draws.shape[2]))})
+def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """For each parameter, from draws of shape (chains, draws, parameters)."""
     with np.errstate(all="ignore"):
-        return az.ess(data, method="bulk")["x"].values, az.rhat(halves)["x"].values
+        return az.ess(_labelled(draws), method="bulk")["x"].values
+
+
+def r_hat(draws: np.ndarray) -> np.ndarray:
+    """As `bulk_ess`. ArviZ has none for one chain, so that is cut in two."""
+    if len(draws) == 1:
+        draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
+    with np.errstate(all="ignore"):
+        return az.rhat(_labelled(draws))["x"].values
+
+
+def _labelled(draws: np.ndarray) -> xr.Dataset:
+    return xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
 
 
 def leave_one_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,9 @@ import xarray as xr
 from ..support import checks
 from . import compat
 
+NUTS, METROPOLIS = "NUTS", "independence Metropolis"
+STRAY_DIVERGENCES = 0.005  # The share of the transitions that may diverge without a warning.
+
 
 def dataset(variables: dict[str, tuple[Any, np.ndarray]], coords: dict[str, Any]) -> xr.Dataset:
     """Draws by name, each with its dimensions after chain and draw."""
@@ -29,24 +32,41 @@ def summarise(posterior: xr.Dataset, level: float) -> pd.DataFrame:
         columns.append(array.values.reshape(*array.shape[:2], -1))
     draws, tail = np.concatenate(columns, axis=2), (1 - checks.level(level)) / 2
     lower, median, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=(0, 1))
-    ess, r_hat = compat.convergence(draws)
+    ess, r_hat = compat.bulk_ess(draws), compat.r_hat(draws)
     moments = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
     rest = {"lower": lower, "upper": upper, "median": median, "ess_bulk": ess, "r_hat": r_hat}
     return pd.DataFrame(moments | rest, index=pd.Index(labels, name="parameter"))
 
 
-def diverged(statistics: xr.Dataset) -> bool:
-    """More than a stray draw or two."""
-    return float(statistics["diverging"].mean()) > 0.005
+def describe_chains(statistics: xr.Dataset) -> str:
+    """How the draws were made, in words."""
+    chains, draws = statistics["diverging"].shape
+    sampler = statistics.attrs.get("sampler") or _unnamed_sampler(statistics)
+    words = f"{chains} chains of {draws} draws by {sampler}"
+    if (thinning := statistics.attrs.get("thinning", 1)) > 1:
+        words += f" (one kept in {thinning})"
+    if sampler == METROPOLIS:
+        return words
+    return f"{words}, {int(statistics['diverging'].sum())} divergent"
+
+
+def _unnamed_sampler(statistics: xr.Dataset) -> str:
+    """For draws that do not say: those of ``pm.sample``, and of fits saved in formats 1 and 2."""
+    if "n_steps" in statistics and not statistics["n_steps"].any():
+        return METROPOLIS
+    if "jumped" in statistics and statistics["jumped"].any():
+        return "NUTS and later Metropolis moves, which flatter the ESS"
+    return NUTS
 
 
 def faults(draws: np.ndarray, statistics: xr.Dataset) -> list[str]:
     """What is wrong with a sample, in words."""
-    ess, r_hat = compat.convergence(draws)
+    ess, r_hat = compat.bulk_ess(draws), compat.r_hat(draws)
     unvisited = statistics.attrs.get("unvisited", 0)
     found = []
-    if diverged(statistics):
-        found.append(f"{float(statistics['diverging'].mean()):.1%} of the draws diverged")
+    diverging = float(statistics["diverging"].mean())
+    if diverging > STRAY_DIVERGENCES * statistics.attrs.get("thinning", 1):
+        found.append(f"{diverging:.1%} of the draws diverged")
     if not r_hat.max() <= max(1.01, 1 + 10 / draws[..., 0].size):  # Chance alone gives that much.
         found.append(f"R-hat reaches {r_hat.max():.3f}")
     if ess.min() < 100 * len(draws):
@@ -58,8 +78,10 @@ def faults(draws: np.ndarray, statistics: xr.Dataset) -> list[str]:
 
 def warn_if_unconverged(draws: np.ndarray, statistics: xr.Dataset, remedy: str) -> bool:
     if found := faults(draws, statistics):
+        is_metropolis = statistics.attrs.get("sampler") == METROPOLIS
+        tuning = 'sampler="nuts"' if is_metropolis else "a higher target_accept (such as 0.99)"
         checks.warn(
             f"The posterior may be unreliable: {', and '.join(found)}. Try more draws, "
-            f"a higher target_accept (such as 0.99), {remedy}."
+            f"{tuning}, {remedy}."
         )
     return bool(found)

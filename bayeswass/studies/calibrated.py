@@ -12,7 +12,7 @@ from scipy.special import rel_entr
 
 from ..gp.predictive import COLUMNS
 from ..inference import compat
-from ..inference.diagnostics import dataset, summarise, warn_if_unconverged
+from ..inference.diagnostics import dataset, describe_chains, summarise, warn_if_unconverged
 from ..inputs.columns import as_frame
 from ..inputs.runs import Runs
 from ..support import checks
@@ -215,7 +215,8 @@ class Calibration:
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)
-        return f"Calibration on {len(self._inversion.known)} observations\n{table}"
+        chains = describe_chains(self._statistics)
+        return f"Calibration on {len(self._inversion.known)} observations: {chains}\n{table}"
 
 
 def with_fixed(X: Any, fixed: dict[Hashable, Any]) -> pd.DataFrame:

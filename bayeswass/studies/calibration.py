@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,8 +11,7 @@ import pandas as pd
 
 from ..distributions.distribution import Distribution
 from ..distributions.joint import JointDistribution
-from ..inference import nuts
-from ..inference.diagnostics import diverged
+from ..inference import sampling
 from ..inputs.columns import as_frame
 from ..spaces.parts import Choice, Integer
 from ..support import checks
@@ -23,11 +21,7 @@ from ..surrogates.protocol import as_outputs
 from .calibrated import Calibration, with_fixed
 from .inversion import Inversion, Observed
 from .observations import as_rows, by_output, for_each
-from .unknowns import Blend
 
-# A blend moves fast where two members trade their weight, and hardly at all elsewhere. It needs
-# short steps, and if those diverge, shorter ones.
-_BLEND_ACCEPTANCE = (0.985, 0.998)
 _MOST_OBSERVATIONS = 2000
 
 
@@ -46,6 +40,7 @@ def calibrate(
     chains: int = 4,
     tune: int = 300,
     target_accept: float = 0.9,
+    sampler: sampling.Sampler = "auto",
     progressbar: bool = True,
 ) -> Calibration:
     """Sample the posterior of a fit's unknown inputs. The fit itself learns nothing from the field.
@@ -68,14 +63,16 @@ def calibrate(
         the scale of the half-normal prior on its sd; True takes a quarter of the training runs' sd.
     surrogate_error : bool
         False treats the surrogate's mean as the simulator, to show what that would cost.
+    sampler : {"auto", "nuts"}
+        "auto" takes an independence Metropolis chain where the warm-up shows it to be quicker.
     """
-    settings = nuts.Settings(
+    settings = sampling.Settings(
         draws=draws,
         chains=chains,
         tune=tune,
         target_accept=target_accept,
         progressbar=progressbar,
-        may_jump=True,
+        sampler=sampler,
     )
     several, rng = as_outputs(fit), np.random.default_rng(seed)
     priors, fixed = _unknowns(unknown, several.geometry.runs.columns)
@@ -107,12 +104,9 @@ def calibrate(
     with blas_threads(1):
         modes = inversion.modes(rng, show=progressbar)
     threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 15_000
-    has_blend = any(isinstance(own, Blend) for own in inversion.inputs.values())
-    for least in _BLEND_ACCEPTANCE if has_blend else [0.0]:
-        settings = replace(settings, target_accept=max(target_accept, least))
-        vectors, statistics = nuts.run(inversion, modes, settings, rng, widest=1.0, threads=threads)
-        if not diverged(statistics):
-            break
+    vectors, statistics = sampling.sample(
+        inversion, modes, settings, rng, widest=1.0, threads=threads
+    )
     result = Calibration(inversion, observed, fixed, several.is_single, vectors, statistics, rng)
     result._warn()
     return result

@@ -1,5 +1,7 @@
 """The posterior against quadrature, refits and simulation-based calibration."""
 
+import copy
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -15,7 +17,7 @@ from bayeswass import simulators
 from bayeswass.gp import posterior as posterior_module
 from bayeswass.gp.predictive import Mixture
 from bayeswass.gp.target import Target
-from bayeswass.inference import nuts
+from bayeswass.inference import nuts, sampling
 
 NEW = SPACE.sample(5, seed=9)
 
@@ -190,6 +192,44 @@ def test_simulation_based_calibration(noise):
 def test_a_refit_that_does_not_converge_is_reported(known, monkeypatch):
     fit = bw.WassersteinGP(known["X"][:8], known["y"][:8], trend="constant").sample(**QUIET)
     monkeypatch.setattr(posterior_module, "_PARETO_LIMIT", -np.inf)
-    monkeypatch.setattr(posterior_module, "_REFITS", [nuts.Settings(draws=20, chains=2, tune=10)])
+    monkeypatch.setattr(
+        posterior_module, "_REFITS", [sampling.Settings(draws=20, chains=2, tune=10)]
+    )
     with pytest.warns(UserWarning, match="too hopeful"):
         fit.loo()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:PyTensor could not link")
+def test_simulation_based_calibration_of_the_learned_metric(uncompiled):
+    """PyMC draws from the default priors, which keep the scale that one data set gave them."""
+    X, rng = SPACE.sample(14, seed=0), np.random.default_rng(0)
+    model = bw.WassersteinGP(X, respond(X), "matern52", metric="learned", noise=0.02)
+    with model.build_model():
+        prior = pm.sample_prior_predictive(150, random_seed=rng)
+    names = ["theta", "sigma2", "alpha_scale", "alpha_decay", "beta", "gamma"]
+    settings, ranks = sampling.Settings(draws=297, chains=1, tune=300), []
+    for study, y in enumerate(prior.prior_predictive["y"].values[0]):
+        problem = copy.copy(model._problem)
+        problem.y = y
+        draws = posterior_module.sample(problem, settings, rng)[0]["posterior"]
+        below = [draws[n].values[0, ::3] < prior.prior[n].values[0, study] for n in names]
+        ranks.append(np.hstack([flags.sum(axis=0) for flags in below]))
+    counts = [np.bincount(column // 20, minlength=5) for column in np.transpose(ranks)]
+    assert stats.chisquare(counts, axis=1).pvalue.min() > 0.01 / len(counts)
+
+
+def test_many_runs_may_be_sampled_by_metropolis_unless_nuts_is_asked_for(tmp_path):
+    model = bw.WassersteinGP(*noisy(201, 0.1), "matern52", knots=2, noise="estimate")
+    fit = model.sample(500, 2, **QUIET)
+    fit.save(tmp_path / "fit.nc")
+    for copied in (fit, fit.thinned(100), bw.load(tmp_path / "fit.nc")):
+        assert "by independence Metropolis" in repr(copied)
+        assert copied.idata.sample_stats.attrs["sampler"] == "independence Metropolis"
+        assert "energy" not in copied.idata.sample_stats
+    with pytest.warns(UserWarning, match="may be unreliable"):
+        insisted = model.sample(20, 2, **QUIET, tune=20, sampler="nuts")
+    assert "by NUTS" in repr(insisted)
+    assert insisted.idata.sample_stats["n_steps"].all()
+    with pytest.raises(ValueError, match="sampler must be one of 'auto', 'nuts'"):
+        model.sample(sampler="slice")

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import bayeswass as bw
+from bayeswass.inference import compat
 
 V1, V2 = VERSIONS = [Path(__file__).parent / name for name in ("v1", "v2")]
 NEW = pin.SPACE.sample(5, seed=1)
@@ -125,3 +126,20 @@ def test_released_flags_still_parse(folder):
 )
 def test_import_paths_that_the_examples_showed(module, names):
     assert all(callable(getattr(importlib.import_module(module), name)) for name in names)
+
+
+def test_a_posterior_fit_is_made_as_in_either_release(posterior):
+    model, idata = posterior.model, posterior.idata
+    groups = compat.groups(idata)
+    for again in (
+        bw.PosteriorFit(model, idata),
+        bw.PosteriorFit(model=model, idata=idata),
+        bw.PosteriorFit(model, groups),
+        bw.PosteriorFit(model=model, groups=groups, attrs={}, left_out=None),
+        bw.PosteriorFit(model, compat.inference_data({"posterior": groups["posterior"]})),
+    ):
+        assert_frame_equal(again.predict(NEW), posterior.predict(NEW))
+    assert "2 chains of 1000" in repr(bw.PosteriorFit(model, idata.sel(chain=[0, 1])))
+    other = bw.WassersteinGP(model.X, model.y, noise="estimate")
+    with pytest.raises(ValueError, match="lack 'noise'"):
+        bw.PosteriorFit(other, idata)

@@ -216,11 +216,14 @@ def test_calibrating_levels_matches_enumeration(fit):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The posterior may be unreliable")  # The chains are short.
 def test_a_pool_as_a_prior(fit):
     truth = POOL.sample(1, seed=9)[0]  # A barycentre, which a new gamma need not be.
     field = SPACE.sample(8, seed=3).assign(service=[truth] * 8)
     y = bw.run_design(simulator, field)["y"]
-    result = bw.calibrate(fit, field, y, {"service": POOL}, 0.05, **QUIET)
+    result = bw.calibrate(
+        fit, field, y, {"service": POOL}, 0.05, chains=2, draws=400, tune=140, **QUIET
+    )
     after, before = (result.cdf("service", [1, 2, 3, 4], prior=flag) for flag in (False, True))
     assert (after["lower"] < truth.cdf(after.index)).all() and (
         truth.cdf(after.index) < after["upper"]

@@ -1,0 +1,111 @@
+"""Coordinates in which a skewed density is nearly normal, so that a sampler can take long steps.
+
+A parameter that the data only bound from above has a cliff on one side and its wide prior on the
+other. From a pilot sample, each parameter gets a smooth increasing map from a standard normal to
+its marginal distribution, and the normal scores are whitened: a Gaussian copula. The density is
+transformed exactly, so a poor fit costs only speed.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from ..support.compiling import compiled
+from .warp_u import WarpU
+
+_KNOTS = np.array([-1.0, 0.0, 1.0, 2.0])  # The normal scores near which a map changes its slope.
+_SHARPNESS = 2.5
+
+
+class Gaussianised:
+    """The density of w, where ``whitened.root @ z = marginal_maps(cholesky @ w)``.
+
+    The maps act on the parameters themselves, since the cliffs run along their axes.
+    """
+
+    def __init__(self, whitened: WarpU, pilot: np.ndarray) -> None:
+        (count, self.size), x = pilot.shape, pilot @ whitened.root.T
+        scores = ndtri((rankdata(x, axis=0) - 0.5) / count)
+        shrinkage = self.size / (self.size + count)
+        correlation = (1 - shrinkage) * np.corrcoef(scores.T) + shrinkage * np.eye(self.size)
+        self._whitened, self._inverse = whitened, np.linalg.inv(whitened.root)
+        self._cholesky = np.linalg.cholesky(correlation)
+        self._maps = np.array([_marginal_map(u, column) for u, column in zip(scores.T, x.T)])
+        self.pilot = np.linalg.solve(self._cholesky, _scores(x, self._maps).T).T  # As values of w.
+
+    def __call__(self, w: np.ndarray) -> tuple[float, np.ndarray]:
+        z, log_jacobian, slopes = _forward(w, self._cholesky, self._maps, self._inverse)
+        value, gradient = self._whitened(z)
+        return value + log_jacobian, _backward(gradient, slopes, self._cholesky, self._inverse)
+
+    def value(self, w: np.ndarray) -> float:
+        z, log_jacobian, _ = _forward(w, self._cholesky, self._maps, self._inverse)
+        return self._whitened.value(z) + log_jacobian
+
+    def to_whitened(self, w: np.ndarray) -> np.ndarray:
+        return _forward(w, self._cholesky, self._maps, self._inverse)[0]
+
+
+def _ramps(u: np.ndarray) -> np.ndarray:
+    """The score itself, and a softplus that starts at each knot."""
+    return np.column_stack([u, np.logaddexp(0, _SHARPNESS * (u[:, None] - _KNOTS)) / _SHARPNESS])
+
+
+def _marginal_map(u: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """An intercept, and a coefficient for each of `_ramps`. The slope stays positive."""
+    ramps = _ramps(u)
+    pieces = ramps - np.column_stack([ramps[:, 1:], 0 * u])
+    least = 0.08 * x.std() + 1e-12
+    slopes = least + nnls(pieces - pieces.mean(axis=0), x - x.mean() - least * u)[0]
+    return np.array([np.mean(x - pieces @ slopes), *np.diff(slopes, prepend=0)])
+
+
+def _scores(x: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """The inverse of the maps, by interpolation."""
+    grid = np.linspace(-12, 12, 1000)
+    curves = maps[:, :1] + maps[:, 1:] @ _ramps(grid).T
+    return np.column_stack([np.interp(column, curve, grid) for column, curve in zip(x.T, curves)])
+
+
+@compiled
+def _forward(
+    w: np.ndarray, cholesky: np.ndarray, maps: np.ndarray, inverse: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """z, the log of the Jacobian, and each map's first two derivatives."""
+    z, slopes, log_jacobian = np.zeros(len(w)), np.empty((2, len(w))), 0.0
+    for i in range(len(w)):
+        u = 0.0
+        for j in range(i + 1):
+            u += cholesky[i, j] * w[j]
+        x, first, second = maps[i, 0] + maps[i, 1] * u, maps[i, 1], 0.0
+        for k in range(len(_KNOTS)):
+            past = _SHARPNESS * (u - _KNOTS[k])
+            small = math.exp(-abs(past))
+            sigmoid = (1 if past > 0 else small) / (1 + small)
+            x += maps[i, k + 2] * (max(past, 0) + math.log1p(small)) / _SHARPNESS
+            first += maps[i, k + 2] * sigmoid
+            second += maps[i, k + 2] * _SHARPNESS * sigmoid * (1 - sigmoid)
+        slopes[0, i], slopes[1, i] = first, second
+        log_jacobian += math.log(first)
+        for j in range(len(w)):
+            z[j] += inverse[j, i] * x
+    return z, log_jacobian, slopes
+
+
+@compiled
+def _backward(
+    by_z: np.ndarray, slopes: np.ndarray, cholesky: np.ndarray, inverse: np.ndarray
+) -> np.ndarray:
+    """The gradient in w, with the Jacobian's own."""
+    by_w = np.zeros(len(by_z))
+    for i in range(len(by_z)):
+        by_x = 0.0
+        for j in range(len(by_z)):
+            by_x += inverse[j, i] * by_z[j]
+        by_u = by_x * slopes[0, i] + slopes[1, i] / slopes[0, i]
+        for j in range(i + 1):
+            by_w[j] += cholesky[i, j] * by_u
+    return by_w

@@ -1,0 +1,96 @@
+"""The independence Metropolis-Hastings sampler, for a density that is close to a standard normal.
+
+It needs no gradient, and there does the work of NUTS for a fraction of the cost. The proposal is a
+standard normal, but for a share with heavy tails.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import multivariate_t
+
+from ..support.threads import blocks, parallel
+
+LogDensity = Callable[[np.ndarray], float]
+_PROBES, _BURN_IN = 300, 20
+_HEAVY_SHARE, _HEAVY_VARIANCE, _HEAVY_DF = 0.12, 1.5, 4
+
+
+def autocorrelation_time(
+    density: LogDensity, pilot: np.ndarray, rng: np.random.Generator, *, threads: bool
+) -> float:
+    """The steps to an effective draw: ``E[2 / a(x) - 1]``, for the chance a(x) of leaving x.
+
+    The chain sticks where the proposal is too thin, which the proposal's own draws seldom show. So
+    the mean is also taken over a ``pilot`` of draws from the density, if it has any rows.
+    """
+    points = np.vstack(
+        [_propose(_PROBES, pilot.shape[1], rng), pilot[:: len(pilot) // _PROBES + 1]]
+    )
+    log_weights = _evaluate(density, points, threads=threads) - _log_proposal(points)
+    with np.errstate(all="ignore"):
+        weights = np.exp(log_weights - logsumexp(log_weights[:_PROBES]))
+        offered, visited = weights[:_PROBES], weights[_PROBES:]
+        times = 2 * _PROBES * weights / np.minimum.outer(weights, offered).sum(axis=1) - 1
+    by_proposal = offered[offered > 0] @ times[:_PROBES][offered > 0] if offered.any() else np.inf
+    return float(np.max([by_proposal, times[_PROBES:].mean() if len(visited) else 1.0]))
+
+
+def run(
+    density: LogDensity,
+    shape: tuple[int, int, int],
+    thinning: int,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+    *,
+    threads: bool,
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Draws of the shape (chains, draws, dimensions), and their statistics."""
+    chains, draws, size = shape
+    points = _propose(chains * (_BURN_IN + draws) * thinning, size, rng)
+    values = _evaluate(density, points, lambda done: advance(done / thinning), threads=threads)
+    log_weights, log_uniform = values - _log_proposal(points), -rng.exponential(size=len(points))
+    proposed = np.arange(len(points)).reshape(chains, -1)
+    states = proposed.copy()
+    for chain in states:
+        for i in range(1, len(chain)):
+            if not log_weights[chain[i]] > log_weights[chain[i - 1]] + log_uniform[chain[i]]:
+                chain[i] = chain[i - 1]
+    accepted = (states == proposed).reshape(chains, -1, thinning)[:, _BURN_IN:]
+    kept = states[:, thinning - 1 :: thinning][:, _BURN_IN:]
+    return points[kept], {
+        "lp": values[kept],
+        "acceptance_rate": accepted.mean(axis=2),
+        "jumped": accepted.any(axis=2),
+        "diverging": np.zeros(kept.shape, dtype=bool),  # There is no trajectory to diverge,
+        "n_steps": np.zeros(kept.shape, dtype=np.uint64),  # and no leapfrog step.
+    }
+
+
+def _propose(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    scales = np.sqrt(_HEAVY_VARIANCE * _HEAVY_DF / rng.chisquare(_HEAVY_DF, count))
+    scales[rng.random(count) > _HEAVY_SHARE] = 1
+    return scales[:, None] * rng.standard_normal((count, size))
+
+
+def _log_proposal(points: np.ndarray) -> np.ndarray:
+    size = points.shape[1]
+    normal = -((points**2).sum(axis=1) + size * np.log(2 * np.pi)) / 2
+    heavy = multivariate_t.logpdf(points, np.zeros(size), _HEAVY_VARIANCE, df=_HEAVY_DF)
+    return np.logaddexp(np.log1p(-_HEAVY_SHARE) + normal, np.log(_HEAVY_SHARE) + heavy)
+
+
+def _evaluate(
+    density: LogDensity,
+    points: np.ndarray,
+    advance: Callable[[float], None] = lambda done: None,
+    *,
+    threads: bool,
+) -> np.ndarray:
+    def some(rows: slice) -> list[float]:
+        values = [*map(density, points[rows])]
+        advance(len(values))
+        return values
+
+    return np.concatenate(parallel(some, blocks(len(points), 16), worth=threads))

@@ -1,0 +1,190 @@
+"""Sampling any log density: a warm-up that is thrown away, and then one fixed Markov chain.
+
+The warm-up's pilot runs choose the coordinates, the sampler, its target acceptance rate and the
+thinning. Nothing looks at the kept draws before they are returned, so their diagnostics are true.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+import xarray as xr
+
+from ..support import checks
+from ..support.progress import progress
+from ..support.threads import blas_threads
+from . import compat, metropolis, nuts
+from .diagnostics import METROPOLIS, NUTS, STRAY_DIVERGENCES, dataset
+from .gaussianisation import Gaussianised
+from .modes import Density
+from .warp_u import Laplace, WarpU, separate_modes, shares_of, unvisited_share
+
+Advance = Callable[[float], None]
+Sampler = Literal["auto", "nuts"]
+
+_MOST_PILOTS, _LEAST_PILOT_DRAWS = 3, 150
+# Autocorrelation times: the transitions that one effective draw takes.
+_QUICK = 2.0  # Up to here the coordinates need no mending.
+_WANTED = 3.0  # Thinning aims for this.
+_SLOWEST_METROPOLIS = 8.0  # Beyond this NUTS is the quicker.
+_MOST_THINNING = 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `WassersteinGP.sample`."""
+
+    draws: int
+    chains: int
+    tune: int
+    target_accept: float = 0.8
+    sampler: Sampler = "auto"
+    progressbar: bool = False
+    label: str = "Sampling"
+
+    def __post_init__(self) -> None:
+        checks.count(self.draws, "draws", least=8)
+        checks.count(self.chains, "chains")
+        checks.count(self.tune, "tune", least=10)
+        checks.choice(self.sampler, "sampler", get_args(Sampler))
+        if not 0 < self.target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept}.")
+
+
+class _Draws(NamedTuple):
+    """Arrays whose first two axes are the chain and the draw."""
+
+    x: np.ndarray
+    z: np.ndarray  # The same points in the coordinates of `WarpU`.
+    statistics: dict[str, np.ndarray]
+
+    def autocorrelation_time(self) -> float:
+        """That of the slowest parameter, in its location or its spread, as R-hat looks at both."""
+        folded = np.abs(self.x - np.median(self.x, axis=(0, 1)))
+        return float(self.x[..., 0].size / compat.bulk_ess(np.dstack([self.x, folded])).min())
+
+    def steps_to_mix(self) -> float:
+        return self.autocorrelation_time() * float(self.statistics["n_steps"].mean())
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Chain:
+    """A Markov chain's transition, and the coordinates that it moves in."""
+
+    whitened: WarpU
+    gaussianised: Gaussianised | None = None
+    sampler: str = NUTS
+    tune: int
+    target_accept: float
+    thinning: int = 1
+    threads: bool
+
+    def thinned_for(self, autocorrelation_time: float) -> "_Chain":
+        needed = np.ceil(autocorrelation_time / _WANTED)
+        return replace(self, thinning=int(np.fmin(needed, _MOST_THINNING)))
+
+    def run(self, chains: int, draws: int, rng: np.random.Generator, advance: Advance) -> _Draws:
+        density = self.gaussianised or self.whitened
+        job = (chains, draws, density.size), self.thinning, rng, advance
+        if self.sampler == METROPOLIS:
+            z, statistics = metropolis.run(density.value, *job, threads=self.threads)
+        else:
+            z, statistics = nuts.run(
+                density,
+                *job,
+                tune=self.tune,
+                target_accept=self.target_accept,
+                threads=self.threads,
+            )
+        if self.gaussianised:
+            z = np.apply_along_axis(self.gaussianised.to_whitened, 2, z)
+        x, mode = self.whitened.unwarp(z, rng, threads=self.threads)
+        changed_mode = np.diff(mode, prepend=mode[:, :1]) != 0
+        return _Draws(x, z, statistics | {"jumped": changed_mode | statistics.get("jumped", False)})
+
+
+def sample(
+    density: Density,
+    optima: list[np.ndarray],
+    settings: Settings,
+    rng: np.random.Generator,
+    *,
+    widest: float,
+    threads: bool,
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Draws of shape (chains, draws, dimensions), and the sampler's statistics.
+
+    Parameters
+    ----------
+    optima
+        The local maxima that are known.
+    widest
+        The largest standard deviation that any direction could plausibly have.
+    threads
+        False suits a density so quick that chains would only queue for the GIL.
+    """
+    total = settings.chains * (settings.tune + settings.draws)
+    with (
+        blas_threads(1),
+        progress(settings.label, total, show=settings.progressbar, at_once=True) as advance,
+    ):
+        modes = separate_modes(density, optima, widest=widest)
+        chain = _warm_up(density, modes, settings, rng, advance, threads=threads)
+        draws, _, statistics = chain.run(settings.chains, settings.draws, rng, advance)
+    return draws, dataset({name: ((), x) for name, x in statistics.items()}, {}).assign_attrs(
+        sampler=chain.sampler,
+        thinning=chain.thinning,
+        unvisited=unvisited_share(modes, np.concatenate(draws)),
+    )
+
+
+def _warm_up(
+    density: Density,
+    modes: list[Laplace],
+    settings: Settings,
+    rng: np.random.Generator,
+    advance: Advance,
+    *,
+    threads: bool,
+) -> _Chain:
+    """Run pilots until one mixes well without diverging, and mend the chain after each."""
+    whitened, length = WarpU(density, modes), settings.tune // 2
+    chain = _Chain(
+        whitened=whitened, tune=settings.tune, target_accept=settings.target_accept, threads=threads
+    )
+    visited = np.empty((0, whitened.size))
+    if settings.sampler == "auto":
+        time = metropolis.autocorrelation_time(whitened.value, visited, rng, threads=threads)
+        if time <= _QUICK:
+            return replace(chain, sampler=METROPOLIS)
+    if settings.chains * length < _LEAST_PILOT_DRAWS:
+        return chain
+
+    def try_out(chain: _Chain) -> _Draws:
+        return chain.run(settings.chains, length, rng, lambda done: advance(done / _MOST_PILOTS))
+
+    chain = replace(chain, tune=max(settings.tune // 4, 10))
+    pilot = try_out(chain)
+    if len(modes) > 1:  # Warp-U pays for a gradient in every mode, even if NUTS could cross.
+        plain = replace(chain, whitened=WarpU(density, modes[:1]))
+        rival = try_out(plain)
+        crosses = (shares_of(modes, rival.x) > shares_of(modes, pilot.x) / 2).all()
+        if crosses and rival.steps_to_mix() < len(modes) * pilot.steps_to_mix():
+            chain, pilot = plain, rival
+
+    for attempt in range(_MOST_PILOTS):
+        pilot = try_out(chain) if attempt else pilot
+        visited, nuts_time = np.vstack([visited, *pilot.z]), pilot.autocorrelation_time()
+        mended = replace(chain, gaussianised=(normal := Gaussianised(chain.whitened, visited)))
+        if settings.sampler == "auto":
+            time = metropolis.autocorrelation_time(normal.value, normal.pilot, rng, threads=threads)
+            if time <= _SLOWEST_METROPOLIS:
+                return replace(mended, sampler=METROPOLIS).thinned_for(time)
+        if nuts_time > _QUICK:
+            chain = mended
+        if pilot.statistics["diverging"].mean() > STRAY_DIVERGENCES / 2:
+            chain = replace(chain, target_accept=1 - (1 - chain.target_accept) / 3)
+        elif nuts_time <= _WANTED:
+            break
+    return chain.thinned_for(nuts_time)

@@ -1,0 +1,182 @@
+"""Sampling a density whose modes lie too far apart for NUTS to cross between them.
+
+Each mode k has a centre m and a root R of its inverse curvature, and so a map ``x = m + R z``.
+Responsibilities r, which add up to one at every x, split the density p among the modes. The maps
+then lay all the pieces on top of one another:
+
+    q(z) = sum over k of |det R| r(x) p(x), each term at its own x.
+
+That has one hill, whatever the modes' places and widths. A draw of z from q, mapped by a mode
+chosen in proportion to its term, is an exact draw from p. This is the Warp-U transformation of
+Wang, Jones and Meng (2022).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from ..support.compiling import compiled
+from ..support.threads import blocks, parallel
+from .modes import Density, laplace, value_of
+
+_MOST_MODES = 6
+_LEAST_SHARE = 0.005  # Of the mass, by Laplace's approximation.
+_SAME = 1.0  # Modes this many standard deviations apart are one.
+# NUTS crosses a valley this narrow, in sd, and this deep in log density.
+_NEAR, _SHALLOW = 4.0, 1.0
+_DF = 8  # Responsibilities are those of t distributions, which change hands gently.
+
+
+class Laplace(NamedTuple):
+    """The normal approximation at one mode."""
+
+    centre: np.ndarray
+    root: np.ndarray
+    log_density: float
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_density + float(np.linalg.slogdet(self.root)[1])
+
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        """Mahalanobis's, to a point or to each row."""
+        return np.linalg.norm(np.linalg.solve(self.root, (x - self.centre).T), axis=0)
+
+
+def separate_modes(density: Density, optima: list[np.ndarray], *, widest: float) -> list[Laplace]:
+    """The distinct modes that hold a share of the mass, heaviest first."""
+    modes: list[Laplace] = []
+    for value, x in sorted(((density(x)[0], x) for x in optima), key=lambda pair: -pair[0]):
+        if np.isfinite(value) and all(mode.distance(x) > _SAME for mode in modes):
+            found = Laplace(x, laplace(density, x, widest=widest), value)
+            if all(_divided(density, found, mode) for mode in modes):
+                modes.append(found)
+    shares = softmax([mode.log_mass for mode in modes])
+    return [modes[k] for k in np.argsort(-shares, kind="stable") if shares[k] > _LEAST_SHARE]
+
+
+def _divided(density: Density, lower: Laplace, higher: Laplace) -> bool:
+    if max(lower.distance(higher.centre), higher.distance(lower.centre)) > _NEAR:
+        return True
+    path = np.linspace(lower.centre, higher.centre, 9)[1:-1]
+    return min(density(x)[0] for x in path) < lower.log_density - _SHALLOW
+
+
+def shares_of(modes: list[Laplace], draws: np.ndarray) -> np.ndarray:
+    """The share of the draws (chains, draws, dimensions) for which each mode is most responsible."""
+    flat, power = np.concatenate(draws), (_DF + draws.shape[2]) / 2
+    claims = [mode.log_density - power * np.log(_DF + mode.distance(flat) ** 2) for mode in modes]
+    return np.bincount(np.argmax(claims, axis=0), minlength=len(modes)) / len(flat)
+
+
+def unvisited_share(modes: list[Laplace], draws: np.ndarray) -> float:
+    """The share of the mass, by Laplace's approximation, in modes that no draw came near."""
+    shares = softmax([mode.log_mass for mode in modes])
+    nearest = np.array([mode.distance(draws).min() for mode in modes])
+    return float(shares[nearest > 2 * draws.shape[1] ** 0.5 + 2].sum()) if len(modes) > 1 else 0.0
+
+
+class WarpU:
+    """The density q of the module's formula. With one mode it is p in whitened coordinates."""
+
+    def __init__(self, density: Density, modes: list[Laplace]) -> None:
+        modes = modes[:_MOST_MODES]
+        self._density, self._value = density, value_of(density)
+        self.root, self.size = modes[0].root, len(modes[0].centre)
+        self._centres = np.array([mode.centre for mode in modes])
+        self._roots = np.array([_aligned(mode.root, self.root) for mode in modes])
+        self._roots[0] = self.root
+        log_volumes = np.linalg.slogdet(self._roots)[1] - np.linalg.slogdet(self.root)[1]
+        log_densities = np.array([mode.log_density for mode in modes])
+        self._shapes = self._centres, np.linalg.inv(self._roots), log_densities, log_volumes
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        if len(self._centres) == 1:
+            value, gradient = self._density(self._centres[0] + self.root.dot(z))
+            return (value, gradient.dot(self.root)) if value > -np.inf else (value, 0 * z)
+        points = self._centres + self._roots @ z
+        terms, gradients = _log_responsibilities(points, *self._shapes)
+        for k, point in enumerate(points):
+            value, gradient = self._density(point)
+            terms[k] += value
+            gradients[k] += gradient
+        return _log_sum(terms, gradients, self._roots)
+
+    def value(self, z: np.ndarray) -> float:
+        if len(self._centres) == 1:
+            return self._value(self._centres[0] + self.root.dot(z))
+        return float(np.logaddexp.reduce(self._terms(self._centres + self._roots @ z)))
+
+    def unwarp(
+        self, z: np.ndarray, rng: np.random.Generator, *, threads: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The draws from p that draws of z (chains, draws, dimensions) stand for; their modes."""
+        points = self._centres + np.einsum("kij,nj->nki", self._roots, np.concatenate(z))
+        modes = np.zeros(len(points), dtype=int)
+        if len(self._centres) > 1:
+            terms = parallel(
+                lambda rows: [*map(self._terms, points[rows])],
+                blocks(len(points), 64),
+                worth=threads,
+            )
+            modes = (np.concatenate(terms) + rng.gumbel(size=points.shape[:2])).argmax(axis=1)
+        return points[range(len(points)), modes].reshape(z.shape), modes.reshape(z.shape[:2])
+
+    def _terms(self, points: np.ndarray) -> np.ndarray:
+        """The log of each mode's term in q."""
+        return _log_responsibilities(points, *self._shapes)[0] + [*map(self._value, points)]
+
+
+@compiled
+def _log_responsibilities(
+    points: np.ndarray,
+    centres: np.ndarray,
+    inverses: np.ndarray,
+    log_densities: np.ndarray,
+    log_volumes: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log of each mode's ``|det R| r(x)`` at its own point, and the gradient there."""
+    count, size = points.shape
+    logs, gradients, power = log_volumes.copy(), np.zeros((count, size)), _DF + size
+    claims, pulls = np.empty(count), np.empty((count, size))
+    for k in range(count):
+        for j in range(count):
+            scores = np.dot(inverses[j], points[k] - centres[j])
+            span = _DF + np.dot(scores, scores)
+            claims[j] = log_densities[j] - power / 2 * math.log(span)
+            pull = np.dot(scores, inverses[j])
+            for i in range(size):
+                pulls[j, i] = pull[i] * power / span
+        top, total = max(claims), 0.0
+        for j in range(count):
+            total += math.exp(claims[j] - top)
+        logs[k] += claims[k] - top - math.log(total)
+        for j in range(count):
+            weight = math.exp(claims[j] - top) / total - (j == k)
+            for i in range(size):
+                gradients[k, i] += weight * pulls[j, i]
+    return logs, gradients
+
+
+@compiled
+def _log_sum(
+    terms: np.ndarray, gradients: np.ndarray, roots: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Log q and its gradient in z, from the log of each term and its gradient in x."""
+    top, total, by_z = max(terms), 0.0, np.zeros(gradients.shape[1])
+    if not top > -np.inf:
+        return -np.inf, by_z
+    for k in range(len(terms)):
+        if terms[k] > -np.inf:
+            weight = math.exp(terms[k] - top)
+            total += weight
+            by_z += weight * np.dot(gradients[k], roots[k])
+    return top + math.log(total), by_z / total
+
+
+def _aligned(root: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """The root of the same covariance that is turned least from ``like``."""
+    left, _, right = np.linalg.svd(np.linalg.solve(like, root))
+    return root @ right.T @ left.T
