@@ -12,6 +12,7 @@ import warnings
 
 import numpy as np
 import problems
+from effective_draws import actual_ess
 
 import bayeswass as bw
 from bayeswass.support.threads import blas_threads, cores
@@ -52,8 +53,8 @@ def textbook(model):
     return built, condition
 
 
-def ours(model, draws=1000):
-    return model.sample(draws, seed=0, progressbar=False).idata
+def ours(model, draws=1000, seed=0):
+    return model.sample(draws, seed=seed, progressbar=False).idata
 
 
 def peer(model):
@@ -61,9 +62,7 @@ def peer(model):
 
     compiled = nutpie.compile_pymc_model(textbook(model)[0])
     with blas_threads(1):
-        return nutpie.sample(
-            compiled, draws=1000, chains=4, cores=cores(), seed=1, progress_bar=False
-        )
+        return nutpie.sample(compiled, chains=4, cores=cores(), seed=1, progress_bar=False)
 
 
 def timed(function, *arguments):
@@ -75,34 +74,24 @@ def timed(function, *arguments):
 
 
 def sampling():
-    import arviz as az
+    """The least actual ESS of theta, from the scatter over 24 seeds. Compiling is left out."""
     import nutpie
 
-    for n in (40, 150):
-        ours(make_model(n), 10), nutpie.compile_pymc_model(textbook(make_model(n))[0])  # Warm up.
-        rates = []
-        for sampler in (ours, peer):
-            idata, seconds, busy = timed(sampler, make_model(n))
-            ess = float(az.ess(idata, var_names=["theta"])["theta"].min())
-            rates.append(ess / seconds)
-            print(f"{n} runs, {sampler.__name__}: ESS {ess:.0f}, {seconds:.1f} s, {busy:.1f} cores")
-        print(f"{n} runs: {rates[0] / rates[1]:.0f} times the effective draws a second (target 5)")
+    model, seeds = make_model(40), range(1, 25)
+    compiled = nutpie.compile_pymc_model(textbook(model)[0])
+    ours(model, 10)
 
+    def theirs(seed):
+        with blas_threads(1):
+            return nutpie.sample(compiled, chains=4, cores=cores(), seed=seed, progress_bar=False)
 
-def metrics():
-    import arviz as az
-
-    ours(make_model(20)), ours(make_model(20, metric="learned"))  # Warm up.
-    for n in (40, 150):
-        ratios = []
-        for seed in range(5):
-            rates = {}
-            for metric in ("w2", "learned"):
-                idata, seconds, _ = timed(ours, make_model(n, seed, metric=metric))
-                rates[metric] = float(az.ess(idata, var_names=["theta"])["theta"].min()) / seconds
-            ratios.append(rates["learned"] / rates["w2"])
-        spread = f"{np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}"
-        print(f"{n} runs, five data sets: learned over w2 is {spread} (target 0.33)")
+    rates = []
+    for name, sampler in {"ours": lambda seed: ours(model, seed=seed), "peer": theirs}.items():
+        samples, seconds, busy = zip(*(timed(sampler, seed) for seed in seeds))
+        ess = actual_ess(np.array([idata.posterior["theta"].values for idata in samples])).min()
+        rates.append(ess / np.mean(seconds))
+        print(f"{name}: ESS {ess:.0f} in {np.mean(seconds):.1f} s, on {np.mean(busy):.1f} cores")
+    print(f"{rates[0] / rates[1]:.1f} times the effective draws a second")
 
 
 def cold():
@@ -154,7 +143,7 @@ def memory():
     print(f"100,000 points, the default posterior: {seconds:.0f} s, peak {peak:.2f} GB (target 1)")
 
 
-PARTS = {part.__name__: part for part in (memory, sampling, metrics, cold, prediction)}
+PARTS = {part.__name__: part for part in (memory, sampling, cold, prediction)}
 CHILDREN = {"first-ours": lambda: first_call(ours), "first-peer": lambda: first_call(peer)}
 
 if __name__ == "__main__":

@@ -11,8 +11,6 @@ import time
 import warnings
 
 import numpy as np
-import pandas as pd
-from scipy import stats
 
 import bayeswass as bw
 
@@ -34,35 +32,6 @@ def timed(job):
     return job(), time.perf_counter() - start
 
 
-def calibration(field, name, noise):
-    fit = model(40).sample(**QUIET)
-    y = respond(field) + 0.03 * np.random.default_rng(0).standard_normal(len(field))
-
-    def job(**options):
-        return bw.calibrate(fit, field, y, {name: SPACE[name]}, noise, **QUIET, **options)
-
-    job(draws=10, chains=1, tune=10)  # Compile.
-    result, seconds = timed(job)
-    rows = result.summary().filter(regex=f"^{name}", axis=0)
-    middle, ess = rows.iloc[len(rows) // 2], rows["ess_bulk"].min()
-    steps = result.idata.sample_stats["n_steps"].mean().item()
-    speed = f"{seconds:.1f} s, {ess / seconds:.0f} effective draws a second, {steps:.0f} steps"
-    return f"{speed}; {middle['mean']:.4f} ± {middle['sd']:.4f}"
-
-
-def number():
-    return calibration(SPACE.sample(20, seed=1).assign(x=0.4), "x", "estimate")
-
-
-def number_100():
-    return calibration(SPACE.sample(100, seed=1).assign(x=0.4), "x", "estimate")
-
-
-def distribution():
-    truth = bw.Distribution.from_scipy(stats.beta(2, 3))
-    return calibration(pd.DataFrame({"x": np.linspace(0, 1, 15), "mu": truth}), "mu", 0.03)
-
-
 def predict():
     fit, new = model(40).sample(**QUIET), SPACE.sample(10_000, seed=1)
     fit.predict(new[:100])
@@ -75,10 +44,10 @@ def predict():
 def large(runs=500):
     model(20).sample(**QUIET).predict(SPACE.sample(1, seed=0))
     fit, seconds = timed(lambda: model(runs).sample(**QUIET))
-    ess, new = fit.summary().filter(like="theta", axis=0)["ess_bulk"].min(), SPACE.sample(2, seed=1)
+    new = SPACE.sample(2, seed=1)
     (_, first), (table, second) = (timed(lambda i=i: fit.predict(new.iloc[[i]])) for i in (0, 1))
     return (
-        f"sampling {seconds:.0f} s, {ess / seconds:.0f} effective draws a second; one run "
+        f"sampling {seconds:.0f} s; one run "
         f"{first:.2f} s, then {second:.2f} s; {table['mean'].item():.5f} ± {table['sd'].item():.5f}"
     )
 
@@ -101,10 +70,7 @@ def medium():
     return large(250)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (number, number_100, distribution, predict, medium, large, choosing)
-}
+PARTS = {part.__name__: part for part in (predict, medium, large, choosing)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
