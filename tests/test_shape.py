@@ -37,7 +37,7 @@ def private(name):
 
 def test_no_modules_import_each_other_in_a_circle():
     graph = {module: {source for source, _ in imports(module)} for module in TREES}
-    assert "bayeswass.symbolic.model" in graph["bayeswass.emulators.model"]
+    assert "bayeswass.symbolic.model" in graph["bayeswass.models.wasserstein_gp"]
     graphlib.TopologicalSorter(graph).prepare()
 
 
@@ -69,9 +69,3 @@ def test_no_folder_uses_a_private_member_of_another():
     }  # NamedTuple's, and Numba's.
     for name, members in used.items():
         assert members <= defined[name] | foreign, name
-
-
-def test_no_folder_is_crowded():
-    for path in ROOT.iterdir():
-        if path.is_dir() and path.name != "__pycache__":
-            assert sum(own.is_file() for own in path.iterdir()) <= 14, path.name

@@ -21,6 +21,7 @@ import pandas as pd
 from ..inputs.columns import as_frame
 from ..inputs.runs import as_runs
 from ..support import checks
+from ..support.messages import listing
 from ..support.progress import progress
 from . import results
 from .checkpoint import Checkpoint
@@ -141,7 +142,7 @@ def _check_call(simulator: Any, names: list[Any]) -> None:
         raise TypeError(f"simulator must be a function, not {type(simulator).__name__}.")
     if wrong := [name for name in names if not isinstance(name, str) or name == "rng"]:
         raise ValueError(
-            f"Rename column {checks.listing(wrong)}: columns become the simulator's keyword "
+            f"Rename column {listing(wrong)}: columns become the simulator's keyword "
             "arguments, so their names must be text, and not 'rng'."
         )
     try:
@@ -152,7 +153,7 @@ def _check_call(simulator: Any, names: list[Any]) -> None:
         signature.bind(**dict.fromkeys(names), rng=None)
     except TypeError as error:
         raise TypeError(
-            f"The simulator must take the columns {checks.listing(names)} and 'rng' as keyword "
+            f"The simulator must take the columns {listing(names)} and 'rng' as keyword "
             f"arguments ({error}). Rename the columns, or change its parameters; one that is not "
             "random can take rng=None and ignore it."
         ) from None
@@ -271,7 +272,7 @@ def _table(
     if failures:
         checks.warn(
             f"{len(failures)} of {len(index)} runs failed and are NaN: row "
-            f"{checks.listing((failure['row'] for failure in failures), 20)}. The first: "
+            f"{listing((failure['row'] for failure in failures), 20)}. The first: "
             f"{failures[0]['error'][:300].rstrip('.')}. The result's attrs['failures'] has the "
             "details; with checkpoint=, calling again repeats only the failed runs."
         )

@@ -14,17 +14,18 @@ import pandas as pd
 import bayeswass as bw
 
 from ..distributions.distribution import vertices
-from ..emulators.reduction import has_several
 from ..inputs.columns import finite, holds_objects
 from ..inputs.runs import as_runs
 from ..io.runs import write_csv
 from ..io.spaces import read_space
+from ..multioutput.decomposition import has_several
+from ..multioutput.responses import LEVELS, quantile_table
+from ..prediction.protocols import predictors_of
 from ..spaces.space import Space
 from ..support import checks
 from ..support.atomic import replacing
+from ..support.messages import listing
 from ..support.progress import progress
-from ..surrogates.outputs import LEVELS, quantile_table
-from ..surrogates.protocol import as_outputs
 
 _FLAGS = "sampler|transform|metric|output|noise|trend|kernel|tails|sheet|encoding|decimal"
 _STUDIES = 10
@@ -55,12 +56,12 @@ def design(options: Namespace) -> None:
 
 def suggest(options: Namespace) -> None:
     result, space, avoid, output = bw.load(options.fit), _space(options), None, options.output
-    several = as_outputs(result)
+    several = predictors_of(result)
     if options.avoid:
         if options.out:
             _output(options.out, options.avoid, ())
-        avoid = bw.read_runs(options.avoid, [*several.geometry.inputs, *several.each])
-        if responses := [name for name in several.each if name in avoid]:
+        avoid = bw.read_runs(options.avoid, [*several.geometry.inputs, *several.by_output])
+        if responses := [name for name in several.by_output if name in avoid]:
             avoid = avoid[avoid[responses].isna().any(axis=1)]
     if output is not None and several.is_distribution:
         output = float(output)
@@ -111,14 +112,14 @@ def _training(options: Namespace) -> tuple[pd.DataFrame, Any, Any]:
     others = [*responses, *options.ignore, *([options.noise] if noise == "column" else [])]
     if missing := [name for name in others if name not in table.columns]:
         raise ValueError(
-            f"{options.runs} has no column {checks.listing(missing)}; it has "
-            f"{checks.listing(table.columns, 12)}."
+            f"{options.runs} has no column {listing(missing)}; it has "
+            f"{listing(table.columns, 12)}."
             + " --noise takes none, estimate, varying, a number or a column."
             * (options.noise in missing)
         )
     for name in responses:
         if (empty := table[name].isna()).any():
-            rows = f"{name!r} is empty in row {checks.listing(table.index[empty])}"
+            rows = f"{name!r} is empty in row {listing(table.index[empty])}"
             if not options.skip_missing:
                 raise ValueError(f"{rows}. Fill it in, or pass --skip-missing.")
             checks.warn(f"{rows}; those runs are left out.")
@@ -128,7 +129,7 @@ def _training(options: Namespace) -> tuple[pd.DataFrame, Any, Any]:
     X = table.drop(columns=others)
     errors = [f"{name} se" for name in responses]
     if doubtful := [name for name in X.columns if _NO_INPUT.fullmatch(str(name)) or name in errors]:
-        checks.warn(f"{checks.listing(doubtful)} is taken for an input; see --ignore and --noise.")
+        checks.warn(f"{listing(doubtful)} is taken for an input; see --ignore and --noise.")
     y = table[responses if len(responses) > 1 else responses[0]]
     return X, y, table[options.noise] if noise == "column" else noise
 

@@ -13,8 +13,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import __version__, plots
+from ..prediction.protocols import Predictor, predictor_of, predictors_of
 from ..studies.comparison import compare
-from ..surrogates.protocol import Surrogate, as_outputs, as_surrogate
 
 _MOST_PROFILES, _MOST_OUTPUTS = 6, 6
 _SHOWN = ["median", "lower", "upper", "ess_bulk", "r_hat"]
@@ -24,11 +24,11 @@ def page(fit: Any, title: str, seed: int | None) -> str:
     """The fit beside the other kind, which is computed here from the same model."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        as_outputs(fit).check()
+        predictors_of(fit).check()
         plug_in = fit.model.fit_mle() if fit.method == "nuts" else fit
         posterior = fit if fit.method == "nuts" else fit.model.sample(seed=seed)
         fits, outputs = {plug_in.method.upper(): plug_in, "posterior": posterior}, _outputs(fit)
-        verdicts = [_verdict(as_surrogate(fit, name), label) for name, label in outputs.items()]
+        verdicts = [_verdict(predictor_of(fit, name), label) for name, label in outputs.items()]
         scores, figures = compare(fits), _figures(fits, outputs)
         leading = {
             f"Each run's {label}, predicted from the other runs": _image(
@@ -38,9 +38,9 @@ def page(fit: Any, title: str, seed: int | None) -> str:
         }
     runs = {}
     for name, label in outputs.items():
-        runs[label] = as_surrogate(fit, name).y
+        runs[label] = predictor_of(fit, name).y
         for kind, own in fits.items():
-            table = _left_out(as_surrogate(own, name))
+            table = _left_out(predictor_of(own, name))
             runs |= {
                 f"{kind} {column}" + f" of {label}" * (len(outputs) > 1): table[column]
                 for column in table
@@ -69,19 +69,19 @@ def _headlines(fit: Any) -> list[str]:
 
 def _outputs(fit: Any) -> dict[Any, str]:
     """Those to show, with their labels."""
-    several = as_outputs(fit)
+    several = predictors_of(fit)
     if several.is_distribution:
         return {level: f"{level:.0%} quantile" for level in (0.1, 0.5, 0.9)}
-    names = list(several.each)
+    names = list(several.by_output)
     return {name: str(name) for name in names[:: -(-len(names) // _MOST_OUTPUTS)]}
 
 
-def _left_out(surrogate: Surrogate) -> pd.DataFrame:
+def _left_out(surrogate: Predictor) -> pd.DataFrame:
     tables = [own.table(0.95) for own, _ in surrogate.left_out(repeats=True)]
     return pd.DataFrame(np.concatenate(tables), columns=surrogate.columns)
 
 
-def _verdict(surrogate: Surrogate, label: str) -> str:
+def _verdict(surrogate: Predictor, label: str) -> str:
     table, y = _left_out(surrogate), surrogate.y
     if not np.ptp(y):
         return f"The {label} is the same in every run."
@@ -104,7 +104,7 @@ def _verdict(surrogate: Surrogate, label: str) -> str:
 
 def _figures(fits: dict[str, Any], outputs: dict[Any, str]) -> dict[str, str]:
     plug_in, posterior = fits.values()
-    several = as_outputs(posterior)
+    several = predictors_of(posterior)
     runs, X = several.geometry.runs, posterior.model.X
     figures = {
         f"Leave-one-out errors in {label}": _image(plots.loo, fits, output=name)
@@ -122,7 +122,7 @@ def _figures(fits: dict[str, Any], outputs: dict[Any, str]) -> dict[str, str]:
         figures[f"The training distributions of {name}"] = _image(plots.cdfs, X, name)
     for name in runs.of_kind("joint distribution"):
         figures[f"The first training distributions of {name}"] = _image(plots.clouds, X, name)
-    for name in as_surrogate(plug_in).alphas() if several.is_single else ():
+    for name in predictor_of(plug_in).alphas() if several.is_single else ():
         figures[f"alpha: what each value of {name} adds to the trend"] = _image(
             plots.alpha, fits, name
         )

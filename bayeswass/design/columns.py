@@ -7,9 +7,9 @@ import numpy as np
 
 from ..distributions.distribution import Distribution
 from ..inputs.columns import objects
-from ..spaces.genes import genes_of
+from ..spaces.encodings import encoding_of
 from ..spaces.parts import Choice, DistributionSpace, Integer
-from ..spaces.pool import Pool, blends
+from ..spaces.pool import Pool, barycentres
 from .selection import choose
 
 EXPONENT = 15.0
@@ -52,16 +52,16 @@ def selected(
     exponent: float = EXPONENT,
 ) -> list[Any]:
     """Distributions chosen among a sample of the part, to stand for it or for a ``target``."""
-    own, count = genes_of(part), max(_CANDIDATES, 2 * n)
+    own, count = encoding_of(part), max(_CANDIDATES, 2 * n)
     genes = own.random(count, rng)
     if isinstance(part, Pool):
-        typical = blends(part).embed_genes(genes)
-        corners = blends(part).corners()
+        typical = barycentres(part).embed_codes(genes)
+        corners = barycentres(part).corners()
         extremes = np.argsort(
-            -((blends(part).embed_genes(corners) - typical.mean(axis=0)) ** 2).sum(axis=1)
+            -((barycentres(part).embed_codes(corners) - typical.mean(axis=0)) ** 2).sum(axis=1)
         )
         genes = np.unique(np.vstack([genes, corners[extremes[:count]]]), axis=0)
-        features = blends(part).embed_genes(genes)
+        features = barycentres(part).embed_codes(genes)
     else:
         features = typical = own.embed(own.decode(genes))
     if target is not None:
@@ -84,7 +84,7 @@ def rows(
     """The places of ``n`` whole runs among the candidates, under the mixed distance W_{2,2}."""
 
     def features(columns: Mapping[Hashable, Any]) -> np.ndarray:
-        own = [genes_of(part).embed(columns[name]) for name, part in parts.items()]
+        own = [encoding_of(part).embed(columns[name]) for name, part in parts.items()]
         return np.hstack([values / np.sqrt(values.shape[1]) for values in own])
 
     count = len(next(iter(candidates.values())))

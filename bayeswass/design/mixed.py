@@ -12,7 +12,7 @@ from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_un
 from ..spaces.pool import Pool
 from ..spaces.space import Space, as_space, check_varies, completed, varying
 from ..support import checks
-from ..support.interrupts import interruptible
+from ..support.messages import listing
 from . import columns, shapes, units
 from . import numeric as numbers
 from .exchange import anneal, pair
@@ -22,7 +22,6 @@ ByInput: TypeAlias = Iterable[Distribution] | Mapping[Any, Any] | pd.DataFrame |
 Columns = dict[Hashable, Any]
 
 
-@interruptible
 def lh_type(
     space: Space,
     n: int,
@@ -88,7 +87,6 @@ def lh_type(
     return _table(space, values, orders, n)
 
 
-@interruptible
 def extend(
     design: Any,
     space: Space | DistributionSpace | Pool,
@@ -214,8 +212,7 @@ def _by_input(space: Space, value: ByInput, label: str) -> dict[Hashable, list[A
         value = {names[0]: value}
     if unknown := [name for name in value if name not in names]:
         raise ValueError(
-            f"{label} names {checks.listing(unknown)}, but the distribution inputs are "
-            f"[{checks.listing(names)}]."
+            f"{label} names {listing(unknown)}, but the distribution inputs are [{listing(names)}]."
         )
     return {name: units.listed(space[name], value[name], f"{label}[{name!r}]") for name in value}
 

@@ -9,7 +9,6 @@ from ..distributions.distribution import Distribution, from_polyline, vertices
 from ..spaces.parts import BINS, DistributionSpace, histograms
 from ..spaces.pool import Pool
 from ..support import checks
-from ..support.interrupts import interruptible
 from ..support.progress import progress
 from ..support.threads import parallel, spawn
 from . import ascent
@@ -26,7 +25,6 @@ _FINALISTS = 2
 _SOFTNESS = 80.0  # Unfinished designs are ranked at this exponent, which is steadier than a min.
 
 
-@interruptible
 def distributions(
     distribution_space: DistributionSpace | Pool,
     n: int,

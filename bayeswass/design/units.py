@@ -10,11 +10,12 @@ from ..distributions.distribution import Distribution, from_polyline, vertices
 from ..distributions.joint import matched
 from ..inputs.columns import as_frame, is_table
 from ..inputs.runs import as_runs
-from ..spaces.genes import genes_of
+from ..spaces.encodings import encoding_of
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, to_unit
-from ..spaces.pool import Pool, blends
+from ..spaces.pool import Pool, barycentres
 from ..spaces.space import Space, as_space, check_varies, varying
 from ..support import checks
+from ..support.messages import listing
 
 SHAPES = (DistributionSpace, Pool)
 MOST_RUNS = 2000
@@ -61,7 +62,7 @@ def paired(space: Space) -> list[Hashable]:
 
 
 def listed(part: DistributionSpace | Pool, values: Any, label: str) -> list[Any]:
-    if isinstance(part, Pool) and blends(part).is_joint:
+    if isinstance(part, Pool) and barycentres(part).is_joint:
         return [matched(mu, part.members[0].names, f"{label}[{i}]") for i, mu in enumerate(values)]
     return as_distributions(values, label)
 
@@ -106,9 +107,7 @@ def check_inside(
     if isinstance(part, Pool):
         return
     if isinstance(part, Integer) and (values % 1).any():
-        raise ValueError(
-            f"{label} is not whole at position {checks.listing(np.flatnonzero(values % 1))}."
-        )
+        raise ValueError(f"{label} is not whole at position {listing(np.flatnonzero(values % 1))}.")
     centres = (
         np.array([mu.ppf(0.5) for mu in values]) if isinstance(part, DistributionSpace) else values
     )
@@ -116,7 +115,7 @@ def check_inside(
     if (rows := np.flatnonzero((centres < part.low - slack) | (centres > part.high + slack))).size:
         raise ValueError(
             f"{label} lies outside [{part.low:g}, {part.high:g}] at position "
-            f"{checks.listing(rows)}. Give it in the space's units."
+            f"{listing(rows)}. Give it in the space's units."
         )
 
 
@@ -129,7 +128,8 @@ def scaled(space: Space, values: Mapping[Hashable, Any], n: int) -> Scaled:
         for name, part in varying(space, DistributionSpace).items()
     ]
     others = [
-        genes_of(part).embed(values[name]) for name, part in varying(space, (Choice, Pool)).items()
+        encoding_of(part).embed(values[name])
+        for name, part in varying(space, (Choice, Pool)).items()
     ]
     return Scaled(np.reshape(numbers, (len(numbers), n)), mus, tuple(others))
 

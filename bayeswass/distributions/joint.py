@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..support import checks
+from ..support.messages import listing
 from . import polyline
 from .distribution import Distribution, from_polyline
 
@@ -57,7 +58,7 @@ class JointDistribution:
                 "point, as points.T would; or, if it is meant so, a DataFrame."
             )
         if not np.isfinite(array).all():
-            rows = checks.listing(np.flatnonzero(~np.isfinite(array).all(axis=1)))
+            rows = listing(np.flatnonzero(~np.isfinite(array).all(axis=1)))
             raise ValueError(f"points is NaN or infinite at position {rows}. Drop those points.")
         mass = (
             np.ones(len(array))
@@ -102,7 +103,7 @@ class JointDistribution:
         places = dict(enumerate(range(len(self.names)))) | {n: j for j, n in enumerate(self.names)}
         if coordinate not in places:
             raise ValueError(
-                f"There is no coordinate {coordinate!r}; use {checks.listing(self.names, 10)}."
+                f"There is no coordinate {coordinate!r}; use {listing(self.names, 10)}."
             )
         at = self._centres[:, places[coordinate]]
         half = 0 * at if self._widths is None else self._widths[:, places[coordinate]] / 2
@@ -172,7 +173,7 @@ def from_boxes(
         )
     names = tuple(range(d) if names is None else names)
     if len(set(names)) < d:
-        raise ValueError(f"The coordinates {checks.listing(names, 10)} need different names.")
+        raise ValueError(f"The coordinates {listing(names, 10)} need different names.")
     table = (centres if widths is None else np.hstack([centres, widths]))[weights > 0] + 0.0
     table, which = np.unique(table, axis=0, return_inverse=True)
     weights = np.bincount(which.ravel(), weights[weights > 0])
@@ -214,8 +215,8 @@ def matched(mu: Any, names: tuple[Hashable, ...], label: str) -> JointDistributi
         return mu
     if set(mu.names) != set(names):
         raise ValueError(
-            f"{label} has the {len(mu.names)} coordinates {checks.listing(mu.names, 10)}, but the "
-            f"others have the {len(names)} coordinates {checks.listing(names, 10)}. Give them all "
+            f"{label} has the {len(mu.names)} coordinates {listing(mu.names, 10)}, but the "
+            f"others have the {len(names)} coordinates {listing(names, 10)}. Give them all "
             "the same dimensions and names."
         )
     order = [mu.names.index(name) for name in names]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..support import checks
+from ..support.messages import listing
 
 Polyline = tuple[np.ndarray, np.ndarray]
 
@@ -33,7 +34,7 @@ def masses(weights: Any, name: str, length: int) -> np.ndarray:
     if len(weights) != length:
         raise ValueError(f"Expected {length} {name}, but got {len(weights)}.")
     if (weights < 0).any():
-        where = checks.listing(np.flatnonzero(weights < 0))
+        where = listing(np.flatnonzero(weights < 0))
         raise ValueError(f"{name} cannot be negative, as they are at position {where}.")
     if not weights.any():
         raise ValueError(f"{name} are all zero: at least one must be positive.")

@@ -25,7 +25,7 @@ class Coefficients(NamedTuple):
     precision: np.ndarray  # (k,)
     of_beta: int  # How many of the z belong to beta; the rest are gamma's.
     groups: np.ndarray  # (k,), and
-    log_orders: np.ndarray  # as in `kriging.algebra.Data`.
+    log_orders: np.ndarray  # as in `kriging.algebra.KrigingData`.
 
     @classmethod
     def intercept(cls, centre: float, unit: float) -> "Coefficients":
@@ -80,7 +80,7 @@ def coefficients(
     parts, orders = [np.zeros((0, 0))], []
     for name, rows in regressors.slices.items():
         repeats = one is not None and np.ptp(u[rows].sum(axis=0)) < 1e-9 * np.abs(u[rows]).max()
-        parts.append(scaled(u[rows], regressors.bases[name].waves[:, int(repeats) :], gamma))
+        parts.append(scaled(u[rows], regressors.bases[name].directions[:, int(repeats) :], gamma))
         orders.append(regressors.bases[name].orders[int(repeats) :])
     own = _stated(gamma, len(u) - s)
     centre_gamma, root_gamma = own or (np.zeros(len(u) - s), block_diag(*parts))

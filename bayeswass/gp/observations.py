@@ -14,6 +14,7 @@ from ..inputs.columns import aligned, as_frame, standard_errors
 from ..inputs.geometry import SAME, Geometry
 from ..inputs.runs import Runs, as_runs
 from ..support import checks
+from ..support.messages import listing
 
 MOST_RUNS = 10_000
 LEAST_DF = 3  # With fewer degrees of freedom the predictive t has no variance.
@@ -77,7 +78,7 @@ def group(rows: Rows, measure: Callable[[Runs], Geometry], *, rounded: bool) -> 
     first, source = rows.table.distinct()
     check_size(len(first), len(rows.table.columns), len(source))
     geometry = measure(rows.table.take(first))
-    near = (1 / geometry.reach) @ geometry.pairs < (_ROUNDED if rounded else SAME)
+    near = (1 / geometry.mean_squared) @ geometry.pairs < (_ROUNDED if rounded else SAME)
     if near.any():
         copied = (squareform(near) | np.eye(len(first), dtype=bool)).argmax(axis=1)
         while (copied[copied] != copied).any():  # A copy of a copy.
@@ -85,7 +86,7 @@ def group(rows: Rows, measure: Callable[[Runs], Geometry], *, rounded: bool) -> 
         kept, merged = np.unique(copied, return_inverse=True)
         geometry, source = geometry.take(kept), merged[source]
     if len(geometry.runs) < len(source):
-        geometry.measure(np.bincount(source, _counted(rows, source)))
+        geometry.set_scales(np.bincount(source, _counted(rows, source)))
     return Grouping(geometry, source)
 
 
@@ -158,8 +159,8 @@ def _check_agreement(rows: Rows, source: np.ndarray, gaps: np.ndarray) -> None:
     if clashes.size:
         same = source == source[clashes[0]]
         raise Clash(
-            f"Rows {checks.listing(rows.table.index[same])} have the same inputs but "
-            f"different responses ({checks.listing(y[same])}), so they cannot be "
+            f"Rows {listing(rows.table.index[same])} have the same inputs but "
+            f"different responses ({listing(y[same])}), so they cannot be "
             'interpolated. Pass noise="estimate", or the standard errors.'
         )
 

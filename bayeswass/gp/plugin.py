@@ -6,11 +6,11 @@ import numpy as np
 
 from ..kriging import algebra
 from ..support import checks
+from .conditional import New, Process
+from .latent import Problem
+from .log_density import Hyperparameters, Target
+from .optimisation import maximise
 from .predictive import Student
-from .problem import Problem
-from .process import New, Process
-from .search import maximise
-from .target import Hyperparameters, Target
 
 _MANY_INPUTS = 15
 _CLOSE = 0.1  # Of the response's sd.

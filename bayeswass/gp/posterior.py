@@ -11,14 +11,15 @@ import xarray as xr
 from ..inference import compat, sampling
 from ..inference.diagnostics import dataset, faults, warn_if_unconverged
 from ..support import checks
+from ..support.messages import listing
 from ..support.progress import tracked
 from .coefficients import standardised
+from .conditional import BUDGET, New, Process
+from .latent import Problem
+from .log_density import Hyperparameters, Target
+from .optimisation import maximise
 from .predictive import Mixture, equal_mixture, normal_logpdf
 from .priors import COEFFICIENTS, DIMENSIONS, SHRINKAGE
-from .problem import Problem
-from .process import BUDGET, New, Process
-from .search import maximise
-from .target import Hyperparameters, Target
 
 _PARETO_LIMIT = 0.7
 _COSTLY_RUNS = 200  # From here, each gradient costs enough to be worth sparing.
@@ -49,9 +50,7 @@ class Posterior:
         unweighted: LeftOut | None = None,
     ) -> None:
         if missing := [name for name in problem.priors if name not in posterior]:
-            raise ValueError(
-                f"These draws are not of this model: they lack {checks.listing(missing)}."
-            )
+            raise ValueError(f"These draws are not of this model: they lack {listing(missing)}.")
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         if statistics is None or "diverging" not in statistics:
             statistics = dataset({"diverging": ((), np.zeros(shape, dtype=bool))}, {})
@@ -60,7 +59,7 @@ class Posterior:
         self.process = self.full = Process(
             problem, problem.prior, _hyperparameters(problem, posterior)
         )
-        if problem.options.edition > 1:
+        if problem.options.format_version > 1:
             room = BUDGET // (8 * len(self.full.signs) ** 2)
             self.process = self.full.thinned(int(np.clip(room, _LEAST_DRAWS, _MOST_DRAWS)))
         self._unweighted = unweighted
@@ -103,7 +102,7 @@ class Posterior:
         if doubtful:
             checks.warn(
                 "Leave-one-out may be too hopeful in row "
-                f"{checks.listing(problem.geometry.runs.index[doubtful])}, on which the "
+                f"{listing(problem.geometry.runs.index[doubtful])}, on which the "
                 "posterior depends strongly. Use more draws, or compare on held-out runs."
             )
         return Mixture(means, process.widening * variances.clip(0), weights), levels

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..support.checks import listing
+from ..support.messages import listing
 
 DIMENSIONS = {
     "theta": ["input"],
@@ -22,7 +22,7 @@ NAMES = tuple(DIMENSIONS)
 SHRINKAGE = ("alpha_scale", "alpha_decay")
 COEFFICIENTS = ("beta", "gamma")
 
-# The log density of a positive value, as the a, b, c, m, w of `kriging.likelihood`.
+# The log density of a positive value, as the a, b, c, m, w of `kriging.marginal_likelihood`.
 _POSITIVE: dict[str, Any] = {
     "LogNormal": lambda mu, sigma: (-1, 0, 0, mu, 1 / sigma),
     "log": lambda mu, sigma: (0, 0, 0, mu, 1 / sigma),
@@ -46,7 +46,7 @@ class Prior(NamedTuple):
     dist: Any = None
 
     def table(self, size: int, jacobian: bool) -> np.ndarray:
-        """Rows for `kriging.likelihood`; zeros for "other", which PyMC evaluates."""
+        """Rows for `kriging.marginal_likelihood`; zeros for "other", which PyMC evaluates."""
         rows = np.zeros((5, size))
         if self.family in _POSITIVE:
             arguments = {name: np.asarray(value) for name, value in self.arguments.items()}
@@ -59,11 +59,12 @@ class Prior(NamedTuple):
 FLAT, LEARNED = Prior("flat", {}), Prior("learned", {})
 
 
-def defaults(reach: np.ndarray, discounts: np.ndarray, spread: float) -> dict[str, Prior]:
+def defaults(reach: np.ndarray, prior_offsets: np.ndarray, spread: float) -> dict[str, Prior]:
     """From those attributes of the `Geometry`, and the spread of the response."""
     return {
         "theta": Prior(
-            "log", {"mu": -np.log(reach) - discounts, "sigma": np.minimum(4 + discounts / 3, 7)}
+            "log",
+            {"mu": -np.log(reach) - prior_offsets, "sigma": np.minimum(4 + prior_offsets / 3, 7)},
         ),
         "beta": Prior("scaled", {"scale": 5.0}),
         "gamma": Prior("scaled", {"scale": 1.0, "decay": 2.0}),

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..inference.modes import Mode, climb
-from .problem import Problem
-from .target import Target
+from .latent import Problem
+from .log_density import Target
 
 MOST_ACTIVE = 16
 _TRIED = 2  # The most promising inputs at each step get a full climb.
@@ -22,7 +22,7 @@ _OFF = -20.0  # The log of theta times the reach, for an input that is switched 
 def screen(problem: Problem, advance: Callable[[], None]) -> np.ndarray:
     """Log theta, with most inputs switched off."""
     plain, real = Target(problem.plain(), "mle"), Target(problem, "mle")
-    origin = -np.log(problem.geometry.reach)
+    origin = -np.log(problem.geometry.mean_squared)
     levels = ((-1.0, -3.0), (-3.0, -6.0), (0.5, -1.0))
     starts = [
         plain.start(origin + level - np.log(len(origin) / 2), ratio) for level, ratio in levels
@@ -51,7 +51,7 @@ def screen(problem: Problem, advance: Callable[[], None]) -> np.ndarray:
 
 def _switch_on(target: Target, vector: np.ndarray, j: int, active: list[int]) -> Mode:
     """The best of a few guesses at input j's theta, and at what it takes from the nugget."""
-    origin = -np.log(target.problem.geometry.reach)
+    origin = -np.log(target.problem.geometry.mean_squared)
     top, guesses = (vector[active] - origin[active]).max(), []
     for below, less_noise in ((1.5, 0.0), (1.5, 1.5), (4.0, 0.0), (4.0, 1.5)):
         guess = vector.copy()
@@ -62,7 +62,7 @@ def _switch_on(target: Target, vector: np.ndarray, j: int, active: list[int]) ->
 
 
 def _climb(target: Target, start: np.ndarray, active: list[int] | range) -> Mode:
-    origin = -np.log(target.problem.geometry.reach)
+    origin = -np.log(target.problem.geometry.mean_squared)
     off, start, bounds = np.setdiff1d(range(len(origin)), active), start.copy(), target.bounds()
     start[off] = origin[off] + _OFF
     bounds[off] = start[off, None]

@@ -13,6 +13,7 @@ from ..inputs.geometry import Geometry
 from ..inputs.kind import Basis, BasisChoice
 from ..inputs.runs import Runs
 from ..support import checks
+from ..support.messages import listing
 
 NAMED = ("zero", "constant", "linear")
 _MOST_KNOTS, _LEARNED_KNOTS = 10, 15
@@ -69,19 +70,21 @@ class Regressors:
     """
 
     def __init__(
-        self, trend: Trend, geometry: Geometry, knots: int | None, *, runs: int, tame: bool
+        self, trend: Trend, geometry: Geometry, knots: int | None, *, runs: int, long_tails: bool
     ) -> None:
         self.trend, self._inputs = trend, geometry.inputs
         self.beta = list(self.g(self.covariates(geometry.runs)))
         takers = [name for name, own in self._inputs.items() if own.has_basis]
         h = trend.h if isinstance(trend.h, Mapping) else dict.fromkeys(takers, trend.h)
         if unknown := [name for name in h if name not in takers]:
-            raise ValueError(f"h names {checks.listing(unknown)}, not a distribution input.")
+            raise ValueError(f"h names {listing(unknown)}, not a distribution input.")
         if knots is None:
             knots = _LEARNED_KNOTS if geometry.learned else default_knots(runs, len(takers))
         self.knots = checks.count(knots, "knots")
         self.bases: dict[Hashable, Basis] = {
-            name: self._inputs[name].basis(BasisChoice(trend.basis, h.get(name), self.knots, tame))
+            name: self._inputs[name].basis(
+                BasisChoice(trend.basis, h.get(name), self.knots, long_tails)
+            )
             for name in takers
             if trend.basis is not None
         }

@@ -90,6 +90,6 @@ def run(
 
     every = {name: column(reports, key)[..., 0] for name, key in _STATISTICS.items()}
     statistics = {name: values[..., -1] for name, values in every.items()}
-    statistics["diverging"] = every["diverging"].any(axis=2)
+    statistics["diverging"] = every["diverging"].max(axis=2)
     statistics["n_steps"] = every["n_steps"].sum(axis=2)
     return np.ascontiguousarray(column(points, "x")[:, :, -1]), statistics

@@ -65,7 +65,7 @@ def _divided(density: Density, lower: Laplace, higher: Laplace) -> bool:
 
 
 def shares_of(modes: list[Laplace], draws: np.ndarray) -> np.ndarray:
-    """The share of the draws (chains, draws, dimensions) for which each mode is most responsible."""
+    """Each mode's share of some draws (chains, draws, dimensions), by responsibility."""
     flat, power = np.concatenate(draws), (_DF + draws.shape[2]) / 2
     claims = [mode.log_density - power * np.log(_DF + mode.distance(flat) ** 2) for mode in modes]
     return np.bincount(np.argmax(claims, axis=0), minlength=len(modes)) / len(flat)

@@ -12,9 +12,9 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from ..distributions.distribution import clipped, evaluate, quadrature, vertices
 from ..support.threads import blocks
+from .chebyshev import Warp
 from .columns import objects
 from .kind import BasisChoice
-from .waves import Warp
 
 _DEGREE = 40
 
@@ -69,7 +69,7 @@ class KnotBasis:
         return self.low + (self.high - self.low) * (self._nodes + 1) / 2
 
     @cached_property
-    def waves(self) -> np.ndarray:
+    def directions(self) -> np.ndarray:
         """Chebyshev polynomials at the knots: orthogonal columns, ever less smooth."""
         return chebvander(self._nodes, self.size - 1)
 
@@ -85,7 +85,7 @@ class KnotBasis:
             return _own_basis(self.kind, t)
         unit = 2 * (t - self.low) / (self.high - self.low) - 1
         if self.kind == "lagrange":
-            return chebvander(unit, self.size - 1) @ np.linalg.inv(self.waves)
+            return chebvander(unit, self.size - 1) @ np.linalg.inv(self.directions)
         from scipy.interpolate import make_interp_spline
 
         return make_interp_spline(self._nodes, np.eye(self.size), k=min(3, self.size - 1))(unit)
@@ -105,7 +105,7 @@ class KnotBasis:
         return self.warp.overshoot(mus)
 
     def series(self) -> tuple[np.ndarray, np.ndarray]:
-        """As in `WaveBasis`. It is exact for polynomials."""
+        """As in `ChebyshevBasis`. It is exact for polynomials."""
         degree = max(self.size - 1, 1) if self.is_polynomial else _DEGREE
         nodes = chebpts1(degree + 1)
         heights = self(self.warp.inverse(nodes))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..support.archive import from_json, to_json
-from ..support.checks import listing
+from ..support.messages import listing
 from .columns import objects
 from .kind import Arrays, Input
 

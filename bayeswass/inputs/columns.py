@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..distributions.distribution import Distribution, as_distribution
-from ..support.checks import listing, unmasked
+from ..support.checks import unmasked
+from ..support.messages import listing
 
 
 def is_table(X: Any) -> bool:

@@ -18,10 +18,10 @@ from scipy.spatial.distance import cdist
 from ..distributions.distances import Packed, between, centre, pack, root_mean_squares
 from ..distributions.distribution import from_polyline, is_polyline, logarithm, vertices
 from .basis import KnotBasis
+from .chebyshev import ChebyshevBasis, SmoothFeatures, Warp, pooled_quantiles
 from .columns import distribution_column, holds_objects, objects
 from .kind import Arrays, BasisChoice, Input
 from .quantiles import FreeQuantiles
-from .waves import Smooth, Warp, WaveBasis, pooled_quantiles
 
 _LONG_TAIL = 10  # Interquartile ranges.
 
@@ -30,7 +30,7 @@ class DistributionInput(Input):
     noun: ClassVar[str] = "distribution"
     stored_as: ClassVar[str] = "vertices"
     has_basis: ClassVar[bool] = True
-    discounts: tuple[float, ...] = (4, 7, 8, 9)
+    prior_offsets: tuple[float, ...] = (4, 7, 8, 9)
 
     @staticmethod
     def recognises(column: pd.Series) -> bool:
@@ -83,8 +83,8 @@ class DistributionInput(Input):
         self.name, self.training = name, training
         ends = np.array([mu.support() for mu in training])
         self.support = float(ends.min()), float(ends.max())
-        self._smooth = Smooth(Warp.over(training)) if learned else None
-        self.parts = ("mean", "sd", "smooth", "shape") if learned else ("",)
+        self._smooth = SmoothFeatures(Warp.over(training)) if learned else None
+        self.features = ("mean", "sd", "smooth", "shape") if learned else ("",)
 
     def embed(self, values: np.ndarray) -> tuple[Packed, list[np.ndarray]]:
         packed = pack(values)
@@ -103,15 +103,15 @@ class DistributionInput(Input):
         np.square(distances, out=distances)
         return np.array([*features, distances]) if features else distances[None]
 
-    def basis(self, choice: BasisChoice) -> KnotBasis | WaveBasis:
+    def basis(self, choice: BasisChoice) -> KnotBasis | ChebyshevBasis:
         """Polynomials in t go wild between the few values of a long tail."""
         usual = choice.kind == "lagrange" and choice.h is None
         if usual and self._smooth is not None:
-            return WaveBasis(self._smooth.warp, max(choice.knots - 1, 1))
-        if usual and choice.tame and choice.knots > 2:
+            return ChebyshevBasis(self._smooth.warp, max(choice.knots - 1, 1))
+        if usual and choice.long_tails and choice.knots > 2:
             low, first, third, high = pooled_quantiles(self.training, [1e-4, 0.25, 0.75, 1 - 1e-4])
             if high - low > _LONG_TAIL * (third - first):
-                return WaveBasis(Warp.over(self.training), choice.knots - 1)
+                return ChebyshevBasis(Warp.over(self.training), choice.knots - 1)
         return KnotBasis.over(self.training, self.support, choice)
 
     def grid(self, size: int) -> np.ndarray:

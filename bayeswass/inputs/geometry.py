@@ -10,9 +10,10 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from ..support import checks
+from ..support.messages import listing
 from ..support.progress import progress
 from ..support.threads import blocks
-from .logarithm import Logged, check_positive
+from .logarithm import LogInput, check_positive
 from .runs import Runs, as_runs
 from .ties import Ties
 
@@ -48,23 +49,22 @@ class Geometry:
         self.learned = checks.choice(metric, "metric", METRICS) == "learned"
         if strangers := [name for name in log if name not in runs.columns]:
             raise ValueError(
-                f"log names {checks.listing(strangers)}, but the inputs are "
-                f"{checks.listing(runs.columns, 12)}."
+                f"log names {listing(strangers)}, but the inputs are {listing(runs.columns, 12)}."
             )
         self.log = [name for name in runs.columns if name in log]
         for name in self.log:
             check_positive(runs.kinds[name], name, runs[name], runs.index)
         self.inputs: dict[Hashable, Any] = {
-            name: Logged(kind, name, runs[name], self.learned)
+            name: LogInput(kind, name, runs[name], self.learned)
             if name in log
             else kind(name, runs[name], learned=self.learned)
             for name, kind in runs.kinds.items()
         }
-        ends = np.cumsum([0, *(len(own.parts) for own in self.inputs.values())])
+        ends = np.cumsum([0, *(len(own.features) for own in self.inputs.values())])
         self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.inputs)}
         self.size, self.weights = int(ends[-1]), np.ones(ends[-1])
         self._set_runs(runs)
-        self.measure(np.ones(len(runs)))
+        self.set_scales(np.ones(len(runs)))
 
     @property
     def labels(self) -> list[Hashable]:
@@ -72,11 +72,11 @@ class Geometry:
         return [
             f"{name}: {part}" if part else name
             for name, own in self.inputs.items()
-            for part in own.parts
+            for part in own.features
         ]
 
     @property
-    def discounts(self) -> np.ndarray:
+    def prior_offsets(self) -> np.ndarray:
         """For each part, by how much less than usual it is expected to matter, in log theta.
 
         Among many inputs each matters less, and most of them hardly at all.
@@ -84,13 +84,13 @@ class Geometry:
         crowding = np.full(self.size, 4 * np.log(max(len(self.inputs) / _FEW_INPUTS, 1)))
         if not self.learned:
             return crowding
-        return crowding + np.concatenate([own.discounts for own in self.inputs.values()])
+        return crowding + np.concatenate([own.prior_offsets for own in self.inputs.values()])
 
     def factors(self, *, separable: bool) -> list[int]:
         """Where each factor of the kernel ends among the parts."""
         return [at.stop for at in self.slices.values()] if separable else [self.size]
 
-    def parts_of(self, names: Collection[Hashable]) -> list[int]:
+    def features_of(self, names: Collection[Hashable]) -> list[int]:
         """The places of these inputs' parts."""
         return [j for name in names for j in range(self.size)[self.slices[name]]]
 
@@ -125,7 +125,7 @@ class Geometry:
     def embed(self, runs: Runs) -> Embedded:
         return {name: self.inputs[name].embed(runs[name]) for name in runs.columns}
 
-    def across(self, runs: Runs) -> np.ndarray:
+    def from_training(self, runs: Runs) -> np.ndarray:
         """From the training runs to these; see `between`."""
         return self._squared(self._embedded, self.embed(runs), (len(self.runs), len(runs)))
 
@@ -136,7 +136,7 @@ class Geometry:
 
     def far(self, across: np.ndarray) -> np.ndarray:
         """Whether each input (rows) of each new run (columns) is an extrapolation."""
-        limits = _FAR**2 * self._diameters + SAME * self.by_input(self.reach)
+        limits = _FAR**2 * self._diameters + SAME * self.by_input(self.mean_squared)
         return self.by_input(across).min(axis=1) > limits[:, None]
 
     def departures(self, runs: Runs) -> np.ndarray:
@@ -148,19 +148,19 @@ class Geometry:
 
     def warn_if_far(self, runs: Runs, far: np.ndarray | None = None) -> None:
         """Warn of the runs that are `far`, or else of those that break a tie."""
-        far = self.far(self.across(runs)) if far is None else far
+        far = self.far(self.from_training(runs)) if far is None else far
         if far.any():
             names = [name for name, rows in zip(self.inputs, far) if rows.any()]
             checks.warn(
-                f"Input {checks.listing(names)} lies far outside the training runs in row "
-                f"{checks.listing(runs.index[far.any(axis=0)])}. That is extrapolation, which "
+                f"Input {listing(names)} lies far outside the training runs in row "
+                f"{listing(runs.index[far.any(axis=0)])}. That is extrapolation, which "
                 "the intervals may not cover: check the units, or add runs there."
             )
         elif (departures := self.departures(runs)).any():
             checks.warn(
-                f"Input {checks.listing(self.ties.involved(departures), 12)} was tied in the "
+                f"Input {listing(self.ties.involved(departures), 12)} was tied in the "
                 "training runs, as shares that add up to one are, but is not in row "
-                f"{checks.listing(runs.index[departures.any(axis=0)])}. The runs cannot tell those "
+                f"{listing(runs.index[departures.any(axis=0)])}. The runs cannot tell those "
                 "inputs' effects apart: keep to the tie, drop one input, or add runs that break it."
             )
 
@@ -191,7 +191,7 @@ class Geometry:
         if self.learned:
             self.pairs *= self.weights[:, None]
 
-    def measure(self, counts: np.ndarray) -> None:
+    def set_scales(self, counts: np.ndarray) -> None:
         """Set the scales, as if each run stood in the table so many times."""
         total = self.pairs.sum(axis=1)
         if (counts != 1).any():
@@ -201,11 +201,11 @@ class Geometry:
         self.scales = {
             name: float(np.sqrt(own / 2)) for name, own in zip(self.inputs, totals) if own
         }
-        whole = totals.repeat([len(own.parts) for own in self.inputs.values()]) * self.weights
-        self.reach = np.where(mean > _IDLE * whole, mean, np.where(whole > 0, whole, 1.0))
+        whole = totals.repeat([len(own.features) for own in self.inputs.values()]) * self.weights
+        self.mean_squared = np.where(mean > _IDLE * whole, mean, np.where(whole > 0, whole, 1.0))
         if self.learned:
-            self.pairs /= self.reach[:, None]
-            self.weights, self.reach = self.weights / self.reach, np.ones(self.size)
+            self.pairs /= self.mean_squared[:, None]
+            self.weights, self.mean_squared = self.weights / self.mean_squared, np.ones(self.size)
         self._diameters = self.by_input(self.pairs).max(axis=1, initial=0)
         ordered = [name for name in self.scales if self.inputs[name].is_ordered]
         locations = {name: self.inputs[name].locate(self.runs[name]) for name in ordered}

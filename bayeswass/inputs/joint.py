@@ -22,9 +22,9 @@ from scipy.spatial.distance import cdist
 from ..distributions import sliced
 from ..distributions.joint import JointDistribution, boxes, from_boxes, matched, nodes
 from ..support.archive import from_json, to_json
+from .chebyshev import Warp
 from .columns import objects
 from .kind import Arrays, BasisChoice, Input
-from .waves import Warp
 
 _SMOOTH_FEATURES, _LEARNED_REGRESSORS = 60, 30
 
@@ -78,10 +78,10 @@ class JointInput(Input):
         self.name, self._training, self._learned = name, training, learned
         self._names, self._scales = training[0].names, sliced.pooled_scales(training)
         self._origin = np.mean([mu.mean() for mu in training], axis=0)
-        self.parts, self.discounts = ("",), (0,)
+        self.features, self.prior_offsets = ("",), (0,)
         if learned:
-            self.parts = (*(f"mean {own}" for own in self._names), "spread", "smooth", "shape")
-            self.discounts = (4,) * len(self._names) + (6, 7, 8)
+            self.features = (*(f"mean {own}" for own in self._names), "spread", "smooth", "shape")
+            self.prior_offsets = (4,) * len(self._names) + (6, 7, 8)
 
     def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
         labels = (f"Column {self.name!r}, row {row!r}," for row in index)
@@ -161,7 +161,7 @@ class ProductBasis:
         self._low, self._high, self._centre = np.array(warps).T[:3]
         self.orders = np.append(np.zeros(len(warps)), degrees.sum(axis=1))
         self.size = len(self.orders)
-        self.knots, self.waves = np.arange(float(self.size)), np.eye(self.size)
+        self.knots, self.directions = np.arange(float(self.size)), np.eye(self.size)
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         products = np.ones((len(t), len(self._degrees)))

@@ -23,7 +23,7 @@ class BasisChoice(NamedTuple):
     kind: str | Callable[[np.ndarray], Any]
     h: Callable[[Any], Any] | None
     knots: int
-    tame: bool  # Whether long tails may get a basis that suits them, in place of the paper's.
+    long_tails: bool  # Whether long tails may get a basis that suits them, in place of the paper's.
 
 
 class Basis(Protocol):
@@ -37,7 +37,7 @@ class Basis(Protocol):
         """A label for each regressor."""
 
     @property
-    def waves(self) -> np.ndarray:
+    def directions(self) -> np.ndarray:
         """Directions in gamma, as columns, from the smoothest to the roughest."""
 
     @property
@@ -54,30 +54,30 @@ class Basis(Protocol):
         """How far each value had to be moved, in the input's distance, to bound them."""
 
 
-class Free(Protocol):
+class FreeInput(Protocol):
     """An input whose value is still to be found, as a vector.
 
     The first three methods work alike on NumPy arrays and, with ``library=pytensor.tensor``, on
     PyTensor variables.
     """
 
-    def terms(self, value: Any, library: Any = np) -> Terms:
+    def terms(self, value: Any, library: Any = np) -> InputTerms:
         """What the model needs of this value."""
 
     def among(self, value: Any, library: Any = np) -> list[Any]:
         """For each part, the squared distances among the new runs."""
 
-    def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
+    def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:
         """The gradient in ``value`` of a function whose gradients in the terms are ``by``."""
 
 
-class Terms(NamedTuple):
+class InputTerms(NamedTuple):
     """All that the model needs of one input at m new runs; m is 1 if they share the value."""
 
     squared: Any  # For each part, the squared distances (training runs, m).
     covariate: Any = None  # (m,)
     regressors: Any = None  # (basis size, m)
-    workings: Any = None  # Whatever `Free.gradient` would otherwise compute again.
+    workings: Any = None  # Whatever `FreeInput.gradient` would otherwise compute again.
 
 
 class Input(ABC):
@@ -91,8 +91,10 @@ class Input(ABC):
     stored_as: ClassVar[str]  # The array by which a saved fit shows that a column is of this kind.
     has_basis: ClassVar[bool] = False
     is_ordered: ClassVar[bool] = True  # Whether `locate` means enough to look for ties in it.
-    parts: tuple[str, ...] = ("",)  # A name for each squared distance and its theta.
-    discounts: tuple[float, ...] = (2,)  # How far the learned metric lowers each log theta's prior.
+    features: tuple[str, ...] = ("",)  # A name for each squared distance and its theta.
+    prior_offsets: tuple[float, ...] = (
+        2,
+    )  # How far the learned metric lowers each log theta's prior.
 
     @staticmethod
     @abstractmethod
@@ -167,5 +169,5 @@ class Input(ABC):
         return np.empty(0)
 
     @abstractmethod
-    def free(self, basis: Any, grid: np.ndarray) -> Free:
+    def free(self, basis: Any, grid: np.ndarray) -> FreeInput:
         """This input as an unknown. A distribution is its quantiles at the levels ``grid``."""

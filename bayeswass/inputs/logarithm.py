@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..support.checks import listing
-from .kind import Basis, BasisChoice, Free, Input, Terms
+from ..support.messages import listing
+from .kind import Basis, BasisChoice, FreeInput, Input, InputTerms
 
 _FINER = 4  # Pieces of an unknown's log quantiles, for each piece of its quantiles.
 
@@ -21,7 +21,7 @@ def check_positive(kind: type[Input], name: Hashable, values: np.ndarray, index:
         )
 
 
-class Logged:
+class LogInput:
     """An instance of `kind.Input`, around another."""
 
     def __init__(
@@ -29,7 +29,11 @@ class Logged:
     ) -> None:
         self._name, self._kind, self._log = name, kind, kind.log
         self._inner = inner = kind(name, kind.log(values), learned=learned)
-        self.parts, self.discounts, self.has_basis = inner.parts, inner.discounts, inner.has_basis
+        self.features, self.prior_offsets, self.has_basis = (
+            inner.features,
+            inner.prior_offsets,
+            inner.has_basis,
+        )
         self.squared, self.is_ordered = inner.squared, inner.is_ordered
 
     def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
@@ -51,7 +55,7 @@ class Logged:
     def grid(self, size: int) -> np.ndarray:
         return np.exp(self._inner.grid(size))
 
-    def free(self, basis: Any, grid: np.ndarray) -> Free:
+    def free(self, basis: Any, grid: np.ndarray) -> FreeInput:
         if not self.has_basis or len(grid) < 2:
             return _LoggedFree(self._inner.free(None, grid), None)
         # A straight piece is curved on a log scale, and endless if it starts at zero.
@@ -68,7 +72,7 @@ class _LoggedBasis:
         self.inner, self._log = inner, log
         self.size = inner.size
         self.knots = inner.knots
-        self.waves = inner.waves
+        self.directions = inner.directions
         self.orders = inner.orders
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
@@ -82,16 +86,16 @@ class _LoggedBasis:
 
 
 class _LoggedFree:
-    def __init__(self, inner: Free, spread: np.ndarray | None) -> None:
+    def __init__(self, inner: FreeInput, spread: np.ndarray | None) -> None:
         self._inner, self._spread = inner, spread
 
-    def terms(self, value: Any, library: Any = np) -> Terms:
+    def terms(self, value: Any, library: Any = np) -> InputTerms:
         return self._inner.terms(library.log(self._finer(value)), library)
 
     def among(self, value: Any, library: Any = np) -> list[Any]:
         return self._inner.among(library.log(self._finer(value)), library)
 
-    def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
+    def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:
         finer = self._finer(value)
         by_finer = self._inner.gradient(np.log(finer), terms, by) / finer
         return by_finer if self._spread is None else by_finer @ self._spread

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .columns import finite, holds_objects
-from .kind import Arrays, Input, Terms
+from .kind import Arrays, Input, InputTerms
 
 
 class NumberInput(Input):
@@ -68,17 +68,17 @@ class NumberInput(Input):
 
 
 class FreeNumber:
-    """See `kind.Free`. The vector holds one number for each new run, or one for them all."""
+    """See `kind.FreeInput`. The vector holds one number for each new run, or one for them all."""
 
     def __init__(self, training: np.ndarray) -> None:
         self._training = training[:, None]
 
-    def terms(self, value: Any, library: Any = np) -> Terms:
+    def terms(self, value: Any, library: Any = np) -> InputTerms:
         gaps = value - self._training
-        return Terms([gaps**2], covariate=value, workings=gaps)
+        return InputTerms([gaps**2], covariate=value, workings=gaps)
 
     def among(self, value: Any, library: Any = np) -> list[Any]:
         return [(value[:, None] - value) ** 2]
 
-    def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
+    def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:
         return 2 * by.squared[0] @ terms.workings + by.covariate

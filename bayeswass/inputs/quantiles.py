@@ -9,8 +9,8 @@ from numpy.polynomial import legendre
 from ..distributions.distribution import vertices
 from ..support.compiling import compiled
 from .basis import KnotBasis
-from .kind import Terms
-from .waves import Smooth, WaveBasis
+from .chebyshev import ChebyshevBasis, SmoothFeatures
+from .kind import InputTerms
 
 _LEAST_PANELS = 12
 
@@ -45,24 +45,24 @@ def closest_polylines(mus: Any, grid: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 class FreeQuantiles:
-    """Distances and regressors as functions of the quantiles q. See `kind.Free`."""
+    """Distances and regressors as functions of the quantiles q. See `kind.FreeInput`."""
 
     def __init__(
         self,
         training: np.ndarray,
-        basis: KnotBasis | WaveBasis | None,
-        smooth: Smooth | None,
+        basis: KnotBasis | ChebyshevBasis | None,
+        smooth: SmoothFeatures | None,
         grid: np.ndarray,
     ) -> None:
-        self._averages = None if basis is None else Averages(basis, grid)
-        self._smooth = None if smooth is None else Averages(smooth, grid)
+        self._averages = None if basis is None else BasisExpectations(basis, grid)
+        self._smooth = None if smooth is None else BasisExpectations(smooth, grid)
         self._features: Any = None if smooth is None else smooth.expect(training)
         self._sds = np.array([mu.std() for mu in training])
         self._gram = _gram(grid)
         self._masses = self._gram.sum(axis=0)
         self._nearest, self._rest = closest_polylines(training, grid)
 
-    def terms(self, value: Any, library: Any = np) -> Terms:
+    def terms(self, value: Any, library: Any = np) -> InputTerms:
         gap, squared, workings = value - self._nearest, [], {}
         if self._smooth is not None:
             shift = gap @ self._masses
@@ -77,12 +77,14 @@ class FreeQuantiles:
         if self._averages is not None:
             averages, workings["basis"] = self._averages(value, library)
             regressors = averages[:, None]
-        return Terms([own[:, None] for own in squared], None, regressors, workings | {"gap": gap})
+        return InputTerms(
+            [own[:, None] for own in squared], None, regressors, workings | {"gap": gap}
+        )
 
     def among(self, value: Any, library: Any = np) -> list[Any]:
         return [0.0] * (1 if self._smooth is None else 4)
 
-    def gradient(self, value: np.ndarray, terms: Terms, by: Terms) -> np.ndarray:
+    def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:
         workings = terms.workings
         gradient = 2 * (by.squared[-1] @ workings["gap"]) @ self._gram
         if self._smooth is not None:
@@ -95,10 +97,12 @@ class FreeQuantiles:
         return gradient
 
 
-class Averages:
+class BasisExpectations:
     """A basis's expectations under the quantiles q, from its Chebyshev series."""
 
-    def __init__(self, basis: KnotBasis | WaveBasis | Smooth, grid: np.ndarray) -> None:
+    def __init__(
+        self, basis: KnotBasis | ChebyshevBasis | SmoothFeatures, grid: np.ndarray
+    ) -> None:
         self._warp = basis.warp
         self._line, self._series = basis.series()
         self._series, self._numbers = np.ascontiguousarray(self._series), basis.warp.numbers()
@@ -131,7 +135,7 @@ def _averages(
     line: np.ndarray,
     series: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Averages.__call__`, by the recurrences for Chebyshev polynomials and their slopes."""
+    """`BasisExpectations.__call__`, by the recurrences for Chebyshev polynomials and their slopes."""
     low, high, centre, scale, bend, first, last = warp
     sums, slopes = np.zeros(len(series)), np.zeros((len(q), len(series)))  # In place of T_0, z.
     own, t = np.empty(len(series)), np.dot(spread, q)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..distributions.distribution import Distribution
-from ..support.checks import listing
+from ..support.messages import listing
 from .category import CategoryInput
 from .columns import as_frame
 from .distribution import DistributionInput

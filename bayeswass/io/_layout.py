@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from itertools import zip_longest
 from typing import Any
 
-from ..support.checks import listing
+from ..support.messages import listing
 from . import _categories, _clouds, _forms
 from ._cells import TOTALS, Cell, Value, readings, trim, unescape
 

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ..support import checks
+from ..support.messages import listing
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -69,7 +70,7 @@ def _from_code_page(data: bytes, names: Sequence[str], line: int) -> str:
     if doubtful := {a for a, b in zip(text, central) if a != b and a.isalpha()}:
         checks.warn(
             f"The file is not UTF-8 and was read as Western European, with the letters "
-            f"{checks.listing(sorted(doubtful))}. If they are wrong, save it as CSV UTF-8 or "
+            f"{listing(sorted(doubtful))}. If they are wrong, save it as CSV UTF-8 or "
             "give read_runs its encoding."
         )
     return text

@@ -10,7 +10,7 @@ from typing import Any
 import openpyxl
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-from ..support.checks import listing
+from ..support.messages import listing
 from ._cells import Value, escape, readings, unescape
 
 _MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_576, 16_384, 32_767

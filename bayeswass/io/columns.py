@@ -12,6 +12,7 @@ from ..distributions.distribution import Distribution, evaluate, histogram
 from ..distributions.polyline import warn_if_densities
 from ..inputs.columns import as_frame, finite
 from ..support import checks
+from ..support.messages import listing
 
 Scale = Callable[[Any], Any] | None
 
@@ -124,11 +125,11 @@ def from_samples(
     table = as_frame(table)
     numeric = [values] if weights is None else [values, weights]
     if missing := [name for name in (by, *numeric) if name not in table.columns]:
-        has = checks.listing(table.columns)
-        raise ValueError(f"The table lacks column {checks.listing(missing)}; it has {has}.")
+        has = listing(table.columns)
+        raise ValueError(f"The table lacks column {listing(missing)}; it has {has}.")
     which, runs = pd.factorize(table[by])
     if (which < 0).any():
-        rows = checks.listing(table.index[which < 0])
+        rows = listing(table.index[which < 0])
         raise ValueError(f"Column {by!r} is empty in row {rows}. Fill in or drop those rows.")
     groups = np.split(_numbers(table[numeric])[np.argsort(which)], np.cumsum(np.bincount(which)))
     return _each(
@@ -146,7 +147,7 @@ def _in_headers(table: pd.DataFrame, count: int, argument: str) -> np.ndarray:
     if unclear := [name for name, numbers in zip(headers, found) if len(numbers) != count]:
         raise ValueError(
             f"Expected {('one number', 'two numbers')[count - 1]} in the header of column "
-            f"{checks.listing(unclear)}. Select only the distribution's columns, or pass "
+            f"{listing(unclear)}. Select only the distribution's columns, or pass "
             f"{argument}=."
         )
     return np.array(found, dtype=float)

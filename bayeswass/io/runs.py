@@ -15,6 +15,7 @@ from ..inputs.columns import as_frame, distribution_column, holds_objects
 from ..inputs.joint import JointInput
 from ..support import checks
 from ..support.atomic import replacing
+from ..support.messages import listing
 from . import _categories, _cells, _clouds, _forms, _layout, _text
 from ._cells import Cell, Style, Value
 
@@ -101,7 +102,7 @@ def _table(
             data[name] = _cells.column(own[0], style)
     if not any(isinstance(column, np.ndarray | pd.Categorical) for column in data.values()):
         raise ValueError(
-            f"No column holds numbers (found {checks.listing(data)}). Separate the cells with "
+            f"No column holds numbers (found {listing(data)}). Separate the cells with "
             "commas, semicolons or tabs, and keep units in the header."
         )
     return pd.DataFrame(data, index=index)

@@ -15,12 +15,12 @@ import numpy as np
 
 from ..support.compiling import compiled
 from . import lapack
-from .kernels import Form, correlations
+from .kernels import KernelSpec, correlations
 
 TILE = 96
 
 
-class Data(NamedTuple):
+class KrigingData(NamedTuple):
     """The runs as compiled code sees them."""
 
     pairs: np.ndarray  # (parts, n (n - 1) / 2) squared distances, in the order of SciPy's pdist.
@@ -31,10 +31,10 @@ class Data(NamedTuple):
     log_orders: np.ndarray  # (k,)
     se2: np.ndarray  # (n,) known noise variances.
     noisy: bool  # Whether there is a noise to estimate.
-    shares: np.ndarray  # (n,): each run's noise variance, as a share of that one.
+    noise_shares: np.ndarray  # (n,): each run's noise variance, as a share of that one.
     within_df: float  # What replicates say of it: degrees of freedom,
     within_ss: float  # and a sum of squares.
-    form: Form
+    kernel_spec: KernelSpec
     jitter: float
     floor: float  # Added to Q^2, so that a response in the trend's span has a finite likelihood.
 
@@ -55,12 +55,12 @@ def assign(target: np.ndarray, factor: float, source: np.ndarray) -> None:
 
 
 @compiled
-def no_slope(data: Data) -> np.ndarray:
-    return np.empty((len(data.form.ends), 0))
+def no_slope(data: KrigingData) -> np.ndarray:
+    return np.empty((len(data.kernel_spec.ends), 0))
 
 
 @compiled
-def precisions(data: Data, scale: np.ndarray, decay: np.ndarray) -> np.ndarray:
+def precisions(data: KrigingData, scale: np.ndarray, decay: np.ndarray) -> np.ndarray:
     """Of the coefficients. One of a learned alpha has the prior sd ``scale / order^decay``."""
     out = data.precision.copy()
     for j, group in enumerate(data.groups):
@@ -71,7 +71,7 @@ def precisions(data: Data, scale: np.ndarray, decay: np.ndarray) -> np.ndarray:
 
 @compiled
 def factorise(
-    data: Data, theta: np.ndarray, nugget: float, known: float, slope: np.ndarray
+    data: KrigingData, theta: np.ndarray, nugget: float, known: float, slope: np.ndarray
 ) -> tuple[bool, np.ndarray, np.ndarray]:
     """Success, room for F with L in place, and ``inv(L)`` times each regressor and then y.
 
@@ -80,11 +80,11 @@ def factorise(
     """
     k, n = data.regressors.shape
     off_diagonal = np.empty(data.pairs.shape[1])
-    correlations(theta, data.pairs, data.form, 1.0, off_diagonal, slope)
+    correlations(theta, data.pairs, data.kernel_spec, 1.0, off_diagonal, slope)
 
     factor, pair = np.empty((n + k, n + k)), 0
     for i in range(n):
-        factor[i, i] = 1 + (data.jitter + nugget * data.shares[i] + known * data.se2[i])
+        factor[i, i] = 1 + (data.jitter + nugget * data.noise_shares[i] + known * data.se2[i])
         assign(factor[i, i + 1 : n], 1.0, off_diagonal[pair:])
         pair += n - 1 - i
     success = lapack.cholesky(factor, n)
@@ -124,7 +124,7 @@ def regress(
 
 @compiled
 def condition(
-    data: Data, theta: np.ndarray, sigma2: float, noise: float, precision: np.ndarray
+    data: KrigingData, theta: np.ndarray, sigma2: float, noise: float, precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """F, b and Q^2, which is NaN if C is not positive definite."""
     k, n = data.regressors.shape
@@ -143,7 +143,7 @@ def condition(
 
 @compiled
 def project(
-    form: Form,
+    form: KernelSpec,
     jitter: float,
     factor: np.ndarray,
     theta: np.ndarray,
@@ -200,7 +200,7 @@ def explain_tiles(
     flat, sums = v.reshape(-1), np.empty((2, TILE))
     for tile in range(len(squared)):
         correlations(
-            theta, squared[tile], Form(kernel, ends), 1 + jitter, flat[: n * TILE], no_slope
+            theta, squared[tile], KernelSpec(kernel, ends), 1 + jitter, flat[: n * TILE], no_slope
         )
         assign(flat[n * TILE :], 1.0, w[tile, 0])
         _substitute(factor, v)

@@ -60,14 +60,14 @@ KERNELS: dict[str, Formula] = {
 }
 
 
-class Form(NamedTuple):
+class KernelSpec(NamedTuple):
     """A kernel as compiled code knows it: a product of factors, each over some of the parts."""
 
     kernel: int  # Its place in `KERNELS`.
     ends: np.ndarray  # The part after each factor's last.
 
     @classmethod
-    def of(cls, name: str, ends: list[int]) -> "Form":
+    def of(cls, name: str, ends: list[int]) -> "KernelSpec":
         """A product of Gaussian factors is one factor."""
         return cls(list(KERNELS).index(name), np.array(ends[-1:] if name == "gaussian" else ends))
 
@@ -101,7 +101,7 @@ def _apply(kernel: Formula, s: np.ndarray, at_zero: float, slope: np.ndarray) ->
 def correlations(
     theta: np.ndarray,
     squared: np.ndarray,
-    form: Form,
+    form: KernelSpec,
     at_zero: float,
     out: np.ndarray,
     slope: np.ndarray,
@@ -152,7 +152,9 @@ def _weigh(
             out[i] += weight * row[i]
 
 
-def correlation(theta: np.ndarray, squared: np.ndarray, form: Form, at_zero: float) -> np.ndarray:
+def correlation(
+    theta: np.ndarray, squared: np.ndarray, form: KernelSpec, at_zero: float
+) -> np.ndarray:
     """The correlations for squared distances of shape (parts, ...)."""
     out = np.ones(squared.shape[1:])
     if len(theta):

@@ -1,6 +1,6 @@
 """Plots. Each draws on the matplotlib axes ``ax``, or on new ones, and returns them.
 
-A plot knows a fit as a `surrogates.protocol.Surrogate`. This folder may import `studies` and what
+A plot knows a fit as a `surrogates.protocol.Predictor`. This folder may import `studies` and what
 lies below it.
 """
 

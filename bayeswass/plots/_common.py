@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ..prediction.protocols import Predictor, predictor_of, predictors_of
 from ..studies.comparison import named
-from ..support.checks import listing
-from ..surrogates.protocol import Surrogate, as_outputs, as_surrogate
+from ..support.messages import listing
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -33,17 +33,17 @@ def labelled(fits: Any) -> dict[Hashable, Any]:
     return {words.get(label, label): fit for label, fit in named(fits).items()}
 
 
-def shown(fit: Any, output: Any) -> Surrogate:
+def shown(fit: Any, output: Any) -> Predictor:
     """The output of this name; by default the first, or a distribution's median."""
-    several = as_outputs(fit)
+    several = predictors_of(fit)
     if output is None:
-        output = 0.5 if several.is_distribution else next(iter(several.each))
-    return as_surrogate(fit, output)
+        output = 0.5 if several.is_distribution else next(iter(several.by_output))
+    return predictor_of(fit, output)
 
 
 def response_label(fit: Any, output: Any) -> str:
     name = shown(fit, output).name
-    return f"{float(name):.0%} quantile" if as_outputs(fit).is_distribution else text(name)
+    return f"{float(name):.0%} quantile" if predictors_of(fit).is_distribution else text(name)
 
 
 def pick(name: Hashable | None, options: Collection[Hashable], kind: str) -> Hashable:

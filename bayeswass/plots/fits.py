@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ..prediction.protocols import Predictor, predictor_of, predictors_of
 from ..studies.comparison import unseen
 from ..support import checks
-from ..surrogates.protocol import Surrogate, as_outputs, as_surrogate
 from ._common import axes, band, labelled, pick, response_label, shown, text
 
 _MISS: dict[str, Any] = {"marker": "x", "color": "red", "s": 36, "lw": 1.2, "zorder": 3}
@@ -59,7 +59,7 @@ def _is_wide(y: np.ndarray) -> bool:
     return bool(y.min() > 0 and y.max() > 8 * np.median(y))
 
 
-def _left_out(surrogate: Surrogate, level: float) -> tuple[np.ndarray, ...]:
+def _left_out(surrogate: Predictor, level: float) -> tuple[np.ndarray, ...]:
     tables = [own.table(checks.level(level)) for own, _ in surrogate.left_out(repeats=True)]
     y, (mean, _, lower, upper) = surrogate.y, np.concatenate(tables).T[:4]
     return y, mean, lower, upper, np.maximum(lower - y, y - upper) > 1e-14 * np.abs(y).max()
@@ -73,7 +73,7 @@ def coverage(fits: Any, X: Any = None, y: Any = None, *, ax: Axes | None = None)
     levels, ax = np.append(np.arange(1, 10) / 10, [0.95, 0.99]), axes(ax)
     for label, fit in labelled(fits).items():
         hits = []
-        for pairs in unseen(as_outputs(fit), X, y).values():
+        for pairs in unseen(predictors_of(fit), X, y).values():
             for predictive, truth in pairs:
                 lower, upper = np.transpose(
                     [predictive.table(own)[:, 2:4] for own in levels], (2, 0, 1)
@@ -88,13 +88,15 @@ def coverage(fits: Any, X: Any = None, y: Any = None, *, ax: Axes | None = None)
 
 def theta(posterior: Any, mle: Any = None, *, ax: Axes | None = None) -> Axes:
     """The posterior of each theta, with a plug-in estimate marked: by default the MLE."""
-    surrogate = next(iter(as_outputs(posterior).each.values()))
+    surrogate = next(iter(predictors_of(posterior).by_output.values()))
     draws = surrogate.theta()
-    if posterior.method != "nuts" or (mle is not None and as_outputs(mle) and mle.method == "nuts"):
+    if posterior.method != "nuts" or (
+        mle is not None and predictors_of(mle) and mle.method == "nuts"
+    ):
         raise TypeError("Give the result of sample(), and then optionally that of fit_mle().")
     mle = posterior.model.fit_mle() if mle is None else mle
     names, ax = list(draws.columns), axes(ax)
-    logs, marks = np.log10(draws.to_numpy()), np.log10(as_surrogate(mle).theta()[names].iloc[0])
+    logs, marks = np.log10(draws.to_numpy()), np.log10(predictor_of(mle).theta()[names].iloc[0])
     rows = np.arange(len(names))
     for row, own in zip(rows, logs.T):
         density, edges = np.histogram(own, bins=40)
@@ -114,7 +116,7 @@ def alpha(
     """The trend's function alpha(h(t)) of a distribution input, with pointwise bands."""
     fits, tail, ax = labelled(fits), (1 - checks.level(level)) / 2, axes(ax)
     for label, fit in fits.items():
-        alphas = next(iter(as_outputs(fit).each.values())).alphas()
+        alphas = next(iter(predictors_of(fit).by_output.values())).alphas()
         name = pick(name, alphas, "distribution input with a trend")
         t, curves = alphas[name]
         lower, upper = np.quantile(curves, [tail, 1 - tail], axis=0)

@@ -14,9 +14,9 @@ from ..distributions.distribution import Distribution, barycentre, vertices
 from ..inputs.columns import matched_rows, objects
 from ..inputs.distribution import DistributionInput
 from ..inputs.geometry import Geometry
-from ..studies.observations import by_output
+from ..prediction.protocols import predictors_of
+from ..studies.field_data import by_output
 from ..support import checks
-from ..surrogates.protocol import as_outputs
 from ._common import axes, band, labelled, pick, response_label, shown, text
 
 _POINTS = 101
@@ -39,7 +39,7 @@ def profile(
     one, to that of most.
     """
     fits, level = labelled(fits), checks.level(level)
-    geometry = as_outputs(next(iter(fits.values()))).geometry
+    geometry = predictors_of(next(iter(fits.values()))).geometry
     runs, fixed = geometry.runs, dict({} if at is None else at)
     rest = [name for name, kind in runs.kinds.items() if kind.noun in ("distribution", "category")]
     x = pick(x, [*runs.numbers, *rest], "number, category or distribution")
@@ -117,7 +117,7 @@ def curves(
     fit: Any, X: Any, truth: Any = None, level: float = 0.95, *, ax: Axes | None = None
 ) -> Axes:
     """Each of a few runs' outputs as a curve, or its CDF, with a band and the ``truth``."""
-    several = as_outputs(fit)
+    several = predictors_of(fit)
     if several.is_single:
         raise TypeError("This plot needs a fit of several outputs, or of a distribution.")
     index = several.geometry.read(X).index
@@ -150,7 +150,7 @@ def _cdfs(ax: Axes, several: Any, table: pd.DataFrame, truth: Any) -> None:
 
 
 def _curves(ax: Axes, several: Any, table: pd.DataFrame, truth: Any) -> None:
-    names = list(several.each)
+    names = list(several.by_output)
     is_numeric = all(isinstance(name, Real) for name in names)
     places = dict(zip(names, names if is_numeric else range(len(names))))
     for label, row in table.iterrows():

@@ -21,7 +21,7 @@ def calibration(
     ax: Axes | None = None,
 ) -> Axes:
     """An unknown's prior and posterior: densities for a number, CDF bands for a distribution."""
-    from ..studies.calibrated import unknowns  # It loads ArviZ.
+    from ..calibration.result import unknowns  # It loads ArviZ.
 
     draws = unknowns(result)
     name, ax = pick(name, draws, "calibrated input"), axes(ax)

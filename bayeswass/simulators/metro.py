@@ -16,7 +16,7 @@ from ..inputs.columns import finite
 from ..spaces.parts import DistributionSpace, Interval
 from ..spaces.space import Space
 from ..support import checks
-from ..support.checks import listing
+from ..support.messages import listing
 from . import boarding, synthetic
 
 

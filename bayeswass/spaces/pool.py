@@ -34,7 +34,7 @@ class Pool:
         else:
             given = as_distributions(given, "distributions")
         self.members: tuple[Any, ...] = tuple(dict.fromkeys(given))
-        self._blends = Blends(self.members)
+        self._blends = Barycentres(self.members)
 
     def sample(self, n: int, seed: checks.Seed = None) -> list[Any]:
         """Each is a random member, moved up to half way toward two others that are not far off."""
@@ -54,8 +54,8 @@ class Pool:
         return f"Pool({len(self.members)} distributions)"
 
 
-class Blends:
-    """A pool's distributions as rows of three members and their weights. See `genes.Genes`.
+class Barycentres:
+    """A pool's distributions as rows of three members and their weights. See `genes.Encoding`.
 
     A blend of all the members would always lie near their centre.
     """
@@ -80,7 +80,7 @@ class Blends:
     def embed(self, values: Any) -> np.ndarray:
         return self._quantiles(values) / self.diameter
 
-    def embed_genes(self, genes: np.ndarray) -> np.ndarray:
+    def embed_codes(self, genes: np.ndarray) -> np.ndarray:
         """As `embed` of `decode`, without making the distributions."""
         which, weights = np.hsplit(genes, 2)
         return np.einsum("nk,nkl->nl", weights, self._raw[which.astype(int)]) / self.diameter
@@ -144,5 +144,5 @@ class Blends:
         )
 
 
-def blends(pool: Pool) -> Blends:
+def barycentres(pool: Pool) -> Barycentres:
     return pool._blends

@@ -11,6 +11,7 @@ from ..distributions.distribution import Distribution, as_distribution
 from ..distributions.joint import JointDistribution
 from ..distributions.polyline import is_scipy
 from ..support import checks
+from ..support.messages import listing
 from .parts import Choice, DistributionSpace, Integer, Interval
 from .pool import Pool
 
@@ -33,7 +34,7 @@ class Space(Mapping[Hashable, Any]):
         }
         if wrong := [name for name, part in self.items() if not _is_allowed(part)]:
             raise TypeError(
-                f"Input {checks.listing(wrong)} must be an Interval, an Integer, a Choice, a "
+                f"Input {listing(wrong)} must be an Interval, an Integer, a Choice, a "
                 "DistributionSpace or a Pool, or a finite number or a distribution to hold fixed. "
                 "To hold a category fixed, give a Choice of one level."
             )

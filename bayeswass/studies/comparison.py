@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..emulators.model import WassersteinGP, quiet_mle
-from ..gp.problem import TooFewRuns
+from ..gp.latent import TooFewRuns
 from ..gp.trend import Trend
+from ..models.wasserstein_gp import WassersteinGP, quiet_mle
+from ..multioutput.responses import WEIGHTS
+from ..prediction.protocols import Predictive, Predictors, predictors_of
 from ..support import checks
-from ..support.interrupts import interruptible
-from ..surrogates.outputs import WEIGHTS
-from ..surrogates.protocol import Predictive, Several, as_outputs
-from .observations import by_output
+from .field_data import by_output
 
 SCORES = ["rmse", "coverage", "width", "interval_score", "log_score"]
 
 
-@interruptible
 def compare(
     fits: Mapping[Any, Any] | Sequence[Any], X: Any = None, y: Any = None, level: float = 0.95
 ) -> pd.DataFrame:
@@ -37,16 +35,20 @@ def compare(
     """
     level, fits = checks.level(level), named(fits)
     rows: dict[Hashable, Any] = {}
-    outputs = {label: as_outputs(fit) for label, fit in fits.items()}
+    outputs = {label: predictors_of(fit) for label, fit in fits.items()}
     responses = [
-        {name: np.sort(own.y).tobytes() for name, own in several.each.items()}
+        {name: np.sort(own.y).tobytes() for name, own in several.by_output.items()}
         for several in outputs.values()
     ]
     if X is None and len({frozenset(own.values()) for own in responses}) > 1:
         raise ValueError("These fits have different runs; compare them on the same X and y.")
     by_name = any(not (own.is_single or own.is_distribution) for own in outputs.values())
     for label, several in outputs.items():
-        own = y[next(iter(several.each))] if by_name and several.is_single and y is not None else y
+        own = (
+            y[next(iter(several.by_output))]
+            if by_name and several.is_single and y is not None
+            else y
+        )
         scores = {name: _scores(pairs, level) for name, pairs in unseen(several, X, own).items()}
         if several.is_distribution:
             table = np.array([*scores.values()])
@@ -69,7 +71,6 @@ def _scores(pairs: Iterable[tuple[Predictive, np.ndarray]], level: float) -> lis
     return [rmse, covered.mean(), width, width + 2 / (1 - level) * miss.mean(), log_density.mean()]
 
 
-@interruptible
 def select(
     X: pd.DataFrame,
     y: Any,
@@ -102,7 +103,7 @@ def select(
             best = fit
     if best is None:
         raise TooFewRuns(str(refusal))
-    as_outputs(best).check()
+    predictors_of(best).check()
     return pd.DataFrame(rows).sort_values(by, ascending=by != "log_score", ignore_index=True)
 
 
@@ -113,7 +114,7 @@ def named(fits: Any) -> dict[Hashable, Any]:
     if not each:
         raise ValueError("Give at least one fit.")
     for fit in each:
-        as_outputs(fit)
+        predictors_of(fit)
     methods = [fit.method for fit in each]
     if isinstance(fits, Mapping):
         return dict(fits)
@@ -121,19 +122,19 @@ def named(fits: Any) -> dict[Hashable, Any]:
 
 
 def unseen(
-    several: Several, X: Any, y: Any
+    several: Predictors, X: Any, y: Any
 ) -> dict[Hashable, Iterable[tuple[Predictive, np.ndarray]]]:
     """By output, pairs of a predictive distribution and the responses that it is about."""
     if (X is None) != (y is None):
         raise ValueError("Pass both X and y, or neither for leave-one-out.")
     if X is None:
-        return {name: own.left_out() for name, own in several.each.items()}
+        return {name: own.left_out() for name, own in several.by_output.items()}
     runs = several.geometry.read(X)
     if not len(runs):
         raise ValueError("X has no runs to compare on.")
 
     def pairs(name: Hashable, truth: np.ndarray) -> Iterable[tuple[Predictive, np.ndarray]]:
-        for rows, own in several.each[name].predictives(runs, observed=True):
+        for rows, own in several.by_output[name].predictives(runs, observed=True):
             yield own, truth[rows]
 
     return {name: pairs(name, truth) for name, truth in by_output(y, several, runs.index).items()}

@@ -10,21 +10,19 @@ from scipy.stats import qmc, sobol_indices
 from ..inputs.columns import objects
 from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
+from ..prediction.ensemble import Ensemble
+from ..prediction.protocols import predictors_of
 from ..spaces.parts import Choice, Integer, Interval, from_unit
 from ..spaces.space import Space
 from ..support import checks
-from ..support.interrupts import interruptible
 from ..support.progress import progress, tracked
 from ..support.threads import blocks, parallel
-from ..surrogates.ensemble import Ensemble
-from ..surrogates.protocol import as_outputs
-from .observations import SOME_LEVELS
+from .field_data import SOME_LEVELS
 
 _SURFACES = 256
 _ANCHORS = 256
 
 
-@interruptible
 def sobol(
     fit: Any,
     population: Space | pd.DataFrame,
@@ -54,11 +52,11 @@ def sobol(
     """
     level, rng = checks.level(level), np.random.default_rng(seed)
     n = 1 << (checks.count(n, "n", 64) - 1).bit_length()
-    several = as_outputs(fit)
-    names = list(several.each)
+    several = predictors_of(fit)
+    names = list(several.by_output)
     if several.is_distribution:
         names = [names[j] for j in SOME_LEVELS]
-    ensembles = [several.each[name].ensemble() for name in names]
+    ensembles = [several.by_output[name].ensemble() for name in names]
     a, b = _samples(several.geometry, population, n, rng)
     swaps = [[], list(a.columns), *([name] for name in a.columns)]
     terms, again = _heights(ensembles[0], a, b, swaps, rng), rng.integers(n, size=(1, _SURFACES, n))
@@ -127,7 +125,7 @@ def _heights(
     far, parts = np.zeros((len(a.columns), len(a)), dtype=bool), blocks(len(a), 256)
 
     def fill(rows: slice) -> None:
-        far[:, rows] = geometry.far(geometry.across(a.take(rows)))
+        far[:, rows] = geometry.far(geometry.from_training(a.take(rows)))
         for k, own in enumerate(surfaces):
             for i, heights in enumerate(own.crossed(a.take(rows), b.take(rows), swaps)):
                 out[k, i, :, rows] = heights

@@ -8,14 +8,14 @@ import pandas as pd
 from scipy.special import erfcx, logsumexp, ndtr
 
 from ..inputs.runs import Runs
-from ..spaces.genes import genes_of
+from ..prediction.ensemble import Ensemble
+from ..prediction.protocols import predictor_of
+from ..spaces.encodings import encoding_of
 from ..spaces.space import Space, check_varies, completed, varying
 from ..support import checks
-from ..support.interrupts import interruptible
+from ..support.messages import listing
 from ..support.progress import progress
 from ..support.threads import blas_threads
-from ..surrogates.ensemble import Ensemble
-from ..surrogates.protocol import as_surrogate
 
 Candidates = dict[Hashable, np.ndarray]  # The genes of each input that varies.
 
@@ -28,7 +28,6 @@ _BERTH = 0.15  # Around a run to avoid, as a share of the space's typical distan
 _MOST_RUNS = 1000
 
 
-@interruptible
 def suggest(
     fit: Any,
     space: Space,
@@ -56,10 +55,10 @@ def suggest(
     if not isinstance(space, Space):
         raise TypeError(f"space must be a Space, not a {type(space).__name__}.")
     rng = np.random.default_rng(seed)
-    ensemble = as_surrogate(fit, output).ensemble()
+    ensemble = predictor_of(fit, output).ensemble()
     value, read = _Acquisition(ensemble, goal, space, rng), ensemble.geometry.read
     if extra := [name for name in varying(space) if name not in value.reference.columns]:
-        raise ValueError(f"The fit has no input {checks.listing(extra)}; remove it from the space.")
+        raise ValueError(f"The fit has no input {listing(extra)}; remove it from the space.")
     check_varies(space)
     if avoid is not None:
         value.avoid(read(avoid))
@@ -87,21 +86,21 @@ def suggest(
 
 
 def _random(space: Space, n: int, rng: np.random.Generator) -> Candidates:
-    return {name: genes_of(part).random(n, rng) for name, part in varying(space).items()}
+    return {name: encoding_of(part).random(n, rng) for name, part in varying(space).items()}
 
 
 def _mutate(space: Space, parents: Candidates, step: float, rng: np.random.Generator) -> Candidates:
     young = _random(space, _PARENTS * _CHILDREN, rng)
     for name, part in varying(space).items():
         genes = parents[name].repeat(_CHILDREN, axis=0)
-        young[name] = genes_of(part).mutate(
+        young[name] = encoding_of(part).mutate(
             genes, step * rng.exponential(size=len(genes)), young[name], rng
         )
     return young
 
 
 def _table(space: Space, candidates: Candidates) -> pd.DataFrame:
-    columns = {name: genes_of(space[name]).decode(genes) for name, genes in candidates.items()}
+    columns = {name: encoding_of(space[name]).decode(genes) for name, genes in candidates.items()}
     return completed(space, columns, len(next(iter(candidates.values()))))
 
 
@@ -109,7 +108,7 @@ def _within(space: Space, runs: Runs) -> np.ndarray:
     inside, parts = np.ones(len(runs), dtype=bool), varying(space)
     for name in runs.columns:
         inside &= (
-            genes_of(parts[name]).contains(runs[name])
+            encoding_of(parts[name]).contains(runs[name])
             if name in parts
             else runs[name] == space[name]
         )
@@ -204,7 +203,7 @@ class _Acquisition:
             new[0].squared,
             *(d2 for pair, d2 in squared.items() if pair == ("batch", "runs")),
         ]
-        apart = np.tensordot(1 / ensemble.geometry.reach, np.concatenate(earlier, axis=1), 1)
+        apart = np.tensordot(1 / ensemble.geometry.mean_squared, np.concatenate(earlier, axis=1), 1)
         if self.avoided:
             gaps = ensemble.geometry.by_input(squared["batch", "runs"][:, : self.avoided])
             gaps = np.tensordot(self.nearness, gaps, 1).min(axis=0) / _BERTH**2

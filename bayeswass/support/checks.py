@@ -2,12 +2,14 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from .messages import listing
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -18,13 +20,6 @@ def warn(message: str) -> None:
     while frame and Path(__file__).parents[1] in Path(frame.f_code.co_filename).parents:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
-
-
-def listing(items: Iterable[Any], most: int = 6) -> str:
-    """The first few items, for a message."""
-    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
-    more = f" and {len(shown) - most} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more
 
 
 def count(value: Any, name: str, least: int = 1) -> int:

@@ -9,6 +9,7 @@ import xarray as xr
 from ..gp.posterior import Posterior
 from ..inference import compat
 from ..support import checks
+from ..support.messages import listing
 from .model import build, pm
 
 _PRIOR_DRAWS = 500
@@ -26,7 +27,7 @@ def check_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, xr
         with build(problem):
             groups["log_prior"] = compat.log_prior(posterior.posterior)
             if flat := [name for name, prior in problem.priors.items() if prior.family == "flat"]:
-                checks.warn(f"There are no prior draws, since {checks.listing(flat)} is flat.")
+                checks.warn(f"There are no prior draws, since {listing(flat)} is flat.")
             else:
                 groups = (
                     compat.groups(pm.sample_prior_predictive(_PRIOR_DRAWS, random_seed=rng))

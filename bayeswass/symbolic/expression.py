@@ -9,14 +9,15 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy.linalg import solve_triangular
 
-from ..gp.problem import Problem
-from ..gp.process import Process
+from ..gp.conditional import Process
+from ..gp.latent import Problem
 from ..inputs.columns import as_frame, is_table
-from ..inputs.kind import Terms
+from ..inputs.kind import InputTerms
 from ..inputs.runs import Runs
-from ..support.checks import listing, unmasked
-from ..surrogates.ensemble import Ensemble
-from ..surrogates.response import NORMAL
+from ..prediction.ensemble import Ensemble
+from ..support.checks import unmasked
+from ..support.messages import listing
+from ..transforms.smearing import NORMAL
 from .kernel import correlation
 
 
@@ -93,8 +94,8 @@ def _terms(
 ) -> tuple[list[Any], list[Any], Any]:
     """Each part's squared distances to the training runs and among the new ones, and U'."""
     geometry, regressors = problem.geometry, problem.regressors
-    to_known, among_known = geometry.across(known), geometry.between(known, known)
-    terms: dict[Hashable, Terms] = {}
+    to_known, among_known = geometry.from_training(known), geometry.between(known, known)
+    terms: dict[Hashable, InputTerms] = {}
     among: list[Any] = []
     for name, own in geometry.inputs.items():
         basis, parts = regressors.bases.get(name), geometry.slices[name]
@@ -106,7 +107,7 @@ def _terms(
             among += [own * w for own, w in zip(unknown.among(value, pt), weights)]
         else:
             expected = None if basis is None else basis.expect(known[name]).T
-            terms[name] = Terms([*to_known[parts]], own.covariate(known[name]), expected)
+            terms[name] = InputTerms([*to_known[parts]], own.covariate(known[name]), expected)
             among += [*among_known[parts]]
 
     # Adding these zeros gives every term a column for each new run.

@@ -19,6 +19,7 @@ from ..inputs.kind import Input
 from ..inputs.runs import as_runs
 from ..kriging.kernels import KERNELS
 from ..support import checks
+from ..support.messages import listing
 
 Covariance: Any = compat.pymc().gp.cov.Covariance
 
@@ -69,7 +70,7 @@ class WassersteinKernel(Covariance):
         if theta.type.shape not in ((), (None,), (1,), (geometry.size,)):
             raise ValueError(
                 f"theta needs one value, or one for each of {geometry.size}: "
-                f"{checks.listing(geometry.labels, 12)}."
+                f"{listing(geometry.labels, 12)}."
             )
         self.theta = theta * np.ones(geometry.size)
         self._books = {
@@ -158,7 +159,7 @@ class _Codebook:
             return [*self._input.squared(self._decode(a), self._decode(b))]
         tables = self._graph_tables()[1]
         rows, columns = (self.places(pt.as_tensor_variable(codes)) for codes in (a, b))
-        return [tables[j][rows][:, columns] for j in range(len(self._input.parts))]
+        return [tables[j][rows][:, columns] for j in range(len(self._input.features))]
 
     def _code(self, value: Any) -> float:
         digest = hashlib.blake2b(digest_size=6)

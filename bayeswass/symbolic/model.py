@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from scipy.spatial.distance import squareform
 
 from ..gp.coefficients import standardised
+from ..gp.latent import Problem
 from ..gp.priors import COEFFICIENTS, DIMENSIONS, SHRINKAGE
-from ..gp.problem import Problem
 from ..inference.pymc_priors import pm, register
 from .kernel import correlation
 
@@ -16,7 +16,7 @@ from .kernel import correlation
 def build(problem: Problem) -> Any:
     squared = [squareform(part) for part in problem.geometry.pairs]
     with pm.Model(coords=problem.coords(), model=None) as model:
-        theta = _positive(problem, "theta", 1 / problem.geometry.reach)
+        theta = _positive(problem, "theta", 1 / problem.geometry.mean_squared)
         sigma2 = _positive(problem, "sigma2", problem.spread**2)
         variance = problem.se**2 + sigma2 * np.float64(problem.jitter)
         if problem.estimated:

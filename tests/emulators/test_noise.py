@@ -13,11 +13,11 @@ from reference import QUIET, SPACE, correlation, numerical_gradient, respond
 from scipy import special, stats
 
 import bayeswass as bw
+from bayeswass.calibration.log_density import Inversion, Observed
+from bayeswass.gp.log_density import Target
 from bayeswass.gp.observations import read_rows
-from bayeswass.gp.target import Target
-from bayeswass.studies.inversion import Inversion, Observed
-from bayeswass.surrogates.links import Link
-from bayeswass.surrogates.protocol import as_surrogate
+from bayeswass.prediction.protocols import predictor_of
+from bayeswass.transforms.response import Link
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link")
 X, NEW = SPACE.sample(30, seed=0), SPACE.sample(200, seed=1)
@@ -222,7 +222,7 @@ def test_its_expression_and_studies(shaped, uncompiled):
 def test_calibration_gradients_through_transforms(noise, unknown):
     table = REPEATED.assign(x=REPEATED["x"] + 0.5)
     options = {"noise": "varying", "transform": "sqrt", "log": ["x", "mu"], "knots": 3}
-    own = as_surrogate(
+    own = predictor_of(
         bw.WassersteinGP(table, skewed(REPEATED, np.random.default_rng(0)), **options).fit_map()
     )
     prior = {"x": bw.Interval(0.5, 1.5, log=True), "mu": SPACE["mu"]}[unknown]

@@ -8,8 +8,8 @@ from reference import QUIET, numerical_gradient
 from scipy import stats
 
 import bayeswass as bw
-from bayeswass.studies.inversion import Inversion, Observed
-from bayeswass.surrogates.protocol import as_outputs
+from bayeswass.calibration.log_density import Inversion, Observed
+from bayeswass.prediction.protocols import predictors_of
 
 SPACE = bw.Space(dict.fromkeys("ab", bw.Interval(0, 1)))
 X, NEW = SPACE.sample(30, seed=0), SPACE.sample(100, seed=1)
@@ -153,7 +153,7 @@ def test_two_outputs_identify_what_neither_does(fit):
 
 
 def test_calibration_gradients(posterior):
-    each, field = as_outputs(posterior).each, NEW[:4]
+    each, field = predictors_of(posterior).by_output, NEW[:4]
     observed = [
         Observed(each[name], outputs(field)[name].to_numpy(), noise)
         for name, noise in (("sum", 300), ("gap", "estimate"))

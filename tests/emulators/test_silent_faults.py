@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from reference import QUIET, SPACE, respond
 
 import bayeswass as bw
-from bayeswass.gp.doubts import warn_if_coded
+from bayeswass.gp.fit_warnings import warn_if_coded
 from bayeswass.gp.observations import read_rows
 
 X = SPACE.sample(30, seed=3)

@@ -11,7 +11,7 @@ from reference import QUIET, SPACE, correlation, noisy, numerical_gradient, resp
 from scipy import optimize, stats
 
 import bayeswass as bw
-from bayeswass.gp.target import Target
+from bayeswass.gp.log_density import Target
 from bayeswass.inference import compat
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link")

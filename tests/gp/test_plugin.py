@@ -14,7 +14,7 @@ from scipy import optimize, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import bayeswass as bw
-from bayeswass.gp import search
+from bayeswass.gp import optimisation as search
 from bayeswass.kriging.kernels import Form
 from bayeswass.kriging.kernels import correlation as fast_correlation
 

@@ -15,8 +15,8 @@ from scipy import optimize, stats
 import bayeswass as bw
 from bayeswass import simulators
 from bayeswass.gp import posterior as posterior_module
+from bayeswass.gp.log_density import Target
 from bayeswass.gp.predictive import Mixture
-from bayeswass.gp.target import Target
 from bayeswass.inference import nuts, sampling
 
 NEW = SPACE.sample(5, seed=9)

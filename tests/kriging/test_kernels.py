@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
-from bayeswass.kriging.kernels import KERNELS, Form, correlate
+from bayeswass.kriging.kernels import KERNELS, KernelSpec, correlate
 
 S = np.geomspace(1e-6, 30, 50)
 
@@ -14,7 +14,7 @@ S = np.geomspace(1e-6, 30, 50)
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_two_forms_agree_and_the_slope_is_the_derivative(name, uncompiled):
     values, slopes, s = S.copy(), np.empty(len(S)), pt.vector()
-    correlate(values, Form.of(name, [1]).kernel, 1.0, slopes)
+    correlate(values, KernelSpec.of(name, [1]).kernel, 1.0, slopes)
     symbolic = KERNELS[name](s)[0]
     expected = pytensor.function([s], [symbolic, pytensor.grad(symbolic.sum(), s)])(S)
     assert_allclose(values, expected[0], rtol=1e-13)
@@ -25,6 +25,6 @@ def test_the_two_forms_agree_and_the_slope_is_the_derivative(name, uncompiled):
 def test_it_is_a_correlation_function(name):
     x = np.random.default_rng(0).random((40, 5))
     s = ((x[:, None] - x) ** 2).sum(axis=2) + 1e-200
-    correlate(s.reshape(-1), Form.of(name, [1]).kernel, np.nan, np.empty(0))
+    correlate(s.reshape(-1), KernelSpec.of(name, [1]).kernel, np.nan, np.empty(0))
     assert_allclose(s.diagonal(), 1)
     assert np.linalg.eigvalsh(s).min() > 0

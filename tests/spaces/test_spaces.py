@@ -76,7 +76,7 @@ def test_columns_are_matched_by_name():
     assert again.frame().equals(X)
     assert again.take(slice(1, 3)).frame().equals(X[1:3])
     np.testing.assert_allclose(
-        Geometry(runs).across(again)[runs.columns.index("access")],
+        Geometry(runs).from_training(again)[runs.columns.index("access")],
         wasserstein_matrix(X.access) ** 2,
     )
     with pytest.raises(ValueError, match="lacks column 'access'"):

@@ -11,10 +11,10 @@ from reference import QUIET, SPACE, correlation, krige, monomials, numerical_gra
 from scipy import stats
 
 import bayeswass as bw
+from bayeswass.calibration.log_density import Inversion, Observed
+from bayeswass.calibration.priors import PROBABILITIES, Shape
 from bayeswass.inputs.runs import as_runs
-from bayeswass.studies.inversion import Inversion, Observed
-from bayeswass.studies.unknowns import PROBABILITIES, Shape
-from bayeswass.surrogates.protocol import as_surrogate
+from bayeswass.prediction.protocols import predictor_of
 
 FIELD = SPACE.sample(6, seed=7).assign(x=0.6)
 Y = respond(FIELD) + 0.05 * np.random.default_rng(0).standard_normal(6)
@@ -60,9 +60,9 @@ def test_posterior_matches_quadrature(model, prior):
 @pytest.mark.parametrize("options", [{}, {"metric": "learned", "separable": True}])
 def test_gradients(model, unknown, trend, options):
     fit = bw.WassersteinGP(model.X, model.y, "matern32", trend, **options).fit_mle()
-    known = as_surrogate(fit).geometry.read(SPACE.sample(6, seed=1), without=unknown)
+    known = predictor_of(fit).geometry.read(SPACE.sample(6, seed=1), without=unknown)
     density = Inversion(
-        [Observed(as_surrogate(fit), Y, "estimate")],
+        [Observed(predictor_of(fit), Y, "estimate")],
         known,
         {name: SPACE[name] for name in unknown},
         discrepancy=True,
@@ -77,7 +77,7 @@ def test_gradients(model, unknown, trend, options):
 def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
     known = as_runs({"x": [0.1, 0.5, 0.9]})
     density = Inversion(
-        [Observed(as_surrogate(posterior), Y[:3], 0.1)],
+        [Observed(predictor_of(posterior), Y[:3], 0.1)],
         known,
         {"mu": SPACE["mu"]},
         discrepancy=False,

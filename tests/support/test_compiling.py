@@ -21,7 +21,7 @@ def call(tmp_path):
     (package / "caller.py").write_text(
         f"{HEAD}from .callee import g\n@compiled\ndef f(): return g()"
     )
-    code = "from tiny.caller import f; print(f(), len(f.stats.cache_hits))"
+    code = "from tiny.caller import f; print(f(), len(f.dispatcher.stats.cache_hits))"
 
     def run(value, **variables):
         (package / "callee.py").write_text(f"{HEAD}@compiled\ndef g(): return {value}")

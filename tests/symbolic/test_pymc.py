@@ -10,7 +10,7 @@ from reference import QUIET, SMOOTHNESS, SPACE, correlation, noisy, numerical_gr
 from scipy import optimize, stats
 
 import bayeswass as bw
-from bayeswass.gp.target import Target
+from bayeswass.gp.log_density import Target
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:PyTensor could not link", "ignore:.*find_MAP:FutureWarning"

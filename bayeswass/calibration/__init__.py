@@ -1,0 +1,1 @@
+"""Inferring a simulator's unknown inputs from field observations."""

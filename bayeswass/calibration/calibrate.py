@@ -1,0 +1,151 @@
+"""Learning a simulator's unknown inputs from field observations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..distributions.distribution import Distribution
+from ..distributions.joint import JointDistribution
+from ..inference import sampling
+from ..inputs.columns import as_frame
+from ..prediction.protocols import predictors_of
+from ..spaces.parts import Choice, Integer
+from ..studies.field_data import as_rows, by_output, for_each
+from ..support import checks
+from ..support.messages import listing
+from ..support.threads import blas_threads
+from .log_density import Inversion, Observed
+from .result import Calibration, with_fixed
+
+_MOST_OBSERVATIONS = 2000
+
+
+def calibrate(
+    fit: Any,
+    X: pd.DataFrame | None,
+    y: Any,
+    unknown: Mapping[Any, Any],
+    noise: Any = "estimate",
+    seed: checks.Seed = None,
+    *,
+    discrepancy: bool | float = False,
+    surrogate_error: bool = True,
+    draws: int = 1000,
+    chains: int = 4,
+    tune: int = 300,
+    target_accept: float = 0.9,
+    sampler: sampling.Sampler = "auto",
+    progressbar: bool = True,
+) -> Calibration:
+    """Sample the posterior of a fit's unknown inputs. The fit itself learns nothing from the field.
+
+    Parameters
+    ----------
+    X, y
+        The known inputs of each observation (None if there are none), and the observations. For a
+        fit of several outputs y is a table of some or all of them, or else holds distributions.
+    unknown : dict or Space
+        For a number an `Interval`, an `Integer` or a PyMC distribution; for a category a `Choice`;
+        for a distribution a `DistributionSpace` or a `Pool`. A bare value is held fixed. Each
+        unknown has the same value in every observation.
+    noise : "estimate", number, array or None, or a dict of them by output
+        The standard deviation of the observations. If it is not stated and the fit's noise varies,
+        is transformed or is of several outputs, each observation also carries the noise of one
+        run of the simulator.
+    discrepancy : bool or float
+        Add Kennedy and O'Hagan's Gaussian process for what the simulator gets wrong. A number is
+        the scale of the half-normal prior on its sd; True takes a quarter of the training runs' sd.
+    surrogate_error : bool
+        False treats the surrogate's mean as the simulator, to show what that would cost.
+    sampler : {"auto", "nuts"}
+        "auto" takes an independence Metropolis chain where the warm-up shows it to be quicker.
+    """
+    settings = sampling.Settings(
+        draws=draws,
+        chains=chains,
+        tune=tune,
+        target_accept=target_accept,
+        progressbar=progressbar,
+        sampler=sampler,
+    )
+    several, rng = predictors_of(fit), np.random.default_rng(seed)
+    priors, fixed = _unknowns(unknown, several.geometry.runs.columns)
+    if not isinstance(discrepancy, Real) or not 0 <= float(discrepancy) < np.inf:
+        raise ValueError(f"discrepancy must be True, False or a scale, not {discrepancy!r}.")
+    y = as_rows(y, several)
+    if X is None:
+        X = pd.DataFrame(
+            index=y.index if isinstance(y, pd.Series | pd.DataFrame) else range(len(y))
+        )
+    _warn_if_varying(as_frame(X), priors)
+    known = several.geometry.read(with_fixed(X, fixed), without=priors)
+    observed = by_output(y, several, known.index, some=True)
+    if not 0 < (count := len(known) * len(observed)) <= _MOST_OBSERVATIONS:
+        raise ValueError(f"Give from 1 to {_MOST_OBSERVATIONS:,} observations, not {count:,}.")
+    noises = for_each(noise, list(observed), "noise")
+    inversion = Inversion(
+        [
+            Observed(several.by_output[name], own, sd, several.is_single)
+            for (name, own), sd in zip(observed.items(), noises)
+        ],
+        known,
+        priors,
+        discrepancy=discrepancy,
+        surrogate_error=bool(surrogate_error),
+        pattern=_quantile_errors(observed) if several.is_distribution else None,
+    )
+
+    with blas_threads(1):
+        modes = inversion.modes(rng, show=progressbar)
+    threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 15_000
+    vectors, statistics = sampling.sample(
+        inversion, modes, settings, rng, widest=1.0, threads=threads
+    )
+    result = Calibration(inversion, observed, fixed, several.is_single, vectors, statistics, rng)
+    result._warn()
+    return result
+
+
+def _unknowns(unknown: Any, inputs: tuple[Any, ...]) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    """The priors, and the values that are held fixed."""
+    if not isinstance(unknown, Mapping) or not unknown:
+        raise ValueError("unknown must be a dict such as {'x': Interval(0, 1)}.")
+    fixed = {
+        name: own
+        for name, own in unknown.items()
+        if isinstance(own, Real | str | Distribution | JointDistribution)
+    }
+    priors = {name: own for name, own in unknown.items() if name not in fixed}
+    if strangers := [name for name in priors if name not in inputs]:
+        raise ValueError(f"The fit has no input {listing(strangers)}; it has {listing(inputs)}.")
+    if not priors:
+        raise TypeError(
+            f"unknown holds {listing(fixed)} fixed, which leaves nothing to learn. Give a "
+            "number an Interval, and a distribution a DistributionSpace or a Pool."
+        )
+    return priors, fixed
+
+
+def _warn_if_varying(X: pd.DataFrame, priors: dict[Any, Any]) -> None:
+    """One spare column of real numbers is usual, since a field is often sampled from the space."""
+    names = [name for name in priors if name in X and len(set(X[name])) > 1]
+    if len(names) > 1 or any(isinstance(priors[name], Integer | Choice) for name in names):
+        checks.warn(
+            f"X gives different values of {listing(names)}, but an unknown has one value in "
+            "all the observations, so they are ignored. Take it out of unknown if it is known, "
+            "and out of X if it is not."
+        )
+
+
+def _quantile_errors(observed: dict[Any, np.ndarray]) -> np.ndarray:
+    """The covariance of a sample's quantiles, scaled to a mean variance of one, with some slack."""
+    p, quantiles = np.array([*observed]), np.array([own.mean() for own in observed.values()])
+    slopes = np.gradient(quantiles, p)
+    slopes = np.maximum(slopes, 0.2 * slopes.mean()) if slopes.any() else np.ones(len(p))
+    bridge = (np.minimum.outer(p, p) - np.outer(p, p)) * np.outer(slopes, slopes)
+    return (0.8 * bridge + 0.2 * np.diag(bridge.diagonal())) / bridge.diagonal().mean()

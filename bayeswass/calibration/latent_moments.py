@@ -1,0 +1,232 @@
+"""A surrogate at some known inputs, as a differentiable function of the unknown ones."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from ..gp.conditional import Process
+from ..inputs.kind import FreeInput, InputTerms
+from ..inputs.runs import Runs
+from ..kriging import algebra, lapack
+from ..kriging.kernels import KernelSpec
+from ..support.compiling import compiled
+
+Values = dict[Hashable, np.ndarray]  # A number, as an array of one, or a vector of quantiles.
+PullBack = Callable[[np.ndarray, np.ndarray], Values]
+
+
+class Field:
+    """The mean and covariance of the mixture over the process's draws, which stay as they are.
+
+    `symbolic.expression` is the same in PyTensor. Here the gradient is written out, so that a new
+    fit needs no compiling.
+    """
+
+    def __init__(
+        self, process: Process, inflation: float, known: Runs, free: dict[Hashable, FreeInput]
+    ) -> None:
+        self._free, self._size = free, len(known)
+        self._geometry, self._regressors = process.problem.geometry, process.problem.regressors
+        states = [process.state(s) for s in range(len(process))]
+        shares = inflation * process.scale2 / len(process)
+        self._form = *process.data.kernel_spec, process.data.jitter
+        self._draws = (
+            np.array([state.factor for state in states]),
+            np.array([state.b for state in states]),
+            np.ascontiguousarray(process.hyper.theta),
+            np.ascontiguousarray(process.coefs.root),
+            np.ascontiguousarray(process.centres),
+            shares,
+        )
+
+        self._across = self._geometry.from_training(known)
+        self._covariates = self._regressors.covariates(known)
+        self._u = np.zeros((self._regressors.size, len(known)))
+        for name, basis in self._regressors.bases.items():
+            if name not in free:
+                self._u[self._regressors.slices[name]] = basis.expect(known[name]).T
+
+        among = self._geometry.between(known, known)
+        self._prior: Any = sum(
+            w * process.prior_correlation(s, among) for s, w in enumerate(shares)
+        )
+        unseen = process.problem.unseen(known)
+        self._prior += inflation * unseen.T @ unseen
+        self._moves_g = len(self._covariates) < len(
+            self._regressors.covariates(self._geometry.runs)
+        )
+        if not self._moves_g:
+            self._u[: len(self._regressors.beta)] = self._g({})
+
+    def __call__(self, values: Values) -> tuple[np.ndarray, np.ndarray, PullBack]:
+        """Also a function from gradients in the mean and covariance to those in the values."""
+        terms = {name: own.terms(values[name]) for name, own in self._free.items()}
+        squared, u = self._squared(terms), self._regress(terms)
+        mean, covariance, *workings = _moments(*self._form, *self._draws, self._prior, squared, u)
+
+        def pull_back(by_mean: np.ndarray, by_covariance: np.ndarray) -> Values:
+            by_squared, by_u = _pull_back(
+                self._form[1], *self._draws, *workings, by_mean, np.ascontiguousarray(by_covariance)
+            )
+            by_squared *= self._geometry.weights[:, None]
+            return {
+                name: own.gradient(
+                    values[name], terms[name], self._by(name, terms, by_squared, by_u)
+                )
+                for name, own in self._free.items()
+            }
+
+        return mean, covariance, pull_back
+
+    def _squared(self, terms: dict[Hashable, InputTerms]) -> np.ndarray:
+        """The squared distances from the training runs."""
+        squared = self._across.copy()
+        for name, own in terms.items():
+            parts = self._geometry.slices[name]
+            squared[parts] = self._geometry.weights[parts, None, None] * own.squared
+        return squared
+
+    def _regress(self, terms: dict[Hashable, InputTerms]) -> np.ndarray:
+        u = self._u.copy()
+        if self._moves_g:
+            u[: len(self._regressors.beta)] = self._g(terms)
+        for name, own in terms.items():
+            if name in self._regressors.slices:
+                u[self._regressors.slices[name]] = own.regressors
+        return u
+
+    def _g(self, terms: dict[Hashable, InputTerms]) -> np.ndarray:
+        seen = self._covariates | {
+            name: own.covariate.repeat(self._size)
+            for name, own in terms.items()
+            if own.covariate is not None
+        }
+        in_order = {name: seen[name] for name in self._geometry.inputs if name in seen}
+        return self._regressors.numeric(in_order, self._size)
+
+    def _by(
+        self,
+        name: Hashable,
+        terms: dict[Hashable, InputTerms],
+        by_squared: np.ndarray,
+        by_u: np.ndarray,
+    ) -> InputTerms:
+        """The gradients in one input's terms."""
+        by_g = by_u[: len(self._regressors.beta)]
+        return InputTerms(
+            squared=by_squared[self._geometry.slices[name]],
+            covariate=None if terms[name].covariate is None else self._by_g(name, terms, by_g),
+            regressors=by_u[self._regressors.slices.get(name, slice(0))].sum(axis=1),
+        )
+
+    def _by_g(self, name: Hashable, terms: dict[Hashable, InputTerms], by_g: np.ndarray) -> float:
+        """The gradient through g, by central differences if g is the user's."""
+        if not callable(self._regressors.trend.g):
+            beta = self._regressors.beta
+            return by_g[beta.index(name)].sum() if name in beta else 0.0
+        own, step = terms[name], 1e-6 * self._geometry.scales.get(name, 1.0)
+        up = self._g(terms | {name: own._replace(covariate=own.covariate + step)})
+        down = self._g(terms | {name: own._replace(covariate=own.covariate - step)})
+        return float(((up - down) * by_g).sum() / (2 * step))
+
+
+@compiled
+def _moments(
+    kernel: int,
+    ends: np.ndarray,
+    jitter: float,
+    factors: np.ndarray,
+    b: np.ndarray,
+    theta: np.ndarray,
+    root: np.ndarray,
+    centres: np.ndarray,
+    shares: np.ndarray,
+    prior: np.ndarray,
+    squared: np.ndarray,
+    u: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The mixture's mean and covariance, and what `_pull_back` needs.
+
+    In the notation of `algebra`, a draw adds its share of ``-v' diag(signs) v`` to the covariance.
+    """
+    (draws, size), (_, n, m) = b.shape, squared.shape
+    w, means = _product(root.T, u), _product(centres, u)
+    v, weighted = np.empty((draws * size, m)), np.empty((draws * size, m))
+    slope, mean = np.empty((draws, len(ends), n * m)), np.zeros(m)
+    for s in range(draws):
+        own = algebra.project(
+            KernelSpec(kernel, ends), jitter, factors[s], theta[s], squared, w, slope[s]
+        )
+        for i in range(size):
+            share = shares[s] if i < n else -shares[s]
+            for j in range(m):
+                v[s * size + i, j], weighted[s * size + i, j] = own[i, j], share * own[i, j]
+                means[s, j] += b[s, i] * own[i, j]
+        for j in range(m):
+            mean[j] += means[s, j] / draws
+    for s in range(draws):
+        for j in range(m):
+            means[s, j] -= mean[j]
+    covariance, between = np.dot(v.T, weighted), np.dot(means.T, means)
+    for i in range(m):
+        for j in range(m):
+            covariance[i, j] = prior[i, j] - covariance[i, j] + between[i, j] / draws
+    return mean, covariance, weighted, slope, means
+
+
+@compiled
+def _pull_back(
+    ends: np.ndarray,
+    factors: np.ndarray,
+    b: np.ndarray,
+    theta: np.ndarray,
+    root: np.ndarray,
+    centres: np.ndarray,
+    shares: np.ndarray,
+    weighted: np.ndarray,
+    slope: np.ndarray,
+    spread: np.ndarray,
+    by_mean: np.ndarray,
+    by_covariance: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients in each part's distances (summed over the new runs), and in the regressors."""
+    (draws, size), m = b.shape, len(by_mean)
+    n = size - root.shape[1]
+    by_means, by_v = np.dot(spread, by_covariance), np.dot(weighted, by_covariance)
+    by_squared, by_w = np.zeros((theta.shape[1], n)), np.zeros((size - n, m))
+    for s in range(draws):
+        own = by_v[s * size : (s + 1) * size]
+        for j in range(m):
+            by_means[s, j] = (by_mean[j] + 2 * by_means[s, j]) / draws
+        for i in range(size):
+            for j in range(m):
+                own[i, j] = b[s, i] * by_means[s, j] - 2 * own[i, j]
+        lapack.solve_columns_transposed(factors[s], own)
+        for i in range(n):
+            first = 0
+            for g in range(len(ends)):
+                by_s = algebra.dot(own[i], slope[s, g, i * m :])
+                for part in range(first, ends[g]):
+                    by_squared[part, i] += theta[s, part] * by_s
+                first = ends[g]
+        for i in range(n, size):
+            for j in range(m):
+                by_w[i - n, j] += own[i, j]
+    by_u = _product(root, by_w)
+    for s in range(draws):
+        for i in range(len(by_u)):
+            for j in range(m):
+                by_u[i, j] += centres[s, i] * by_means[s, j]
+    return by_squared, by_u
+
+
+@compiled
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """``a @ b`` for small matrices, which may be empty."""
+    out = np.zeros((len(a), b.shape[1]))
+    for i in range(len(a)):
+        for k in range(len(b)):
+            for j in range(b.shape[1]):
+                out[i, j] += a[i, k] * b[k, j]
+    return out

@@ -1,0 +1,283 @@
+"""The priors of a calibration's unknowns, each as a map from an unconstrained vector.
+
+That vector has ``size`` entries, and is roughly standard normal under the prior. ``values`` maps it
+to the unknown. ``log_density`` gives the log prior, and the gradient of that plus a term with a
+given slope in the values.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from ..distributions.distribution import Distribution, from_polyline
+from ..inputs.geometry import Geometry
+from ..inputs.quantiles import closest_polylines
+from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_unit
+from ..spaces.pool import Pool, barycentres
+from ..support.compiling import compiled
+
+_MOST_LEVELS = 12
+_TILTS = (1.3, 1.0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5)
+_PIECES = 16
+PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, _PIECES + 1))) / 2
+
+
+class Unknown(Protocol):
+    size: int
+
+    def values(self, vector: np.ndarray) -> np.ndarray: ...
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray: ...
+
+
+class UnknownInput(Unknown, Protocol):
+    levels: np.ndarray  # Those of its quantiles; a number has one.
+
+    def cell(self, value: np.ndarray) -> Any:
+        """One value, as a table of runs holds it."""
+
+
+def levels_of(prior: Any) -> tuple[Any, ...] | None:
+    """The values of an unknown that has few enough for each to be tried."""
+    if isinstance(prior, Integer) and prior.width < _MOST_LEVELS:
+        return tuple(range(prior.low, prior.high + 1))
+    return prior.levels if isinstance(prior, Choice) else None
+
+
+def as_unknown(name: Hashable, prior: Any, geometry: Geometry) -> UnknownInput:
+    training = geometry.runs
+    if name in geometry.log and getattr(prior, "low", 0) < 0:
+        raise ValueError(f"{name!r} is on a log scale, so its prior cannot reach below zero.")
+    if name in training.distributions:
+        if isinstance(prior, Pool) and not barycentres(prior).is_joint and len(prior.members) > 1:
+            return Blend(prior)
+        if not isinstance(prior, DistributionSpace) or prior.tau == 1:
+            raise TypeError(
+                f"{name!r} is a distribution: give it a DistributionSpace with tau > 1, or a Pool "
+                "of two or more."
+            )
+        return Shape(prior)
+    if name not in training.numbers:
+        noun = training.kinds[name].noun
+        remedy = "give it a Choice" if noun == "category" else "it cannot be an unknown"
+        raise TypeError(f"{name!r} is a {noun}: {remedy}.")
+    if isinstance(prior, Integer):
+        return Whole(Interval(prior.low - 0.5, prior.high + 0.5))
+    if isinstance(prior, Interval):
+        return Uniform(prior)
+    if getattr(prior, "owner", None) is None:
+        raise TypeError(
+            f"{name!r} is a number: give it an Interval, an Integer, or a prior like "
+            "pm.Beta.dist(2, 2)."
+        )
+    return FromPyMC(name, prior)
+
+
+class Number:
+    size, levels = 1, np.zeros(1)
+
+    def cell(self, value: np.ndarray) -> float:
+        return float(value[0])
+
+
+class Uniform(Number):
+    def __init__(self, interval: Interval) -> None:
+        self.interval = interval
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return from_unit(self.interval, expit(2 * vector))
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        unit = expit(2 * vector)
+        stretch: Any = self.interval.width
+        if self.interval.log:
+            stretch = self.values(vector) * np.log(self.interval.high / self.interval.low)
+        gradient = 1 - 2 * unit + slope * stretch * unit * (1 - unit)
+        return 2 * (log_expit(2 * vector[0]) - vector[0]), 2 * gradient
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.interval.sample(n, rng)[:, None]
+
+
+class Whole(Uniform):
+    """One of many whole numbers. It is sampled as a real number, and rounded at the end."""
+
+
+class FromPyMC(Number):
+    def __init__(self, name: Hashable, dist: Any) -> None:
+        from ..inference.pymc_priors import Unconstrained, describe
+
+        try:
+            if describe(dist, 1)[0] in ("flat", "HalfFlat"):
+                raise ValueError("it must be proper")
+        except ValueError as error:
+            raise ValueError(f"The prior for {name!r}: {error}.") from None
+        self.dist, self._own = dist, Unconstrained({"x": (dist, np.full(1, np.inf))}, jacobian=True)
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self._own.values(vector)
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._own.log_density(vector, slope)
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        from ..inference.pymc_priors import pm
+
+        return pm.draw(self.dist, n, random_seed=rng).reshape(n, 1)
+
+
+class Quantiles(ABC):
+    """A distribution within ``span``, as its quantiles."""
+
+    levels = PROBABILITIES
+    span: tuple[float, float]
+    size: int
+    slack = 0.0  # By how much the pieces miss the CDF of a distribution that they stand for.
+
+    @abstractmethod
+    def values(self, vector: np.ndarray) -> np.ndarray: ...
+
+    def cell(self, value: np.ndarray) -> Distribution:
+        return from_polyline(self.levels, np.maximum.accumulate(value))
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return np.array([self.values(z) for z in rng.standard_normal((n, self.size))])
+
+
+class Blend(Quantiles):
+    """A barycentre of a pool, whose weights tilt exponentially along its main components.
+
+    A tilt of z moves the barycentre by about z standard deviations of the pool, and the tilts reach
+    all of its convex hull in those components.
+    """
+
+    def __init__(self, pool: Pool) -> None:
+        ends = np.array([mu.support() for mu in pool.members])
+        closest = closest_polylines(pool.members, self.levels)[0].clip(ends[:, :1], ends[:, 1:])
+        self._members, self.span = np.maximum.accumulate(closest, axis=1), (ends.min(), ends.max())
+        self.slack = float(np.median([*map(self._miss, pool.members, self._members)]))
+        gaps = (self._members - self._members.mean(axis=0)) * np.sqrt(np.gradient(self.levels))
+        scores, sizes, _ = np.linalg.svd(gaps, full_matrices=False)
+        self.size = int(np.clip(np.count_nonzero(sizes > 0.01 * sizes[0]), 1, len(_TILTS)))
+        # The minor components get gentler tilts, or single members would take all the weight.
+        tilts = np.array(_TILTS[: self.size])
+        self._scores = tilts * (np.sqrt(len(gaps)) * scores[:, : self.size]).clip(-3, 3)
+
+    def is_cornered(self, value: np.ndarray, spread: np.ndarray) -> bool:
+        """Whether a posterior with this median and sd has shrunk onto the edge of the pool."""
+        pooled = self._members.std(axis=0).sum()
+        nearest = np.abs(self._members - value).sum(axis=1).min()
+        return bool(nearest < 0.05 * pooled and spread.sum() < 0.05 * pooled)
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self._weights(vector) @ self._members
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        weights, by_weight = self._weights(vector), self._members @ slope
+        return -vector @ vector / 2, (
+            weights * (by_weight - weights @ by_weight)
+        ) @ self._scores - vector
+
+    def _miss(self, mu: Distribution, quantiles: np.ndarray) -> float:
+        """The largest gap between a member's CDF and that of its pieces."""
+        levels = np.linspace(0.01, 0.99, 99)
+        at = mu.ppf(levels)
+        return float(np.abs(np.interp(at, quantiles, self.levels) - mu.cdf(at)).max())
+
+    def _weights(self, vector: np.ndarray) -> np.ndarray:
+        logs = self._scores @ vector
+        weights = np.exp(logs - logs.max())
+        return weights / weights.sum()
+
+
+class Shape(Quantiles):
+    """Any distribution of a `DistributionSpace`.
+
+    The cap gives each piece a least width. The rest of the interval is shared among the pieces
+    and the two gaps at the ends, in proportion to the softplus of a smooth Gaussian process. With
+    exp in its place, the data would confine the sampler to sharply curved ridges.
+    """
+
+    def __init__(self, space: DistributionSpace) -> None:
+        self.span, middles = (space.low, space.high), (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2
+        at = np.concatenate([[0], middles, [1]])
+        apart = np.sqrt(3) * np.abs(at[:, None] - at) / 0.25
+        own = np.concatenate([[0.3], np.full(_PIECES, 0.05), [0.3]])
+        mix = 2 * np.linalg.cholesky((1 + apart) * np.exp(-apart) + np.diag(own))
+        centre = np.concatenate([[-1], np.zeros(_PIECES), [-1]])
+        typical = np.concatenate([[0.25], np.full(_PIECES, 1 / _PIECES), [0.25]])
+        self._least = space.low + space.width * PROBABILITIES / space.tau
+        self._arrays = centre, mix, typical, self._least, float(space.width * (1 - 1 / space.tau))
+        self.size = len(at)
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return _shape(vector, self._least, *self._arrays)[0]
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        return _shape(vector, slope, *self._arrays)[1:]
+
+
+@compiled
+def _shape(
+    z: np.ndarray,
+    slope: np.ndarray,
+    centre: np.ndarray,
+    mix: np.ndarray,
+    typical: np.ndarray,
+    least: np.ndarray,
+    spare: float,
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """`Shape`'s values, and its log density with the gradient."""
+    heights, sums, total = np.dot(mix, z), np.empty(len(z)), 0.0
+    for i in range(len(z)):
+        heights[i] += centre[i]
+        total += typical[i] * (max(heights[i], 0) + math.log1p(math.exp(-abs(heights[i]))))
+        sums[i] = total
+    values, pull = least.copy(), 0.0
+    for i in range(len(values)):
+        values[i] += spare * sums[i] / total
+        pull += slope[i] * sums[i] / total
+    later = 0.0  # The slopes of the quantiles that a piece's width moves.
+    for i in range(len(z) - 1, -1, -1):
+        later += slope[i] if i < len(values) else 0.0
+        heights[i] = spare * (later - pull) / total * typical[i] / (1 + math.exp(-heights[i]))
+    return values, -np.dot(z, z) / 2, np.dot(heights, mix) - z
+
+
+class Scale:
+    """Half-normal standard deviations."""
+
+    def __init__(self, scale: np.ndarray) -> None:
+        self.scale, self.size = scale, len(scale)
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self.scale * np.exp(vector)
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        square = np.exp(2 * vector)
+        return (vector - square / 2).sum(), 1 - square + slope * self.values(vector)
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.scale * np.abs(rng.standard_normal((n, self.size)))
+
+
+class Rates:
+    """Log-normal values of theta, with these medians and a log sd of one."""
+
+    def __init__(self, medians: np.ndarray) -> None:
+        self.medians, self.size = medians, len(medians)
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        return self.medians * np.exp(vector)
+
+    def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
+        return -vector @ vector / 2, slope * self.values(vector) - vector
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.values(rng.standard_normal((n, len(self.medians))))

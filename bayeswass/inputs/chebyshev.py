@@ -1,0 +1,199 @@
+"""Chebyshev polynomials of a bounded warp of t: smooth features that long tails cannot upset."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from ..distributions.distribution import clipped, segments
+from ..support.compiling import compiled
+
+_SMOOTH_DEGREE = 12
+_PANELS = 32
+_NODES, _WEIGHTS = legendre.leggauss(5)
+
+
+class Warp(NamedTuple):
+    """``v = z / sqrt(1 + z^2)`` with ``z = (t - centre) / scale``, stretched to [-1, 1].
+
+    t is first clipped to [low, high]. With ``bend`` zero, v is linear in it.
+    """
+
+    low: float
+    high: float
+    centre: float
+    scale: float
+    bend: float
+
+    @classmethod
+    def linear(cls, low: float, high: float) -> Warp:
+        high = high if high > low else low + max(abs(low), 1)
+        return cls(low, high, (low + high) / 2, (high - low) / 2, 0.0)
+
+    @classmethod
+    def over(cls, mus: np.ndarray) -> Warp:
+        """Centred on the pooled median, with a scale of twice the interquartile range."""
+        low, first, median, third, high = pooled_quantiles(mus, [0, 0.25, 0.5, 0.75, 1]).tolist()
+        if third - first <= 1e-9 * (high - low):  # Most of the mass is one atom.
+            first = 0.0
+            third = math.sqrt(np.mean([m.var() + (m.mean() - median) ** 2 for m in mus]))
+        return (
+            cls(low, high, median, 2 * (third - first), 1.0)
+            if high > low
+            else cls.linear(low, high)
+        )
+
+    def __call__(self, t: Any) -> Any:
+        """Of an array or a PyTensor variable."""
+        first, last = self._ends()
+        return (2 * self._bent(t.clip(*np.array(self[:2]))) - (first + last)) / (last - first)
+
+    def numbers(self) -> np.ndarray:
+        """For compiled code: the fields, and then the ends before they are stretched."""
+        return np.array([*self, *self._ends()])
+
+    def inverse(self, v: np.ndarray) -> np.ndarray:
+        first, last = self._ends()
+        bent = (first + last + v * (last - first)) / 2
+        z = bent / np.sqrt(np.maximum(1 - self.bend * bent**2, 1e-300))
+        return (self.centre + self.scale * z).clip(self.low, self.high)
+
+    def averages(self, mus: np.ndarray, degree: int) -> np.ndarray:
+        """A row for each distribution: the mean of z, then E[T_j(v)] from j = 1."""
+        _, low, high, mass, starts = segments(mus)
+        inner = self.inverse(-np.cos(np.pi * np.arange(1, _PANELS) / _PANELS))
+        cuts = np.concatenate([[self.low], inner, [self.high, np.inf]])
+        out = np.zeros((len(mus), degree + 1))
+        _integrate(low, high, mass, starts, cuts, self.numbers(), out)
+        return out
+
+    def overshoot(self, mus: np.ndarray) -> np.ndarray:
+        """The mean distance of the mass beyond the ends."""
+        out = np.zeros(len(mus))
+        for i, mu in enumerate(mus):
+            first, last = mu.support()
+            if first < self.low or last > self.high:
+                raised = clipped(mu, self.low, max(last, self.low))
+                lowered = clipped(mu, min(first, self.high), self.high)
+                inside = clipped(mu, self.low, self.high).mean()
+                out[i] = max(raised.mean() - inside, 0) + max(inside - lowered.mean(), 0)
+        return out
+
+    def _bent(self, t: Any) -> Any:
+        z = (t - np.float64(self.centre)) / np.float64(self.scale)
+        return z / (1 + z * z) ** 0.5 if self.bend else z
+
+    def _ends(self) -> np.ndarray:
+        return self._bent(np.array([self.low, self.high]))
+
+
+def pooled_quantiles(mus: np.ndarray, levels: list[float]) -> np.ndarray:
+    """Those of the equal mixture, by bisection."""
+    _, low, high, mass, _ = segments(mus)
+    width, out = np.maximum(high - low, 1e-300), []
+    for level in levels:
+        below, above = low.min(), high.max()
+        for _ in range(60 * (0 < level < 1)):
+            middle = (below + above) / 2
+            share = np.where(high <= middle, 1, (middle - low).clip(0, width) / width)
+            reached = mass @ share >= level * len(mus) - 1e-9
+            below, above = (below, middle) if reached else (middle, above)
+        out.append(above if level else below)
+    return np.array(out)
+
+
+@dataclass(frozen=True, eq=False)
+class ChebyshevBasis:
+    """A line in t, and then T_1(v), T_2(v) and so on. See `kind.Basis`."""
+
+    warp: Warp
+    size: int
+
+    @property
+    def knots(self) -> np.ndarray:
+        return np.arange(float(self.size))
+
+    @property
+    def directions(self) -> np.ndarray:
+        return np.eye(self.size)
+
+    @property
+    def orders(self) -> np.ndarray:
+        return self.knots
+
+    def __call__(self, t: np.ndarray) -> np.ndarray:
+        values = chebyshev.chebvander(self.warp(t), self.size - 1)
+        values[:, 0] = (t.clip(self.warp.low, self.warp.high) - self.warp.centre) / self.warp.scale
+        return values
+
+    def expect(self, mus: np.ndarray) -> np.ndarray:
+        return self.warp.averages(mus, self.size - 1)
+
+    def overshoot(self, mus: np.ndarray) -> np.ndarray:
+        return self.warp.overshoot(mus)
+
+    def series(self) -> tuple[np.ndarray, np.ndarray]:
+        """The functions' coefficients on z, and on the Chebyshev polynomials of v (rows)."""
+        return np.eye(self.size)[0], np.diag(self.knots > 0).astype(float)
+
+
+class SmoothFeatures(NamedTuple):
+    """The features behind the learned metric's smooth part, in the units of t."""
+
+    warp: Warp
+
+    @property
+    def weights(self) -> np.ndarray:
+        """For T_2 to T_12."""
+        return self.warp.scale / np.arange(2, _SMOOTH_DEGREE + 1) ** 2
+
+    def expect(self, mus: np.ndarray) -> np.ndarray:
+        return self.warp.averages(mus, _SMOOTH_DEGREE)[:, 2:] * self.weights
+
+    def series(self) -> tuple[np.ndarray, np.ndarray]:
+        """As in `ChebyshevBasis`."""
+        return 0 * self.weights, np.eye(_SMOOTH_DEGREE + 1)[:, 2:] * self.weights
+
+
+@compiled
+def _integrate(
+    low: np.ndarray,
+    high: np.ndarray,
+    mass: np.ndarray,
+    starts: np.ndarray,
+    cuts: np.ndarray,
+    warp: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Gauss's rule on each uniform piece, panel by panel."""
+    for i in range(len(out)):
+        cut = 0
+        for piece in range(starts[i], starts[i + 1]):
+            left, width = low[piece], high[piece] - low[piece]
+            if width == 0:
+                _add(out[i], left, mass[piece], warp)
+            while left < high[piece]:
+                while cuts[cut] <= left:
+                    cut += 1
+                right = min(cuts[cut], high[piece])
+                half = (right - left) / 2
+                for node in range(len(_NODES)):
+                    weight = mass[piece] * _WEIGHTS[node] * half / width
+                    _add(out[i], left + half * (1 + _NODES[node]), weight, warp)
+                left = right
+
+
+@compiled
+def _add(row: np.ndarray, t: float, weight: float, warp: np.ndarray) -> None:
+    low, high, centre, scale, bend, first, last = warp
+    z = (min(max(t, low), high) - centre) / scale
+    v = (2 * z / math.sqrt(1 + bend * z * z) - (first + last)) / (last - first)
+    row[0] += weight * z
+    previous, current = 1.0, v
+    for j in range(1, len(row)):
+        row[j] += weight * current
+        previous, current = current, 2 * v * current - previous

@@ -1,0 +1,1 @@
+"""What users make and hold: the models, their fits, `emulate` and `load`."""

@@ -1,0 +1,1 @@
+"""Several outputs, as weighted sums of components that each have a Gaussian process."""

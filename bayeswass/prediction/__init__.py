@@ -1,0 +1,1 @@
+"""What studies, plots and files know of a fit: its predictive distributions and sample paths."""

@@ -1,0 +1,1 @@
+"""Model selection: how `emulate` and ``transform="auto"`` choose a model's options."""

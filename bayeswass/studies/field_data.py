@@ -1,0 +1,78 @@
+"""Matching what a user has observed to a fit's outputs."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..distributions.distribution import Distribution
+from ..distributions.polyline import is_scipy
+from ..inputs.columns import aligned, as_frame, is_table, matched_rows
+from ..inputs.distribution import DistributionInput
+from ..multioutput.responses import LEVELS, quantile_table
+from ..prediction.protocols import Predictors
+from ..support import checks
+from ..support.messages import listing
+
+# A few quantiles stand for a distribution where all of them would be too many.
+SOME_LEVELS = np.abs(LEVELS[:, None] - np.linspace(0.05, 0.95, 9)).argmin(axis=0)
+
+
+def as_rows(y: Any, several: Predictors) -> Any:
+    """One observation, in any form, as a list or a table with one row; more, as they are."""
+    if several.is_single or several.is_distribution:
+        lone = isinstance(y, Distribution) or is_scipy(y) or (not is_table(y) and np.ndim(y) == 0)
+        return [y] if lone else y
+    if isinstance(y, pd.Series) and not y.index.isin(list(several.by_output)).all():
+        return y.to_frame()
+    return (
+        as_frame(y.to_dict() if isinstance(y, pd.Series) else y)
+        if is_table(y) or isinstance(y, pd.Series)
+        else y
+    )
+
+
+def by_output(
+    y: Any, several: Predictors, index: pd.Index, *, some: bool = False
+) -> dict[Hashable, np.ndarray]:
+    """A number for each row, for each output that ``y`` has. ``some`` keeps `SOME_LEVELS`."""
+    names = list(several.by_output)
+    if several.is_single:
+        column = y[names[0]] if isinstance(y, Mapping) and names[0] in y else y
+        return {names[0]: aligned(column, index, "y")}
+    if several.is_distribution:
+        cells = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
+        levels = quantile_table(DistributionInput.read(matched_rows(cells, index, "y"), "y"))
+        return {names[j]: levels[:, j] for j in (SOME_LEVELS if some else range(len(names)))}
+    if not is_table(y):
+        if np.shape(y) != (len(index), len(names)):
+            raise ValueError(f"y must be a table with some of the columns {listing(names)}.")
+        y = dict(zip(names, checks.unmasked(y).T if isinstance(y, np.ndarray) else np.transpose(y)))
+    table: Any = (
+        y
+        if isinstance(y, Mapping | pd.DataFrame)
+        else {k: v.to_numpy() for k, v in as_frame(y).items()}
+    )
+    errors = {f"{name} se" for name in names}  # As run_design gives them.
+    if (
+        strangers := [
+            name for name in table if name not in several.by_output and name not in errors
+        ]
+    ) or not len([*table]):
+        raise ValueError(
+            f"y has the column [{listing(strangers)}], but the outputs are {listing(names)}."
+        )
+    return {name: aligned(table[name], index, f"y[{name!r}]") for name in names if name in table}
+
+
+def for_each(value: Any, names: list[Hashable], label: str) -> list[Any]:
+    """An argument that is given once for all these outputs, or by name."""
+    by_name = isinstance(value, Mapping | pd.DataFrame) or (
+        isinstance(value, pd.Series) and names[0] in value.index and len(names) > 1
+    )
+    if not by_name:
+        return [value] * len(names)
+    if missing := [name for name in names if name not in value]:
+        raise ValueError(f"{label} has no entry for {listing(missing)}.")
+    return [value[name] for name in names]

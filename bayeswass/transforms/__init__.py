@@ -1,0 +1,1 @@
+"""Transforms of the response, and the way back to its own scale."""
