@@ -40,7 +40,12 @@ class _PackageCache(FunctionCache):
         self._cache_file._source_stamp = _stamp()
 
     def load_overload(self, signature: object, context: object) -> object:
-        found = super().load_overload(signature, context)
+        try:
+            found = super().load_overload(signature, context)
+        except (AttributeError, ImportError):  # An earlier version's index names a type now gone.
+            found = None
+            with suppress(OSError):
+                self.flush()
         if found is None:
             _announce()
         return found

@@ -1,6 +1,7 @@
 """The cache of compiled code, tried on a small package that borrows the decorators."""
 
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -34,6 +35,15 @@ def call(tmp_path):
 
 def test_a_change_to_a_callee_in_another_file_is_noticed(call):
     assert [call(1), call(1), call(2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+
+
+def test_a_cache_that_names_a_type_which_is_gone_is_replaced(call, tmp_path):
+    call(1)
+    for index in (tmp_path / "tiny" / "__pycache__").glob("*.nbi"):
+        with index.open("rb") as file:
+            version = pickle.load(file)
+        index.write_bytes(pickle.dumps(version) + b"ctiny.callee\nGone\n.")
+    assert [call(1), call(1)] == [["1", "0"], ["1", "1"]]
 
 
 def test_with_no_folder_to_write_to_it_compiles_and_goes_on(call, tmp_path):
