@@ -16,7 +16,7 @@ from .io.runs import read_runs as read_runs
 from .io.runs import write_runs as write_runs
 from .models.emulate import emulate as emulate
 from .models.load import load as load
-from .models.multi_output_gp import MultiOutputFit as MultiOutputFit
+from .models.multi_output_fit import MultiOutputFit as MultiOutputFit
 from .models.multi_output_gp import MultiOutputGP as MultiOutputGP
 from .models.plugin_fit import PluginFit as PluginFit
 from .models.posterior_fit import PosteriorFit as PosteriorFit

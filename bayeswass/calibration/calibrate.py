@@ -14,23 +14,27 @@ from ..distributions.joint import JointDistribution
 from ..inference import sampling
 from ..inputs.columns import as_frame
 from ..prediction.protocols import predictors_of
+from ..models.aliases import AnyFit
+from ..support.aliases import Responses, Table
+from ..distributions.distribution import DistributionLike
 from ..spaces.parts import Choice, Integer
-from ..studies.field_data import as_rows, by_output, for_each
+from ..studies.field_data import as_rows, read_field_data, per_output
+from ..inference.settings import Sampler, SamplerSettings
 from ..support import checks
 from ..support.messages import listing
 from ..support.threads import blas_threads
-from .log_density import Inversion, Observed
+from .log_density import CalibrationDensity, FieldNoise
 from .result import Calibration, with_fixed
 
 _MOST_OBSERVATIONS = 2000
 
 
 def calibrate(
-    fit: Any,
-    X: pd.DataFrame | None,
-    y: Any,
+    fit: AnyFit,
+    X: Table | None,
+    y: Responses | float | DistributionLike,
     unknown: Mapping[Any, Any],
-    noise: Any = "estimate",
+    noise: FieldNoise | Table = "estimate",
     seed: checks.Seed = None,
     *,
     discrepancy: bool | float = False,
@@ -39,7 +43,7 @@ def calibrate(
     chains: int = 4,
     tune: int = 300,
     target_accept: float = 0.9,
-    sampler: sampling.Sampler = "auto",
+    sampler: Sampler = "auto",
     progressbar: bool = True,
 ) -> Calibration:
     """Sample the posterior of a fit's unknown inputs. The fit itself learns nothing from the field.
@@ -65,7 +69,7 @@ def calibrate(
     sampler : {"auto", "nuts"}
         "auto" takes an independence Metropolis chain where the warm-up shows it to be quicker.
     """
-    settings = sampling.Settings(
+    settings = SamplerSettings(
         draws=draws,
         chains=chains,
         tune=tune,
@@ -73,40 +77,39 @@ def calibrate(
         progressbar=progressbar,
         sampler=sampler,
     )
-    several, rng = predictors_of(fit), np.random.default_rng(seed)
-    priors, fixed = _unknowns(unknown, several.geometry.runs.columns)
+    predictors, rng = predictors_of(fit), np.random.default_rng(seed)
+    priors, fixed = _unknowns(unknown, predictors.geometry.runs.columns)
     if not isinstance(discrepancy, Real) or not 0 <= float(discrepancy) < np.inf:
         raise ValueError(f"discrepancy must be True, False or a scale, not {discrepancy!r}.")
-    y = as_rows(y, several)
+    rows = as_rows(y, predictors)
     if X is None:
         X = pd.DataFrame(
-            index=y.index if isinstance(y, pd.Series | pd.DataFrame) else range(len(y))
+            index=rows.index if isinstance(rows, pd.Series | pd.DataFrame) else range(len(rows))
         )
     _warn_if_varying(as_frame(X), priors)
-    known = several.geometry.read(with_fixed(X, fixed), without=priors)
-    observed = by_output(y, several, known.index, some=True)
+    known = predictors.geometry.read(with_fixed(X, fixed), without=priors)
+    observed = read_field_data(rows, predictors, known.index, some=True)
     if not 0 < (count := len(known) * len(observed)) <= _MOST_OBSERVATIONS:
         raise ValueError(f"Give from 1 to {_MOST_OBSERVATIONS:,} observations, not {count:,}.")
-    noises = for_each(noise, list(observed), "noise")
-    inversion = Inversion(
-        [
-            Observed(several.by_output[name], own, sd, several.is_single)
-            for (name, own), sd in zip(observed.items(), noises)
-        ],
+    noises = per_output(noise, list(observed), "noise")
+    density = CalibrationDensity(
+        predictors,
+        observed,
+        noises,
         known,
         priors,
         discrepancy=discrepancy,
         surrogate_error=bool(surrogate_error),
-        pattern=_quantile_errors(observed) if several.is_distribution else None,
+        pattern=_quantile_errors(observed) if predictors.is_distribution else None,
     )
 
     with blas_threads(1):
-        modes = inversion.modes(rng, show=progressbar)
-    threads = len(inversion.outputs[0].ensemble) * len(several.geometry.runs) * count > 15_000
+        modes = density.modes(rng, show=progressbar)
+    threads = len(density.outputs[0].ensemble) * len(predictors.geometry.runs) * count > 15_000
     vectors, statistics = sampling.sample(
-        inversion, modes, settings, rng, widest=1.0, threads=threads
+        density, modes, settings, rng, widest=1.0, threads=threads
     )
-    result = Calibration(inversion, observed, fixed, several.is_single, vectors, statistics, rng)
+    result = Calibration(density, observed, fixed, predictors.is_single, vectors, statistics, rng)
     result._warn()
     return result
 
@@ -116,13 +119,15 @@ def _unknowns(unknown: Any, inputs: tuple[Any, ...]) -> tuple[dict[Any, Any], di
     if not isinstance(unknown, Mapping) or not unknown:
         raise ValueError("unknown must be a dict such as {'x': Interval(0, 1)}.")
     fixed = {
-        name: own
-        for name, own in unknown.items()
-        if isinstance(own, Real | str | Distribution | JointDistribution)
+        name: value
+        for name, value in unknown.items()
+        if isinstance(value, Real | str | Distribution | JointDistribution)
     }
-    priors = {name: own for name, own in unknown.items() if name not in fixed}
-    if strangers := [name for name in priors if name not in inputs]:
-        raise ValueError(f"The fit has no input {listing(strangers)}; it has {listing(inputs)}.")
+    priors = {name: prior for name, prior in unknown.items() if name not in fixed}
+    if unknown_names := [name for name in priors if name not in inputs]:
+        raise ValueError(
+            f"The fit has no input {listing(unknown_names)}; it has {listing(inputs)}."
+        )
     if not priors:
         raise TypeError(
             f"unknown holds {listing(fixed)} fixed, which leaves nothing to learn. Give a "
@@ -144,7 +149,7 @@ def _warn_if_varying(X: pd.DataFrame, priors: dict[Any, Any]) -> None:
 
 def _quantile_errors(observed: dict[Any, np.ndarray]) -> np.ndarray:
     """The covariance of a sample's quantiles, scaled to a mean variance of one, with some slack."""
-    p, quantiles = np.array([*observed]), np.array([own.mean() for own in observed.values()])
+    p, quantiles = np.array([*observed]), np.array([y.mean() for y in observed.values()])
     slopes = np.gradient(quantiles, p)
     slopes = np.maximum(slopes, 0.2 * slopes.mean()) if slopes.any() else np.ones(len(p))
     bridge = (np.minimum.outer(p, p) - np.outer(p, p)) * np.outer(slopes, slopes)

@@ -4,13 +4,13 @@ import numpy as np
 
 from ..gp.predictive import equal_mixture
 from ..inputs.runs import Runs
-from ..transforms.smearing import Linked
+from ..transforms.link import Linked
 from .latent_moments import Values
-from .log_density import Extra, Inversion
+from .log_density import Nuisance, CalibrationDensity
 
 
 def forecast(
-    inversion: Inversion,
+    density: CalibrationDensity,
     draws: list[Values],
     cases: np.ndarray,
     runs: Runs,
@@ -19,54 +19,54 @@ def forecast(
     observed: bool,
 ) -> np.ndarray:
     """Shape (outputs, runs, 4): the mean, the sd and an interval."""
-    tables = []
-    for output, (means, variances, own, field) in zip(
-        inversion.outputs, _moments(inversion, draws, cases, runs)
-    ):
-        surface, smearing = equal_mixture(means, variances), output.ensemble.smearing
-        observation = surface.plus(own + field)
-        if smearing and output.as_draws:
-            mean = smearing.surface(surface, own.mean(axis=0), np.zeros(len(runs)))
-            tables.append(
-                Linked(observation if observed else mean, mean, smearing.link).table(level)[:, :4]
+    tables, moments = [], _moments(density, draws, cases, runs)
+    for output, (means, variances, simulator_noise, field_noise) in zip(density.outputs, moments):
+        f, link = equal_mixture(means, variances), output.ensemble.link
+        with_noise = f.plus(simulator_noise + field_noise)
+        if link and output.as_draws:  # The moments are on the latent scale.
+            noise = LatentNoise(simulator_noise, np.zeros(len(runs)))
+            predictive = (
+                link.observation(f, with_noise, noise) if observed else link.surface(f, noise)
             )
+            tables.append(predictive.table(level)[:, :4])
             continue
-        tables.append((observation if observed else surface).table(level))
-        if smearing and not observed and Extra.discrepancy_sd not in inversion.parts:
-            tables[-1][:, 2:] = tables[-1][:, 2:].clip(
-                *smearing.link.inverse(np.array([-np.inf, np.inf]))
-            )
+        tables.append((with_noise if observed else f).table(level))
+        if link and not observed and Nuisance.discrepancy_sd not in density.unknowns:
+            tables[-1][:, 2:] = tables[-1][:, 2:].clip(*link.support)
     return np.array(tables)
 
 
 def _moments(
-    inversion: Inversion, draws: list[Values], cases: np.ndarray, runs: Runs
+    density: CalibrationDensity, draws: list[Values], cases: np.ndarray, runs: Runs
 ) -> np.ndarray:
     """Shape (outputs, 4, draws, runs): means, variances, the simulator's noise and the field's.
 
     The field's residuals are kriged into the discrepancy alone, never into the surrogate.
     """
-    q, m = len(inversion.outputs), len(inversion.known) * (Extra.discrepancy_sd in inversion.parts)
-    both = inversion.known.take(slice(m)).join(runs)
-    views = {case: inversion.view_at(both, case) for case in set(cases)}
-    among, results = inversion.distances(both), []
+    q, m = (
+        len(density.outputs),
+        len(density.known) * (Nuisance.discrepancy_sd in density.unknowns),
+    )
+    both = density.known.take(slice(m)).join(runs)
+    by_case = {case: density.moments_at(both, case) for case in set(cases)}
+    among, results = density.distances(both), []
     places = np.arange(q * len(both)).reshape(q, -1)
     old, new = places[:, :m].ravel(), places[:, m:].ravel()
-    for values, view in zip(draws, map(views.__getitem__, cases)):
-        inputs = {name: values[name] for name in inversion.inputs}
-        mean, covariance, _ = view(inputs)
-        own, noise = inversion.discrepancy(values, among), inversion.noise(values)
-        total, simulators = covariance + own, view.noise(inputs)[new]
+    for values, moments in zip(draws, map(by_case.__getitem__, cases)):
+        inputs = {name: values[name] for name in density.inputs}
+        mean, covariance, _ = moments(inputs)
+        discrepancy, noise = density.discrepancy(values, among), density.noise(values)
+        total, simulator_noise = covariance + discrepancy, moments.noise(inputs)[new]
         seen = total[np.ix_(old, old)] + noise[: len(old), : len(old)]
-        gain = np.linalg.solve(seen, own[np.ix_(old, new)])
+        gain = np.linalg.solve(seen, discrepancy[np.ix_(old, new)])
         change = (gain * (seen @ gain - 2 * total[np.ix_(old, new)])).sum(axis=0)
-        variance = (total.diagonal()[new] + change - simulators).clip(0)
-        centre = mean[new] + (inversion.y[: len(old)] - mean[old]) @ gain
+        variance = (total.diagonal()[new] + change - simulator_noise).clip(0)
+        centre = mean[new] + (density.y[: len(old)] - mean[old]) @ gain
         results.append(
             [
                 centre,
                 variance,
-                simulators,
+                simulator_noise,
                 noise.diagonal().reshape(q, -1).mean(axis=1).repeat(len(runs)),
             ]
         )

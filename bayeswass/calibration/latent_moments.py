@@ -1,22 +1,22 @@
-"""A surrogate at some known inputs, as a differentiable function of the unknown ones."""
+"""A latent process at some known inputs, as a differentiable function of the unknown ones."""
 
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import numpy as np
 
-from ..gp.conditional import Process
+from ..gp.conditional import ConditionalGP
 from ..inputs.kind import FreeInput, InputTerms
 from ..inputs.runs import Runs
 from ..kriging import algebra, lapack
 from ..kriging.kernels import KernelSpec
 from ..support.compiling import compiled
+from ..transforms.link import Tensor
 
 Values = dict[Hashable, np.ndarray]  # A number, as an array of one, or a vector of quantiles.
 PullBack = Callable[[np.ndarray, np.ndarray], Values]
 
 
-class Field:
+class LatentMoments:
     """The mean and covariance of the mixture over the process's draws, which stay as they are.
 
     `symbolic.expression` is the same in PyTensor. Here the gradient is written out, so that a new
@@ -24,23 +24,28 @@ class Field:
     """
 
     def __init__(
-        self, process: Process, inflation: float, known: Runs, free: dict[Hashable, FreeInput]
+        self,
+        conditional: ConditionalGP,
+        variance_factor: float,
+        known: Runs,
+        free: dict[Hashable, FreeInput],
     ) -> None:
         self._free, self._size = free, len(known)
-        self._geometry, self._regressors = process.problem.geometry, process.problem.regressors
-        states = [process.state(s) for s in range(len(process))]
-        shares = inflation * process.scale2 / len(process)
-        self._form = *process.data.kernel_spec, process.data.jitter
+        self._geometry, self._regressors = conditional.gp.geometry, conditional.gp.regressors
+        factorisations = [conditional.factorisation(s) for s in range(len(conditional))]
+        shares = variance_factor * conditional.scale2 / len(conditional)
+        self._kernel, self._ends = conditional.data.kernel_spec
+        self._jitter = conditional.data.jitter
         self._draws = (
-            np.array([state.factor for state in states]),
-            np.array([state.b for state in states]),
-            np.ascontiguousarray(process.hyper.theta),
-            np.ascontiguousarray(process.coefs.root),
-            np.ascontiguousarray(process.centres),
+            np.array([factorisation.factor for factorisation in factorisations]),
+            np.array([factorisation.b for factorisation in factorisations]),
+            np.ascontiguousarray(conditional.hyper.theta),
+            np.ascontiguousarray(conditional.coefficient_prior.root),
+            np.ascontiguousarray(conditional.centres),
             shares,
         )
 
-        self._across = self._geometry.from_training(known)
+        self._to_training = self._geometry.from_training(known)
         self._covariates = self._regressors.covariates(known)
         self._u = np.zeros((self._regressors.size, len(known)))
         for name, basis in self._regressors.bases.items():
@@ -48,11 +53,11 @@ class Field:
                 self._u[self._regressors.slices[name]] = basis.expect(known[name]).T
 
         among = self._geometry.between(known, known)
-        self._prior: Any = sum(
-            w * process.prior_correlation(s, among) for s, w in enumerate(shares)
+        self._prior: Tensor = sum(
+            w * conditional.prior_correlation(s, among) for s, w in enumerate(shares)
         )
-        unseen = process.problem.unseen(known)
-        self._prior += inflation * unseen.T @ unseen
+        extrapolation = conditional.gp.extrapolation_sds(known)
+        self._prior += variance_factor * extrapolation.T @ extrapolation
         self._moves_g = len(self._covariates) < len(
             self._regressors.covariates(self._geometry.runs)
         )
@@ -61,46 +66,48 @@ class Field:
 
     def __call__(self, values: Values) -> tuple[np.ndarray, np.ndarray, PullBack]:
         """Also a function from gradients in the mean and covariance to those in the values."""
-        terms = {name: own.terms(values[name]) for name, own in self._free.items()}
+        terms = {name: free.terms(values[name]) for name, free in self._free.items()}
         squared, u = self._squared(terms), self._regress(terms)
-        mean, covariance, *workings = _moments(*self._form, *self._draws, self._prior, squared, u)
+        mean, covariance, *workings = _moments(
+            self._kernel, self._ends, self._jitter, *self._draws, self._prior, squared, u
+        )
 
         def pull_back(by_mean: np.ndarray, by_covariance: np.ndarray) -> Values:
             by_squared, by_u = _pull_back(
-                self._form[1], *self._draws, *workings, by_mean, np.ascontiguousarray(by_covariance)
+                self._ends, *self._draws, *workings, by_mean, np.ascontiguousarray(by_covariance)
             )
             by_squared *= self._geometry.weights[:, None]
             return {
-                name: own.gradient(
+                name: free.gradient(
                     values[name], terms[name], self._by(name, terms, by_squared, by_u)
                 )
-                for name, own in self._free.items()
+                for name, free in self._free.items()
             }
 
         return mean, covariance, pull_back
 
     def _squared(self, terms: dict[Hashable, InputTerms]) -> np.ndarray:
         """The squared distances from the training runs."""
-        squared = self._across.copy()
-        for name, own in terms.items():
-            parts = self._geometry.slices[name]
-            squared[parts] = self._geometry.weights[parts, None, None] * own.squared
+        squared = self._to_training.copy()
+        for name, term in terms.items():
+            features = self._geometry.slices[name]
+            squared[features] = self._geometry.weights[features, None, None] * term.squared
         return squared
 
     def _regress(self, terms: dict[Hashable, InputTerms]) -> np.ndarray:
         u = self._u.copy()
         if self._moves_g:
             u[: len(self._regressors.beta)] = self._g(terms)
-        for name, own in terms.items():
+        for name, term in terms.items():
             if name in self._regressors.slices:
-                u[self._regressors.slices[name]] = own.regressors
+                u[self._regressors.slices[name]] = term.regressors
         return u
 
     def _g(self, terms: dict[Hashable, InputTerms]) -> np.ndarray:
         seen = self._covariates | {
-            name: own.covariate.repeat(self._size)
-            for name, own in terms.items()
-            if own.covariate is not None
+            name: term.covariate.repeat(self._size)
+            for name, term in terms.items()
+            if term.covariate is not None
         }
         in_order = {name: seen[name] for name in self._geometry.inputs if name in seen}
         return self._regressors.numeric(in_order, self._size)
@@ -125,9 +132,9 @@ class Field:
         if not callable(self._regressors.trend.g):
             beta = self._regressors.beta
             return by_g[beta.index(name)].sum() if name in beta else 0.0
-        own, step = terms[name], 1e-6 * self._geometry.scales.get(name, 1.0)
-        up = self._g(terms | {name: own._replace(covariate=own.covariate + step)})
-        down = self._g(terms | {name: own._replace(covariate=own.covariate - step)})
+        term, step = terms[name], 1e-6 * self._geometry.scales.get(name, 1.0)
+        up = self._g(terms | {name: term._replace(covariate=term.covariate + step)})
+        down = self._g(terms | {name: term._replace(covariate=term.covariate - step)})
         return float(((up - down) * by_g).sum() / (2 * step))
 
 
@@ -155,14 +162,17 @@ def _moments(
     v, weighted = np.empty((draws * size, m)), np.empty((draws * size, m))
     slope, mean = np.empty((draws, len(ends), n * m)), np.zeros(m)
     for s in range(draws):
-        own = algebra.project(
+        projected = algebra.project(
             KernelSpec(kernel, ends), jitter, factors[s], theta[s], squared, w, slope[s]
         )
         for i in range(size):
             share = shares[s] if i < n else -shares[s]
             for j in range(m):
-                v[s * size + i, j], weighted[s * size + i, j] = own[i, j], share * own[i, j]
-                means[s, j] += b[s, i] * own[i, j]
+                v[s * size + i, j], weighted[s * size + i, j] = (
+                    projected[i, j],
+                    share * projected[i, j],
+                )
+                means[s, j] += b[s, i] * projected[i, j]
         for j in range(m):
             mean[j] += means[s, j] / draws
     for s in range(draws):
@@ -190,29 +200,29 @@ def _pull_back(
     by_mean: np.ndarray,
     by_covariance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients in each part's distances (summed over the new runs), and in the regressors."""
+    """The gradients in each feature's distances (summed over the new runs), and in the regressors."""
     (draws, size), m = b.shape, len(by_mean)
     n = size - root.shape[1]
     by_means, by_v = np.dot(spread, by_covariance), np.dot(weighted, by_covariance)
     by_squared, by_w = np.zeros((theta.shape[1], n)), np.zeros((size - n, m))
     for s in range(draws):
-        own = by_v[s * size : (s + 1) * size]
+        by_projected = by_v[s * size : (s + 1) * size]
         for j in range(m):
             by_means[s, j] = (by_mean[j] + 2 * by_means[s, j]) / draws
         for i in range(size):
             for j in range(m):
-                own[i, j] = b[s, i] * by_means[s, j] - 2 * own[i, j]
-        lapack.solve_columns_transposed(factors[s], own)
+                by_projected[i, j] = b[s, i] * by_means[s, j] - 2 * by_projected[i, j]
+        lapack.solve_columns_transposed(factors[s], by_projected)
         for i in range(n):
             first = 0
             for g in range(len(ends)):
-                by_s = algebra.dot(own[i], slope[s, g, i * m :])
-                for part in range(first, ends[g]):
-                    by_squared[part, i] += theta[s, part] * by_s
+                by_s = algebra.dot(by_projected[i], slope[s, g, i * m :])
+                for feature in range(first, ends[g]):
+                    by_squared[feature, i] += theta[s, feature] * by_s
                 first = ends[g]
         for i in range(n, size):
             for j in range(m):
-                by_w[i - n, j] += own[i, j]
+                by_w[i - n, j] += by_projected[i, j]
     by_u = _product(root, by_w)
     for s in range(draws):
         for i in range(len(by_u)):

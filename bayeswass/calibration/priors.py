@@ -21,6 +21,7 @@ from ..spaces.pool import Pool, barycentres
 from ..support.compiling import compiled
 
 _MOST_LEVELS = 12
+_EDGE = 0.02  # The share of the prior that counts as each of its ends.
 _TILTS = (1.3, 1.0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5)
 _PIECES = 16
 PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, _PIECES + 1))) / 2
@@ -42,6 +43,16 @@ class UnknownInput(Unknown, Protocol):
     def cell(self, value: np.ndarray) -> Any:
         """One value, as a table of runs holds it."""
 
+    def is_at_edge(self, posterior: np.ndarray, prior: np.ndarray) -> bool:
+        """Whether the data push it against a bound of its prior, by draws from both."""
+
+
+def _in_the_tails(posterior: np.ndarray, prior: np.ndarray) -> bool:
+    """Whether the posterior median lies at an end of the prior, for most of the entries."""
+    low, high = np.quantile(prior, [_EDGE, 1 - _EDGE], axis=0)
+    median = np.median(posterior, axis=0)
+    return bool(np.mean((median < low) | (median > high)) > 0.5)
+
 
 def levels_of(prior: Any) -> tuple[Any, ...] | None:
     """The values of an unknown that has few enough for each to be tried."""
@@ -56,19 +67,19 @@ def as_unknown(name: Hashable, prior: Any, geometry: Geometry) -> UnknownInput:
         raise ValueError(f"{name!r} is on a log scale, so its prior cannot reach below zero.")
     if name in training.distributions:
         if isinstance(prior, Pool) and not barycentres(prior).is_joint and len(prior.members) > 1:
-            return Blend(prior)
+            return Barycentre(prior)
         if not isinstance(prior, DistributionSpace) or prior.tau == 1:
             raise TypeError(
                 f"{name!r} is a distribution: give it a DistributionSpace with tau > 1, or a Pool "
                 "of two or more."
             )
-        return Shape(prior)
+        return CappedDistribution(prior)
     if name not in training.numbers:
         noun = training.kinds[name].noun
         remedy = "give it a Choice" if noun == "category" else "it cannot be an unknown"
         raise TypeError(f"{name!r} is a {noun}: {remedy}.")
     if isinstance(prior, Integer):
-        return Whole(Interval(prior.low - 0.5, prior.high + 0.5))
+        return ManyIntegers(Interval(prior.low - 0.5, prior.high + 0.5))
     if isinstance(prior, Interval):
         return Uniform(prior)
     if getattr(prior, "owner", None) is None:
@@ -84,6 +95,9 @@ class Number:
 
     def cell(self, value: np.ndarray) -> float:
         return float(value[0])
+
+    def is_at_edge(self, posterior: np.ndarray, prior: np.ndarray) -> bool:
+        return _in_the_tails(posterior, prior)
 
 
 class Uniform(Number):
@@ -105,7 +119,7 @@ class Uniform(Number):
         return self.interval.sample(n, rng)[:, None]
 
 
-class Whole(Uniform):
+class ManyIntegers(Uniform):
     """One of many whole numbers. It is sampled as a real number, and rounded at the end."""
 
 
@@ -118,13 +132,16 @@ class FromPyMC(Number):
                 raise ValueError("it must be proper")
         except ValueError as error:
             raise ValueError(f"The prior for {name!r}: {error}.") from None
-        self.dist, self._own = dist, Unconstrained({"x": (dist, np.full(1, np.inf))}, jacobian=True)
+        self.dist, self._unconstrained = (
+            dist,
+            Unconstrained({"x": (dist, np.full(1, np.inf))}, jacobian=True),
+        )
 
     def values(self, vector: np.ndarray) -> np.ndarray:
-        return self._own.values(vector)
+        return self._unconstrained.values(vector)
 
     def log_density(self, vector: np.ndarray, slope: np.ndarray) -> tuple[float, np.ndarray]:
-        return self._own.log_density(vector, slope)
+        return self._unconstrained.log_density(vector, slope)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         from ..inference.pymc_priors import pm
@@ -146,11 +163,14 @@ class Quantiles(ABC):
     def cell(self, value: np.ndarray) -> Distribution:
         return from_polyline(self.levels, np.maximum.accumulate(value))
 
+    def is_at_edge(self, posterior: np.ndarray, prior: np.ndarray) -> bool:
+        return _in_the_tails(posterior, prior)
+
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return np.array([self.values(z) for z in rng.standard_normal((n, self.size))])
 
 
-class Blend(Quantiles):
+class Barycentre(Quantiles):
     """A barycentre of a pool, whose weights tilt exponentially along its main components.
 
     A tilt of z moves the barycentre by about z standard deviations of the pool, and the tilts reach
@@ -169,11 +189,12 @@ class Blend(Quantiles):
         tilts = np.array(_TILTS[: self.size])
         self._scores = tilts * (np.sqrt(len(gaps)) * scores[:, : self.size]).clip(-3, 3)
 
-    def is_cornered(self, value: np.ndarray, spread: np.ndarray) -> bool:
-        """Whether a posterior with this median and sd has shrunk onto the edge of the pool."""
-        pooled = self._members.std(axis=0).sum()
-        nearest = np.abs(self._members - value).sum(axis=1).min()
-        return bool(nearest < 0.05 * pooled and spread.sum() < 0.05 * pooled)
+    def is_at_edge(self, posterior: np.ndarray, prior: np.ndarray) -> bool:
+        """Also if the posterior has shrunk onto one member."""
+        close = 0.05 * self._members.std(axis=0).sum()
+        nearest = np.abs(self._members - np.median(posterior, axis=0)).sum(axis=1).min()
+        is_cornered = nearest < close and posterior.std(axis=0).sum() < close
+        return bool(is_cornered) or super().is_at_edge(posterior, prior)
 
     def values(self, vector: np.ndarray) -> np.ndarray:
         return self._weights(vector) @ self._members
@@ -196,7 +217,7 @@ class Blend(Quantiles):
         return weights / weights.sum()
 
 
-class Shape(Quantiles):
+class CappedDistribution(Quantiles):
     """Any distribution of a `DistributionSpace`.
 
     The cap gives each piece a least width. The rest of the interval is shared among the pieces
@@ -208,8 +229,8 @@ class Shape(Quantiles):
         self.span, middles = (space.low, space.high), (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2
         at = np.concatenate([[0], middles, [1]])
         apart = np.sqrt(3) * np.abs(at[:, None] - at) / 0.25
-        own = np.concatenate([[0.3], np.full(_PIECES, 0.05), [0.3]])
-        mix = 2 * np.linalg.cholesky((1 + apart) * np.exp(-apart) + np.diag(own))
+        nugget = np.concatenate([[0.3], np.full(_PIECES, 0.05), [0.3]])
+        mix = 2 * np.linalg.cholesky((1 + apart) * np.exp(-apart) + np.diag(nugget))
         centre = np.concatenate([[-1], np.zeros(_PIECES), [-1]])
         typical = np.concatenate([[0.25], np.full(_PIECES, 1 / _PIECES), [0.25]])
         self._least = space.low + space.width * PROBABILITIES / space.tau
@@ -233,11 +254,11 @@ def _shape(
     least: np.ndarray,
     spare: float,
 ) -> tuple[np.ndarray, float, np.ndarray]:
-    """`Shape`'s values, and its log density with the gradient."""
-    heights, sums, total = np.dot(mix, z), np.empty(len(z)), 0.0
+    """`CappedDistribution`'s values, and its log density with the gradient."""
+    process, sums, total = np.dot(mix, z), np.empty(len(z)), 0.0
     for i in range(len(z)):
-        heights[i] += centre[i]
-        total += typical[i] * (max(heights[i], 0) + math.log1p(math.exp(-abs(heights[i]))))
+        process[i] += centre[i]
+        total += typical[i] * (max(process[i], 0) + math.log1p(math.exp(-abs(process[i]))))
         sums[i] = total
     values, pull = least.copy(), 0.0
     for i in range(len(values)):
@@ -246,11 +267,11 @@ def _shape(
     later = 0.0  # The slopes of the quantiles that a piece's width moves.
     for i in range(len(z) - 1, -1, -1):
         later += slope[i] if i < len(values) else 0.0
-        heights[i] = spare * (later - pull) / total * typical[i] / (1 + math.exp(-heights[i]))
-    return values, -np.dot(z, z) / 2, np.dot(heights, mix) - z
+        process[i] = spare * (later - pull) / total * typical[i] / (1 + math.exp(-process[i]))
+    return values, -np.dot(z, z) / 2, np.dot(process, mix) - z
 
 
-class Scale:
+class HalfNormalSds:
     """Half-normal standard deviations."""
 
     def __init__(self, scale: np.ndarray) -> None:
@@ -267,7 +288,7 @@ class Scale:
         return self.scale * np.abs(rng.standard_normal((n, self.size)))
 
 
-class Rates:
+class LogNormalThetas:
     """Log-normal values of theta, with these medians and a log sd of one."""
 
     def __init__(self, medians: np.ndarray) -> None:

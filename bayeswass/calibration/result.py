@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import rel_entr
 
 from ..gp.predictive import COLUMNS
@@ -16,17 +17,17 @@ from ..inference.diagnostics import dataset, describe_chains, summarise, warn_if
 from ..inputs.columns import as_frame
 from ..inputs.runs import Runs
 from ..support import checks
+from ..support.aliases import Table
 from ..support.progress import tracked
 from ..support.threads import blas_threads, blocks
 from .forecast import forecast
 from .latent_moments import Values
-from .log_density import Extra, Inversion
-from .priors import PROBABILITIES, Blend, Quantiles, Whole
+from .log_density import Nuisance, CalibrationDensity
+from .priors import PROBABILITIES, ManyIntegers, Quantiles
 
 _PRIOR_DRAWS = 4000
 _PREDICTIVE_DRAWS = 400
 _UNINFORMED = 0.06  # Nats from prior to posterior; about a quarter off a normal prior's sd.
-_EDGE = 0.02  # The share of the prior that counts as each of its ends.
 
 
 class Calibration:
@@ -42,7 +43,7 @@ class Calibration:
 
     def __init__(
         self,
-        inversion: Inversion,
+        density: CalibrationDensity,
         observed: dict[Hashable, np.ndarray],
         fixed: dict[Hashable, Any],
         is_single: bool,
@@ -50,23 +51,27 @@ class Calibration:
         statistics: xr.Dataset,
         rng: np.random.Generator,
     ) -> None:
-        self._inversion, self._fixed, self._chains = inversion, fixed, len(vectors)
+        self._density, self._fixed, self._chains = density, fixed, len(vectors)
         self._names, self._is_single, self._statistics = list(observed), is_single, statistics
-        values = [inversion.values(vector) for vector in np.concatenate(vectors)]
-        self._posterior = {name: np.array([v[name] for v in values]) for name in inversion.parts}
-        self._prior = {name: part.draw(_PRIOR_DRAWS, rng) for name, part in inversion.parts.items()}
-        self._cases, count = np.zeros(len(values), dtype=int), len(inversion.cases)
-        if inversion.levels:
+        values = [density.values(vector) for vector in np.concatenate(vectors)]
+        self._posterior = {name: np.array([v[name] for v in values]) for name in density.unknowns}
+        self._prior = {
+            name: unknown.draw(_PRIOR_DRAWS, rng) for name, unknown in density.unknowns.items()
+        }
+        self._cases, count = np.zeros(len(values), dtype=int), len(density.cases)
+        if density.levels:
             with blas_threads(1):
-                chances = map(inversion.chances, tracked("Drawing levels", values))
-                self._cases = np.array([rng.choice(count, p=own) for own in chances])
+                chances = map(density.chances, tracked("Drawing levels", values))
+                self._cases = np.array([rng.choice(count, p=shares) for shares in chances])
         for draws, cases in (
             (self._posterior, self._cases),
             (self._prior, np.arange(_PRIOR_DRAWS) % count),
         ):
-            draws |= {name: self._level_draws(name, cases) for name in inversion.levels}
-            for name, part in inversion.inputs.items():
-                draws[name] = np.rint(draws[name]) if isinstance(part, Whole) else draws[name]
+            draws |= {name: self._level_draws(name, cases) for name in density.levels}
+            for name, unknown in density.inputs.items():
+                draws[name] = (
+                    np.rint(draws[name]) if isinstance(unknown, ManyIntegers) else draws[name]
+                )
 
         y = np.array([*observed.values()]).T
         data = ("observation", y[:, 0]) if is_single else (("observation", "output"), y)
@@ -85,14 +90,19 @@ class Calibration:
         return summarise(compat.group(self.idata, "posterior"), level)
 
     def cdf(
-        self, name: Hashable, values: Any = None, level: float = 0.95, *, prior: bool = False
+        self,
+        name: Hashable,
+        values: ArrayLike | None = None,
+        level: float = 0.95,
+        *,
+        prior: bool = False,
     ) -> pd.DataFrame:
         """The ``mean`` of an unknown distribution's CDF at some values, and a credible band.
 
         The band from ``lower`` to ``upper`` is simultaneous: it holds a share ``level`` of the
         whole curves. ``prior=True`` gives the same before the data.
         """
-        shape, level = self._inversion.parts.get(name), checks.level(level)
+        shape, level = self._density.unknowns.get(name), checks.level(level)
         if not isinstance(shape, Quantiles):
             raise ValueError(f"{name!r} is not one of this calibration's unknown distributions.")
         grid = np.linspace(*shape.span, 101)
@@ -101,9 +111,9 @@ class Calibration:
         curves = np.array([np.interp(np.append(at, grid), q, PROBABILITIES) for q in quantiles])
         ranked = np.sort(curves, axis=0)
         depth = np.full(len(curves), len(curves))  # How many curves are always further out.
-        for own, column in zip(curves.T[len(at) :], ranked.T[len(at) :]):
-            below = np.searchsorted(column, own, "right") - 1
-            above = len(column) - 1 - np.searchsorted(column, own, "left")
+        for values_at, column in zip(curves.T[len(at) :], ranked.T[len(at) :]):
+            below = np.searchsorted(column, values_at, "right") - 1
+            above = len(column) - 1 - np.searchsorted(column, values_at, "left")
             depth = np.minimum(depth, np.minimum(below, above))
         cut = min(int(np.quantile(depth, 1 - level)), len(curves) // 2)
         # The outermost pieces are straight, so they cannot rule out a tail thinner than they are.
@@ -112,33 +122,33 @@ class Calibration:
         band = {"mean": curves.mean(axis=0), "lower": lower, "upper": upper}
         return pd.DataFrame(band).iloc[: len(at)].set_axis(pd.Index(at, name=name))
 
-    def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
+    def predict(self, X: Table, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """The real system at these known inputs: the surrogate, plus any discrepancy.
 
         The columns are ``mean``, ``sd``, ``lower`` and ``upper``, under each output or quantile
-        that was observed if there are several. ``observed=True`` adds the field's noise.
+        that was observed if there are predictors. ``observed=True`` adds the field's noise.
         """
-        inversion, level = self._inversion, checks.level(level)
-        unknown = [*inversion.inputs, *inversion.levels]
-        runs = inversion.geometry.read(with_fixed(X, self._fixed), without=unknown)
+        density, level = self._density, checks.level(level)
+        unknown_names = [*density.inputs, *density.levels]
+        runs = density.geometry.read(with_fixed(X, self._fixed), without=unknown_names)
         tables = np.empty((len(self._names), len(runs), len(COLUMNS)))
         some = np.unique(np.arange(_PREDICTIVE_DRAWS) * len(self._cases) // _PREDICTIVE_DRAWS)
-        draws = [{name: self._posterior[name][s] for name in inversion.parts} for s in some]
+        draws = [{name: self._posterior[name][s] for name in density.unknowns} for s in some]
         with blas_threads(1):
             for rows in tracked("Predicting", blocks(len(runs), max(64 // len(tables), 4))):
                 tables[:, rows] = forecast(
-                    inversion, draws, self._cases[some], runs.take(rows), level, observed=observed
+                    density, draws, self._cases[some], runs.take(rows), level, observed=observed
                 )
         self._warn_if_far(runs)
         columns = COLUMNS if self._is_single else pd.MultiIndex.from_product([self._names, COLUMNS])
         return pd.DataFrame(np.hstack(list(tables)), index=runs.index, columns=columns)
 
     def _is_category(self, name: Hashable) -> bool:
-        return name in self._inversion.levels and name not in self._inversion.geometry.runs.numbers
+        return name in self._density.levels and name not in self._density.geometry.runs.numbers
 
     def _level_draws(self, name: Hashable, cases: np.ndarray) -> np.ndarray:
-        levels = self._inversion.levels[name]
-        places = np.array([levels.index(case[name]) for case in self._inversion.cases])[cases]
+        levels = self._density.levels[name]
+        places = np.array([levels.index(case[name]) for case in self._density.cases])[cases]
         return (
             np.eye(len(levels))[places]
             if self._is_category(name)
@@ -146,30 +156,28 @@ class Calibration:
         )
 
     def _dataset(self, draws: Values, chains: int) -> xr.Dataset:
-        inversion, labels = self._inversion, self._inversion.geometry.labels
+        density, labels = self._density, self._density.geometry.labels
         coords: dict[str, Any] = {
             "probability": PROBABILITIES,
-            "input": [
-                str(labels[j]) for j in inversion.geometry.features_of(inversion.known.columns)
-            ],
-            "output": [own.name for own in inversion.outputs],
-            "noisy_output": [own.name for own in inversion.outputs if own.estimated],
+            "input": [str(labels[j]) for j in density.geometry.features_of(density.known.columns)],
+            "output": [output.name for output in density.outputs],
+            "noisy_output": [output.name for output in density.outputs if output.estimates_noise],
         }
         variables: dict[str, tuple[list[str], np.ndarray]] = {}
         for name, values in draws.items():
-            label = name.value if isinstance(name, Extra) else str(name).replace("/", " per ")
+            label = name.value if isinstance(name, Nuisance) else str(name).replace("/", " per ")
             while label in (*variables, "chain", "draw", *coords):
                 label += "_"
             values = values.reshape(chains, len(values) // chains, -1).copy()
             dims = {
-                Extra.noise: "noisy_output",
-                Extra.discrepancy_sd: "output",
-                Extra.discrepancy_theta: "input",
+                Nuisance.noise: "noisy_output",
+                Nuisance.discrepancy_sd: "output",
+                Nuisance.discrepancy_theta: "input",
             }
-            dim = dims[name] if isinstance(name, Extra) else "probability"
+            dim = dims[name] if isinstance(name, Nuisance) else "probability"
             if self._is_category(name):
                 dim = f"{label} level"
-                coords[dim] = [*map(str, inversion.levels[name])]
+                coords[dim] = [*map(str, density.levels[name])]
             if values.shape[2] > 1 or (values.size and dim in ("input", f"{label} level")):
                 variables[label] = ([dim], values)
             elif values.size:
@@ -177,7 +185,7 @@ class Calibration:
         return dataset(variables, coords)
 
     def _warn(self) -> None:
-        if inputs := [self._posterior[name] for name in self._inversion.inputs]:
+        if inputs := [self._posterior[name] for name in self._density.inputs]:
             draws = np.hstack(inputs)
             draws = draws[:, np.ptp(draws, axis=0) > 0]
             remedy = "or, if separate values fit the data, a narrower prior"
@@ -185,12 +193,9 @@ class Calibration:
                 warn_if_unconverged(
                     draws.reshape(self._chains, -1, draws.shape[1]), self._statistics, remedy
                 )
-        for name, part in self._inversion.inputs.items():
+        for name, unknown in self._density.inputs.items():
             after, before = self._posterior[name], self._prior[name]
-            low, high = np.quantile(before, [_EDGE, 1 - _EDGE], axis=0)
-            middle = np.median(after, axis=0)
-            cornered = isinstance(part, Blend) and part.is_cornered(middle, after.std(axis=0))
-            if cornered or np.mean((middle < low) | (middle > high)) > 0.5:
+            if unknown.is_at_edge(after, before):
                 checks.warn(
                     f"The data push {name!r} against a bound of its prior. Widen the prior, or "
                     "allow for the simulator's error with discrepancy=True."
@@ -200,26 +205,26 @@ class Calibration:
                     f"The data say almost nothing about {name!r}: its posterior is about as wide "
                     "as its prior. Observe where it matters more, or add training runs."
                 )
-        self._warn_if_far(self._inversion.known)
+        self._warn_if_far(self._density.known)
 
     def _warn_if_far(self, known: Runs) -> None:
-        inversion = self._inversion
+        density = self._density
         middles = {
-            name: part.cell(np.median(self._posterior[name], axis=0))
-            for name, part in inversion.inputs.items()
+            name: unknown.cell(np.median(self._posterior[name], axis=0))
+            for name, unknown in density.inputs.items()
         }
         table = with_fixed(
-            known.frame(), middles | inversion.cases[np.bincount(self._cases).argmax()]
+            known.frame(), middles | density.cases[np.bincount(self._cases).argmax()]
         )
-        inversion.geometry.warn_if_far(inversion.geometry.read(table))
+        density.geometry.warn_if_far(density.geometry.read(table))
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)
         chains = describe_chains(self._statistics)
-        return f"Calibration on {len(self._inversion.known)} observations: {chains}\n{table}"
+        return f"Calibration on {len(self._density.known)} observations: {chains}\n{table}"
 
 
-def with_fixed(X: Any, fixed: dict[Hashable, Any]) -> pd.DataFrame:
+def with_fixed(X: Table, fixed: dict[Hashable, Any]) -> pd.DataFrame:
     table = as_frame(X).copy()
     for name, value in fixed.items():
         table[name] = [value] * len(table)
@@ -231,8 +236,8 @@ def unknowns(result: Calibration) -> dict[Hashable, tuple[np.ndarray, np.ndarray
 
     A number is one column. A distribution has one for each quantile, and a category for each level.
     """
-    levels = result._inversion.levels
-    names = [*result._inversion.inputs, *levels]
+    levels = result._density.levels
+    names = [*result._density.inputs, *levels]
     return {
         name: (result._prior[name], result._posterior[name], levels.get(name)) for name in names
     }

@@ -1,5 +1,5 @@
-"""One Gaussian process: its trend, priors and checked data, and fitting it.
+"""The latent Gaussian process: its trend, priors and data, and fitting it.
 
-`problem` holds what is given, `target` is what an optimiser or sampler sees, and `process` is the
-result. This folder may import `inputs`, `kriging`, `inference` and what lies below them.
+`latent` holds what is given, `log_density` is what an optimiser or a sampler sees, and
+`conditional` is the process given the runs. `plugin` and `posterior` are the two kinds of fit.
 """

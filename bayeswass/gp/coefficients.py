@@ -19,7 +19,7 @@ _CONSTANT = 1e-13
 _DERIVED = ("flat", "scaled", "learned")
 
 
-class Coefficients(NamedTuple):
+class CoefficientPrior(NamedTuple):
     centre: np.ndarray  # (coefficients,), zero for those that NUTS has to sample.
     root: np.ndarray  # (coefficients, k)
     precision: np.ndarray  # (k,)
@@ -28,21 +28,24 @@ class Coefficients(NamedTuple):
     log_orders: np.ndarray  # as in `kriging.algebra.KrigingData`.
 
     @classmethod
-    def intercept(cls, centre: float, unit: float) -> "Coefficients":
+    def intercept(cls, centre: float, unit: float) -> "CoefficientPrior":
         """One flat coefficient."""
         return cls(
             np.array([centre]), np.array([[unit]]), np.zeros(1), 1, np.array([-1]), np.zeros(1)
         )
 
 
-def standardised(coefs: Coefficients, priors: dict[str, Prior]) -> dict[str, slice]:
+def standardised(coefficient_prior: CoefficientPrior, priors: dict[str, Prior]) -> dict[str, slice]:
     """For each of beta and gamma that the PyMC model derives from z, its entries of z."""
-    places = slice(coefs.of_beta), slice(coefs.of_beta, len(coefs.precision))
+    places = (
+        slice(coefficient_prior.of_beta),
+        slice(coefficient_prior.of_beta, len(coefficient_prior.precision)),
+    )
     derived = [name for name, prior in priors.items() if prior.family in _DERIVED]
     return {name: at for name, at in zip(COEFFICIENTS, places) if name in derived}
 
 
-def spread(values: np.ndarray, centred: bool) -> float:
+def scale_of(values: np.ndarray, centred: bool) -> float:
     """The size of the variation, about the mean or about zero; never zero itself."""
     size = float(np.sqrt(np.mean(values**2)))
     return float(values.std()) if centred and values.std() > _CONSTANT * size else size or 1.0
@@ -54,15 +57,15 @@ def intercept(g: np.ndarray) -> int | None:
     return int(constant[0]) if constant.size else None
 
 
-def coefficients(
+def coefficient_prior_for(
     regressors: Regressors, u: np.ndarray, y: np.ndarray, priors: dict[str, Prior]
-) -> Coefficients:
+) -> CoefficientPrior:
     """For the transposed design matrix ``u``; a prior that is not given is flat."""
-    s = len(regressors.beta)
-    one = intercept(u[:s])
+    n_beta = len(regressors.beta)
+    constant = intercept(u[:n_beta])
     beta, gamma = (priors.get(name, FLAT) for name in COEFFICIENTS)
-    centred = one is not None and beta.family in ("flat", "scaled")
-    unit = spread(y, one is not None)
+    centred = constant is not None and beta.family in ("flat", "scaled")
+    unit = scale_of(y, constant is not None)
 
     def scaled(rows: np.ndarray, directions: np.ndarray, prior: Prior) -> np.ndarray:
         """Directions that move the trend by about ``unit``, times the prior's scale."""
@@ -73,24 +76,28 @@ def coefficients(
         order = np.arange(1.0, directions.shape[1] + 1) ** prior.arguments.get("decay", 0)
         return directions * (unit * prior.arguments.get("scale", 1) / size / order)
 
-    centre_beta, root_beta = _stated(beta, s) or (
-        np.zeros(s),
-        np.diag([scaled(row[None], np.ones((1, 1)), beta).item() for row in u[:s]]),
+    centre_beta, root_beta = _stated(beta, n_beta) or (
+        np.zeros(n_beta),
+        np.diag([scaled(row[None], np.ones((1, 1)), beta).item() for row in u[:n_beta]]),
     )
-    parts, orders = [np.zeros((0, 0))], []
+    blocks, orders = [np.zeros((0, 0))], []
     for name, rows in regressors.slices.items():
-        repeats = one is not None and np.ptp(u[rows].sum(axis=0)) < 1e-9 * np.abs(u[rows]).max()
-        parts.append(scaled(u[rows], regressors.bases[name].directions[:, int(repeats) :], gamma))
-        orders.append(regressors.bases[name].orders[int(repeats) :])
-    own = _stated(gamma, len(u) - s)
-    centre_gamma, root_gamma = own or (np.zeros(len(u) - s), block_diag(*parts))
+        basis = regressors.bases[name]
+        repeats = (
+            constant is not None and np.ptp(u[rows].sum(axis=0)) < 1e-9 * np.abs(u[rows]).max()
+        )
+        first = 1 if repeats else 0  # A basis that sums to one repeats the intercept.
+        blocks.append(scaled(u[rows], basis.directions[:, first:], gamma))
+        orders.append(basis.orders[first:])
+    stated_gamma = _stated(gamma, len(u) - n_beta)
+    centre_gamma, root_gamma = stated_gamma or (np.zeros(len(u) - n_beta), block_diag(*blocks))
 
     centre, root = np.append(centre_beta, centre_gamma), block_diag(root_beta, root_gamma)
     of_beta = root_beta.shape[1]
-    if one is not None and centred:
-        free = [j for j in range(of_beta if own else root.shape[1]) if j != one]
-        root[one, free] = -u.mean(axis=1) @ root[:, free] / u[one, 0]
-        centre[one] = y.mean() / u[one, 0]
+    if constant is not None and centred:
+        free = [j for j in range(of_beta if stated_gamma else root.shape[1]) if j != constant]
+        root[constant, free] = -u.mean(axis=1) @ root[:, free] / u[constant, 0]
+        centre[constant] = y.mean() / u[constant, 0]
     flat = np.repeat([beta.family, gamma.family], [of_beta, root.shape[1] - of_beta]) == "flat"
     groups, log_orders = np.full(len(flat), -1), np.zeros(len(flat))
     if gamma.family == "learned" and orders:
@@ -100,21 +107,24 @@ def coefficients(
         lines = of_beta + np.flatnonzero(order == 0)  # These are treated as slopes are.
         root[:, lines] *= _SLOPE
         flat[lines] = gamma.arguments.get("flat_line", False)
-    return identified(Coefficients(centre, root, 1.0 - flat, of_beta, groups, log_orders), u / unit)
+    precision = np.where(flat, 0.0, 1.0)
+    return identified(
+        CoefficientPrior(centre, root, precision, of_beta, groups, log_orders), u / unit
+    )
 
 
-def identified(coefs: Coefficients, u: np.ndarray) -> Coefficients:
+def identified(coefficient_prior: CoefficientPrior, u: np.ndarray) -> CoefficientPrior:
     """Without the flat directions that ``u``, over the response's spread, leaves undetermined."""
-    keep = coefs.precision > 0
-    keep[~keep] = _independent(coefs.root[:, ~keep].T @ u)
-    of_beta = int(keep[: coefs.of_beta].sum())
-    return Coefficients(
-        coefs.centre,
-        coefs.root[:, keep],
-        coefs.precision[keep],
+    keep = coefficient_prior.precision > 0
+    keep[~keep] = _independent(coefficient_prior.root[:, ~keep].T @ u)
+    of_beta = int(keep[: coefficient_prior.of_beta].sum())
+    return CoefficientPrior(
+        coefficient_prior.centre,
+        coefficient_prior.root[:, keep],
+        coefficient_prior.precision[keep],
         of_beta,
-        coefs.groups[keep],
-        coefs.log_orders[keep],
+        coefficient_prior.groups[keep],
+        coefficient_prior.log_orders[keep],
     )
 
 

@@ -5,15 +5,15 @@ import re
 import numpy as np
 
 from ..support import checks
-from ..support.messages import listing
+from ..support.messages import Message, Option, Phrase, in_rows
 from ..support.threads import blas_threads
-from .coefficients import identified
-from .conditional import Process
-from .latent import Problem
-from .log_density import Target
-from .observations import Rows
+from .conditional import ConditionalGP
+from .latent import LatentGP
+from .log_density import LogDensity
+from .observations import Observations
 from .optimisation import maximise
 
+_EMULATE = Phrase("let emulate choose the model", "pass --auto")
 _LEAST_JUDGED, _JUDGED_RUNS = 12, 1000
 MOST_NEGATIVE, _LEAST_R2 = 0.25, 0.3
 _RUNS = 150
@@ -21,56 +21,67 @@ _NOTABLE = 0.08  # Noise below this share of the response's sd is not worth a wa
 _EVIDENCE = 4.0  # The gain in log-likelihood that makes it plain.
 
 
-def warn_if_coded(rows: Rows) -> bool:
+def warn_if_coded(observations: Observations) -> bool:
     """Warn, and say so, if a few rows hold what looks like a code for a failed run."""
-    y = rows.y
+    y = observations.y
     for value in (y.min(), y.max()):
-        rest = y[y != value]
-        if len(rest) < max(6, len(y) / 2) or np.ptp(rest) == 0:
+        others = y[y != value]
+        if len(others) < max(6, len(y) / 2) or np.ptp(others) == 0:
             continue
-        if np.abs(rest - value).min() > _suspect_gap(value, rest) * np.ptp(rest):
+        if np.abs(others - value).min() > _suspect_gap(value, others) * np.ptp(others):
             checks.warn(
-                f"The response {rows.name!r} is {value:g} in row "
-                f"{listing(rows.table.index[y == value])}, and "
-                f"from {rest.min():.3g} to {rest.max():.3g} elsewhere. If that is a code for a "
-                "failed run, drop the row: it spoils the whole fit."
+                Message(
+                    "The response {name!r} is {value:g} {rows}, and from {low:.3g} to {high:.3g} "
+                    "elsewhere. If that is a code for a failed run, drop the row: it spoils the "
+                    "whole fit.",
+                    name=observations.name,
+                    value=value,
+                    rows=in_rows(observations.inputs.index[y == value]),
+                    low=others.min(),
+                    high=others.max(),
+                )
             )
             return True
     return False
 
 
-def _suspect_gap(value: float, rest: np.ndarray) -> float:
+def _suspect_gap(value: float, others: np.ndarray) -> float:
     """How far from the rest, in their range, this value must lie to be taken for a code."""
     digits = f"{abs(value):.12e}".partition("e")[0].replace(".", "").rstrip("0")
-    counts = (rest == rest.round()).all()
-    if re.fullmatch("9{3,}", digits) or (digits in ("1", "9", "99") and value < 0 < rest.min()):
+    counts = (others == others.round()).all()
+    if re.fullmatch("9{3,}", digits) or (digits in ("1", "9", "99") and value < 0 < others.min()):
         return 1.0 if counts else 0.25
     if len(digits) <= 2 or abs(value) in (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31):
         return 10.0 if counts else 3.0
     return 1e4
 
 
-def warn_if_noisy(process: Process) -> bool:
+def warn_if_noisy(conditional: ConditionalGP) -> bool:
     """Warn if a nugget fits much better, or if plenty of runs still cannot predict one another.
 
     The second sign is needed because distributions differ in so many ways that a large theta can
     pass for a nugget. Both cost little, since they look at a subset of the runs.
     """
-    problem = process.problem
-    if not problem.rows.exact or problem.df < 8:
+    gp = conditional.gp
+    if gp.observations.noise != "exact" or gp.df < 8:
         return False
-    part, scale = problem.at_most(_RUNS), problem.y.std()
+    subset, scale = gp.at_most(_RUNS), gp.y.std()
     with blas_threads(1):
-        mean, _ = Process(part, part.flat, process.thinned(1).hyper).left_out()
-        error = 1.48 * np.median(np.abs(part.y - mean))  # An sd that ignores a few hard runs.
-        if not error > _NOTABLE * max(scale, 1e-3 * problem.spread):
+        mean, _ = ConditionalGP(
+            subset, subset.flat_coefficients, conditional.thinned(1).hyper
+        ).left_out()
+        error = 1.48 * np.median(np.abs(subset.y - mean))  # An sd that ignores a few hard runs.
+        if not error > _NOTABLE * max(scale, 1e-3 * gp.y_scale):
             return False
-        plenty = part is problem and problem.df >= max(20, 10 * problem.geometry.size)
-        if (plenty and error > scale * max(0.15, 10 / part.df)) or _needs_nugget(part):
+        plenty = subset is gp and gp.df >= max(20, 10 * gp.geometry.size)
+        if (plenty and error > scale * max(0.15, 10 / subset.df)) or _needs_nugget(subset):
             checks.warn(
-                "The responses look noisy, or too rough for this kernel, but noise=None "
-                'interpolates them. If they are noisy, pass noise="estimate" or the standard '
-                "errors."
+                Message(
+                    "The responses look noisy, or too rough for this kernel, but {cause} "
+                    "interpolates them. If they are noisy, pass {remedy} or the standard errors.",
+                    cause=Option("noise", None),
+                    remedy=Option("noise", "estimate"),
+                )
             )
             return True
     return False
@@ -81,35 +92,42 @@ def share_below_zero(mean: np.ndarray, sd: np.ndarray, y: np.ndarray) -> float:
     return float(np.mean(mean - 2 * sd < -1e-3 * y.std()))
 
 
-def warn_if_poor(process: Process, *, transformed: bool) -> bool:
+def warn_if_poor(conditional: ConditionalGP, *, transformed: bool) -> bool:
     """Warn if leave-one-out gives a positive response negative limits, or explains little."""
-    problem = process.problem
-    if len(problem.y) < _LEAST_JUDGED or problem.y.std() < 1e-6 * problem.spread:
+    gp = conditional.gp
+    if len(gp.y) < _LEAST_JUDGED or gp.y.std() < 1e-6 * gp.y_scale:
         return False
-    part, hyper = problem.at_most(_JUDGED_RUNS), process.thinned(4).hyper
-    means, variances = Process(
-        part, identified(process.coefs, part.u / part.spread), hyper
-    ).left_out()
+    subset = gp.at_most(_JUDGED_RUNS)
+    means, variances = conditional.thinned(4).on(subset).left_out()
     mean, sd = means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    negative = share_below_zero(mean, sd, part.y)
-    r2 = 1 - np.mean((part.y - mean) ** 2) / part.y.var()
-    if not transformed and problem.rows.y.min() >= 0 and negative > MOST_NEGATIVE:
+    negative = share_below_zero(mean, sd, subset.y)
+    r2 = 1 - np.mean((subset.y - mean) ** 2) / subset.y.var()
+    if not transformed and gp.observations.y.min() >= 0 and negative > MOST_NEGATIVE:
         checks.warn(
-            f"The response is never negative, but {negative:.0%} of the leave-one-out intervals "
-            'reach below zero. Pass transform="auto" or "sqrt", or let emulate choose the model.'
+            Message(
+                "The response is never negative, but {share:.0%} of the leave-one-out intervals "
+                'reach below zero. Pass {transform} or "sqrt", or {emulate}.',
+                share=negative,
+                transform=Option("transform", "auto"),
+                emulate=_EMULATE,
+            )
         )
         return True
     if r2 < _LEAST_R2:
         checks.warn(
-            f"The fit predicts little better than the mean: its leave-one-out R² is {r2:.2f}. Add "
-            "runs or replicates, look for a missing input, or let emulate choose the model."
+            Message(
+                "The fit predicts little better than the mean: its leave-one-out R² is {r2:.2f}. "
+                "Add runs or replicates, look for a missing input, or {emulate}.",
+                r2=r2,
+                emulate=_EMULATE,
+            )
         )
     return bool(r2 < _LEAST_R2)
 
 
-def _needs_nugget(problem: Problem) -> bool:
-    target = Target(problem.with_noise(), "mle")
-    mode = maximise(target, 2)[0]
-    if target.hyperparameters(mode.vector[None]).noise[0] < _NOTABLE * problem.y.std():
+def _needs_nugget(gp: LatentGP) -> bool:
+    density = LogDensity(gp.with_nugget(), "mle")
+    mode = maximise(density, 2)[0]
+    if density.hyperparameters(mode.vector[None]).noise[0] < _NOTABLE * gp.y.std():
         return False
-    return mode.value - maximise(Target(problem, "mle"), 3)[0].value > _EVIDENCE
+    return mode.value - maximise(LogDensity(gp, "mle"), 3)[0].value > _EVIDENCE

@@ -1,129 +1,114 @@
-"""The training runs and the model's settings, checked once."""
+"""The latent Gaussian process before it is fitted: its data, trend and priors, checked once."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
-from ..kriging import kernels
 from ..kriging.algebra import KrigingData
-from ..support import checks
-from ..support.archive import FORMAT
+from ..kriging.kernels import KernelSpec
+from ..support.messages import Message, Option
 from . import priors
-from .coefficients import Coefficients, coefficients, identified, intercept, spread
-from .observations import LEAST_DF, Averages, Grouping, Rows, average, counted, group
+from .coefficients import CoefficientPrior, coefficient_prior_for, identified, intercept, scale_of
+from .observations import Observations
+from .options import ModelOptions
+from .replicates import (
+    LEAST_DF,
+    DistinctRuns,
+    RunMeans,
+    average_replicates,
+    find_distinct_runs,
+    informative_rows,
+)
 from .trend import Regressors, as_trend
 
 _JITTER_PER_RUN = 1e-13
-_UNTIED_SLOPE = 5.0  # In spreads of the response for each sd, as in the default prior of beta.
+_UNTIED_SLOPE = 5.0  # In scales of the response for each sd, as in the default prior of beta.
 
 
 class TooFewRuns(ValueError):
     """The trend leaves too few degrees of freedom."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The settings of a model, as `WassersteinGP` documents them."""
-
-    kernel: str
-    trend: Any
-    knots: int | None
-    priors: Any
-    metric: str = "w2"
-    separable: bool = False
-    log: Collection[Hashable] = ()
-    widening: float = 1.0  # See `emulators.trials.widened`.
-    format_version: int = FORMAT  # That of the file that a fit came from, whose rules it keeps.
-
-    def __post_init__(self) -> None:
-        checks.choice(self.kernel, "kernel", kernels.KERNELS)
-        checks.flag(self.separable, "separable")
-        names = self.log if pd.api.types.is_list_like(self.log) else [self.log]
-        object.__setattr__(self, "log", () if self.log is None else tuple(names))
-
-    def measure(self, runs: Runs) -> Geometry:
-        return Geometry(runs, self.metric, self.log)
-
-
-class Problem:
-    """Everything that a fit depends on, apart from its hyperparameters.
+class LatentGP:
+    """Everything that a fit depends on, apart from its hyperparameters. Its noise is normal.
 
     Attributes
     ----------
-    rows, source
-        The table as given, and which of the runs each of its rows is.
-    geometry, averages
-        The distinct runs.
-    y, se, shares
+    observations, run_of_row
+        The rows on the latent scale, and which of the distinct runs each is.
+    geometry, run_means
+        The distinct runs' inputs and responses.
+    y, se, noise_shares
         Their means, known standard errors, and shares of an estimated noise's variance.
     u : (coefficients, runs)
-        The regressors.
-    flat, prior : Coefficients
+        The transpose of the paper's U: the trend's regressors.
+    flat_coefficients, prior_coefficients : CoefficientPrior
         Those of the trend under flat priors, but for a learned alpha, and under the model's.
-    spread : float
+    y_scale : float
         The size of the response's variation, to which the default priors are scaled.
     sizes, priors : dict
         By parameter.
     """
 
-    def __init__(self, rows: Rows, options: Options, grouping: Grouping | None = None) -> None:
-        self.rows, self.options, self.estimated = rows, options, rows.estimated
-        self.geometry, self.source = grouping or group(
-            rows, options.measure, rounded=options.format_version > 1
-        )
-        averages = average(rows, self.source)
-        self._set_averages(
-            averages.without_copies() if rows.estimated and options.format_version > 1 else averages
-        )
-        self.jitter = _JITTER_PER_RUN * self.count
+    def __init__(
+        self,
+        observations: Observations,
+        options: ModelOptions,
+        distinct: DistinctRuns | None = None,
+    ) -> None:
+        self.observations, self.options = observations, options
+        self.estimates_noise = observations.estimates_noise
+        self.geometry, self.run_of_row = distinct or find_distinct_runs(observations, options)
+        run_means = average_replicates(observations, self.run_of_row)
+        if self.estimates_noise and options.format_version > 1:
+            run_means = run_means.without_copies()
+        self._set_run_means(run_means)
+        self.jitter = _JITTER_PER_RUN * self.n_observations
         self._set_trend()
         self._check_enough()
         self._set_priors()
 
     @property
-    def grouping(self) -> Grouping:
-        return Grouping(self.geometry, self.source)
+    def distinct(self) -> DistinctRuns:
+        return DistinctRuns(self.geometry, self.run_of_row)
 
     @property
-    def count(self) -> int:
-        """Of the observations, replicates included."""
-        return len(self.y) + int(self.averages.df.sum())
+    def n_observations(self) -> int:
+        """Replicates included."""
+        return len(self.y) + int(self.run_means.df.sum())
 
     @property
     def df(self) -> int:
-        return self.count - int((self.flat.precision == 0).sum())
+        return self.n_observations - int((self.flat_coefficients.precision == 0).sum())
 
     @property
     def factors(self) -> list[int]:
         return self.geometry.factors(separable=self.options.separable)
 
-    def data(self, coefs: Coefficients) -> KrigingData:
+    def data(self, coefficient_prior: CoefficientPrior) -> KrigingData:
         return KrigingData(
             pairs=self.geometry.pairs,
-            regressors=np.ascontiguousarray(coefs.root.T @ self.u),
-            y=self.y - coefs.centre @ self.u,
-            precision=coefs.precision,
-            groups=coefs.groups,
-            log_orders=coefs.log_orders,
+            regressors=np.ascontiguousarray(coefficient_prior.root.T @ self.u),
+            y=self.y - coefficient_prior.centre @ self.u,
+            precision=coefficient_prior.precision,
+            groups=coefficient_prior.groups,
+            log_orders=coefficient_prior.log_orders,
             se2=self.se**2,
-            noisy=self.estimated,
-            noise_shares=self.shares,
-            within_df=float(self.averages.df.sum()),
-            within_ss=float(self.averages.ss.sum()),
-            kernel_spec=kernels.KernelSpec.of(self.options.kernel, self.factors),
+            noisy=self.estimates_noise,
+            noise_shares=self.noise_shares,
+            within_df=float(self.run_means.df.sum()),
+            within_ss=float(self.run_means.ss.sum()),
+            kernel_spec=KernelSpec.of(self.options.kernel, self.factors),
             jitter=self.jitter,
-            floor=len(self.y) * (1e-8 * self.spread) ** 2,
+            floor=len(self.y) * (1e-8 * self.y_scale) ** 2,
         )
 
-    def unseen(self, runs: Runs) -> np.ndarray:
+    def extrapolation_sds(self, runs: Runs) -> np.ndarray:
         """The sds of effects (rows) on new runs (columns) of which the training runs say nothing.
 
         They are those of breaking a tie, and of mass beyond the training supports.
@@ -133,40 +118,50 @@ class Problem:
             if name in runs.columns and name in self.geometry.scales:
                 beyond = basis.overshoot(runs[name]) / self.geometry.scales[name]
                 effects.append(beyond / np.hypot(1, beyond))
-        return self.spread * np.reshape(effects, (len(effects), len(runs)))
+        return self.y_scale * np.reshape(effects, (len(effects), len(runs)))
 
-    def subset(self, runs: np.ndarray) -> Problem:
+    def subset(self, runs: np.ndarray) -> LatentGP:
         """The same model and priors on some of the runs."""
-        part = copy.copy(self)
-        part.geometry = self.geometry.take(runs)
-        part._set_averages(self.averages.take(runs))
-        part.u = self.u[:, runs]
-        part.flat = identified(self.flat, part.u / self.spread)
-        part.prior = identified(self.prior, part.u / self.spread)
-        return part
+        subset = self.with_run_means(self.run_means.take(runs))
+        subset.geometry = self.geometry.take(runs)
+        subset.u = self.u[:, runs]
+        subset.flat_coefficients = identified(self.flat_coefficients, subset.u / self.y_scale)
+        subset.prior_coefficients = identified(self.prior_coefficients, subset.u / self.y_scale)
+        return subset
 
-    def at_most(self, n: int) -> Problem:
+    def at_most(self, runs: int) -> LatentGP:
         """A subset that is the same every time."""
-        if len(self.y) <= n:
+        if len(self.y) <= runs:
             return self
-        return self.subset(np.random.default_rng(0).permutation(len(self.y))[:n])
+        return self.subset(np.random.default_rng(0).permutation(len(self.y))[:runs])
 
-    def with_noise(self) -> Problem:
+    def with_run_means(self, run_means: RunMeans) -> LatentGP:
+        """The same model and priors, with other responses."""
+        changed = copy.copy(self)
+        changed._set_run_means(run_means)
+        return changed
+
+    def with_variance_inflation(self, factor: float) -> LatentGP:
+        inflated = copy.copy(self)
+        inflated.options = replace(self.options, variance_inflation=factor)
+        return inflated
+
+    def with_nugget(self) -> LatentGP:
         """The same runs, with a noise to be estimated under a flat prior."""
         noisy = copy.copy(self)
-        noisy.estimated = True
+        noisy.estimates_noise = True
         noisy.sizes = self.sizes | {"noise": 1}
-        every = self.priors | {"noise": priors.FLAT}
-        noisy.priors = {name: every[name] for name in priors.NAMES if name in every}
+        unordered = self.priors | {"noise": priors.FLAT}
+        noisy.priors = {name: unordered[name] for name in priors.NAMES if name in unordered}
         return noisy
 
-    def plain(self) -> Problem:
+    def for_screening(self) -> LatentGP:
         """The same runs under a Gaussian kernel, a constant trend and an estimated noise."""
-        plain = self.with_noise()
+        plain = self.with_nugget()
         plain.options = replace(self.options, kernel="gaussian")
-        plain._set_averages(Averages(self.y, np.ones(len(self.y)), *np.zeros((3, len(self.y)))))
+        plain._set_run_means(RunMeans.unreplicated(self.y, np.ones(len(self.y))))
         plain.u = np.ones((1, len(self.y)))
-        plain.flat = Coefficients.intercept(self.y.mean(), self.spread)
+        plain.flat_coefficients = CoefficientPrior.intercept(self.y.mean(), self.y_scale)
         plain.sizes |= dict.fromkeys(priors.SHRINKAGE, 0)
         plain.priors = dict.fromkeys(["theta", "sigma2", "noise"], priors.FLAT)
         return plain
@@ -178,65 +173,73 @@ class Problem:
             if len(set(gamma)) == len(gamma):
                 break
         theta, beta = map(str, self.geometry.labels), map(str, self.regressors.beta)
-        alphas = [str(name) for name in self.regressors.bases if self.geometry.learned]
+        alphas = [*map(str, self.regressors.bases)] if self.geometry.learned else []
         labels = {"theta": list(theta), "beta": list(beta), "gamma": gamma}
         return labels | dict.fromkeys(priors.SHRINKAGE, alphas)
 
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> dict[str, Sequence[str] | np.ndarray]:
         """The coordinates of the PyMC model and of its draws."""
-        coords = {priors.DIMENSIONS[name][0]: own for name, own in self.labels().items() if own}
-        return coords | {"run": np.unique(self.source, return_index=True)[1]}
+        coords: dict[str, Sequence[str] | np.ndarray] = {
+            priors.DIMENSIONS[name][0]: labels for name, labels in self.labels().items() if labels
+        }
+        return coords | {"run": np.unique(self.run_of_row, return_index=True)[1]}
 
-    def _set_averages(self, averages: Averages) -> None:
-        self.averages, self.y, ones = averages, averages.y, np.ones(len(averages.y))
-        self.se = 0 * ones if self.estimated else np.sqrt(averages.variance)
-        self.shares = averages.variance if self.estimated else ones
+    def _set_run_means(self, run_means: RunMeans) -> None:
+        self.run_means, self.y = run_means, run_means.y
+        if self.estimates_noise:
+            self.se, self.noise_shares = np.zeros(len(self.y)), run_means.variance
+        else:
+            self.se, self.noise_shares = np.sqrt(run_means.variance), np.ones(len(self.y))
 
-    def _coefficients(self, given: dict[str, priors.Prior]) -> Coefficients:
-        """They are scaled to the observations, so a run counts once for each replicate."""
-        rows = counted(self.rows, self.source)
-        return coefficients(self.regressors, self.u[:, self.source[rows]], self.rows.y[rows], given)
+    def _coefficient_prior(self, given: dict[str, priors.Prior]) -> CoefficientPrior:
+        """It is scaled to the observations, so a run counts once for each replicate."""
+        rows = informative_rows(self.observations, self.run_of_row)
+        u, y = self.u[:, self.run_of_row[rows]], self.observations.y[rows]
+        return coefficient_prior_for(self.regressors, u, y, given)
 
     def _set_trend(self) -> None:
-        trend = as_trend(self.options.trend)
         self.regressors = Regressors(
-            trend,
+            as_trend(self.options.trend),
             self.geometry,
             self.options.knots,
-            runs=self.count,
+            runs=self.n_observations,
             long_tails=self.options.format_version > 1,
         )
         self.u = self.regressors(self.geometry.runs)
         has_intercept = intercept(self.u[: len(self.regressors.beta)]) is not None
-        self.spread = spread(self.rows.y[counted(self.rows, self.source)], centred=has_intercept)
-        learned = (
-            {"gamma": priors.Prior("learned", {"flat_line": True})} if self.geometry.learned else {}
-        )
-        self.flat = self._coefficients(learned)
+        rows = informative_rows(self.observations, self.run_of_row)
+        self.y_scale = scale_of(self.observations.y[rows], centred=has_intercept)
+        shrunk = {"gamma": priors.Prior("learned", {"flat_line": True})}
+        self.flat_coefficients = self._coefficient_prior(shrunk if self.geometry.learned else {})
 
     def _set_priors(self) -> None:
+        learned_alphas = len(self.regressors.bases) if self.geometry.learned else 0
         self.sizes = {
             "theta": self.geometry.size,
             "beta": len(self.regressors.beta),
             "gamma": len(self.regressors.gamma),
             "sigma2": 1,
-            "noise": int(self.estimated),
-        } | dict.fromkeys(priors.SHRINKAGE, len(self.regressors.bases) * self.geometry.learned)
-        defaults = priors.defaults(
-            self.geometry.mean_squared, self.geometry.prior_offsets, self.spread
-        )
+            "noise": int(self.estimates_noise),
+        } | dict.fromkeys(priors.SHRINKAGE, learned_alphas)
+        geometry = self.geometry
+        defaults = priors.defaults(geometry.mean_squared, geometry.prior_offsets, self.y_scale)
         self.priors = priors.resolve(self.options.priors, defaults, self.sizes)
-        self.prior = self._coefficients(self.priors)
+        self.prior_coefficients = self._coefficient_prior(self.priors)
 
     def _check_enough(self) -> None:
         if self.df >= LEAST_DF:
             return
-        terms = self.count - self.df
+        terms = self.n_observations - self.df
         if self.df == 0:  # The runs, not the trend, have limited the rank.
-            shrunk = int(np.count_nonzero(self.flat.precision))
+            shrunk = int(np.count_nonzero(self.flat_coefficients.precision))
             terms = max(len(self.u) - (shrunk or len(self.regressors.bases)), terms)
         raise TooFewRuns(
-            f"Too few runs: a trend of {terms} terms needs at least {terms + LEAST_DF} "
-            f"distinct runs, and there are {len(self.y)}. Add runs, or use fewer knots or "
-            "trend='constant'."
+            Message(
+                "Too few runs: a trend of {terms} terms needs at least {needed} distinct runs, and "
+                "there are {runs}. Add runs, or use fewer knots or {remedy}.",
+                terms=terms,
+                needed=terms + LEAST_DF,
+                runs=len(self.y),
+                remedy=Option("trend", "constant"),
+            )
         )

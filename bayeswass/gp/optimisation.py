@@ -1,12 +1,13 @@
-"""Finding the mode of a `Target` from several starts."""
+"""Finding the mode of a `LogDensity` from several starts."""
 
 import numpy as np
 
 from ..inference.modes import Mode, climb, rivals
 from ..support.progress import progress
 from ..support.threads import blas_threads, parallel
-from .latent import Problem
-from .log_density import Hyperparameters, Target
+from .hyperparameters import Hyperparameters
+from .latent import LatentGP
+from .log_density import LogDensity
 from .screening import MOST_ACTIVE, screen
 
 _MANY_INPUTS, _AMPLE_RUNS = 8, 20  # So many inputs are screened, short of so many runs for each.
@@ -15,7 +16,7 @@ _SCOUTING_RUNS = 600  # With more than twice as many, the starts are tried on th
 
 
 def maximise(
-    target: Target,
+    density: LogDensity,
     starts: int | None = None,
     *,
     theta: np.ndarray | None = None,
@@ -23,14 +24,14 @@ def maximise(
     thorough: bool = True,
 ) -> list[Mode]:
     """The `rivals` among several climbs; a given ``theta`` is held fixed."""
-    n = len(target.problem.y)
-    vectors = _starts(target, starts or (10 if n <= 100 else 4), theta)
-    bounds = target.bounds()
+    n = len(density.gp.y)
+    vectors = _starts(density, starts or (10 if n <= 100 else 4), theta)
+    bounds = density.bounds()
     if theta is not None:
         bounds[: len(theta)] = np.log(theta)[:, None]
     if (bounds[:, 0] == bounds[:, 1]).all():
-        return [Mode(target(vectors[0])[0], vectors[0], True)]
-    inputs = len(target.problem.geometry.inputs)
+        return [Mode(density(vectors[0])[0], vectors[0], True)]
+    inputs = len(density.gp.geometry.inputs)
     if (
         theta is None
         and inputs >= (_MANY_INPUTS if thorough else 2 * _MANY_INPUTS)
@@ -38,42 +39,45 @@ def maximise(
     ):
         with blas_threads(1), progress("Screening inputs", MOST_ACTIVE, show=show) as advance:
             vectors.append(
-                target.start(screen(target.problem.at_most(_SCREENING_RUNS), advance), -5.0)
+                density.start(screen(density.gp.at_most(_SCREENING_RUNS), advance), -5.0)
             )
-    scout = target
-    scouted = _SCOUTING_RUNS // 2 if target.goal == "nuts" else _SCOUTING_RUNS
+    scout = density
+    scouted = _SCOUTING_RUNS // 2 if density.method == "nuts" else _SCOUTING_RUNS
     if n > 2 * scouted:
-        scout = Target(target.problem.at_most(scouted), target.goal)
+        scout = LogDensity(density.gp.at_most(scouted), density.method)
 
-    def best(target: Target, vectors: list[np.ndarray], label: str) -> list[Mode]:
-        runs = len(target.problem.y)
+    def climb_from(density: LogDensity, vectors: list[np.ndarray], label: str) -> list[Mode]:
+        runs = len(density.gp.y)
         with progress(label, len(vectors), show=show) as advance:
             modes = parallel(
-                lambda vector: climb(target, vector, bounds, runs, advance),
+                lambda vector: climb(density, vector, bounds, runs, advance),
                 vectors,
                 worth=runs > 100,
                 size=runs,
             )
         return rivals(modes)
 
-    modes = best(scout, vectors, "Optimising")
-    if scout is not target:
-        modes = best(target, [modes[0].vector], f"Optimising on all {n:,} runs")
+    modes = climb_from(scout, vectors, "Optimising")
+    if scout is not density:
+        modes = climb_from(density, [modes[0].vector], f"Optimising on all {n:,} runs")
     return modes
 
 
-def rough_mode(problem: Problem, starts: int = 2) -> Hyperparameters:
+def rough_mode(gp: LatentGP, runs: int = _ROUGH_RUNS) -> Hyperparameters:
     """A cheap estimate: the mode with the coefficients integrated out, on a subset of the runs."""
-    target = Target(problem.at_most(_ROUGH_RUNS), "nuts")
-    return target.hyperparameters(maximise(target, starts, thorough=False)[0].vector[None])
+    density = LogDensity(gp.at_most(runs), "nuts")
+    return density.hyperparameters(maximise(density, 2, thorough=False)[0].vector[None])
 
 
-def _starts(target: Target, count: int, theta: np.ndarray | None) -> list[np.ndarray]:
+def _starts(density: LogDensity, count: int, theta: np.ndarray | None) -> list[np.ndarray]:
     """From smooth to rough. They are the same every time, so a fit needs no seed."""
-    rng, reach = np.random.default_rng(0), target.problem.geometry.mean_squared
+    rng, mean_squared = np.random.default_rng(0), density.gp.geometry.mean_squared
     vectors = []
     for i in range(count if theta is None else min(count, 3)):
-        level = (-1.0, 1.5, -3.0, 0.0, 3.0)[i % 5] + 1.5 * (i > 1) * rng.normal(size=len(reach))
-        log_theta = level - np.log(reach * len(reach) / 2) if theta is None else np.log(theta)
-        vectors.append(target.start(log_theta, (-3.0, -1.0, -8.0)[i % 3]))
+        scatter = 1.5 if i > 1 else 0.0
+        level = (-1.0, 1.5, -3.0, 0.0, 3.0)[i % 5] + scatter * rng.normal(size=len(mean_squared))
+        log_theta = (
+            level - np.log(mean_squared * len(mean_squared) / 2) if theta is None else np.log(theta)
+        )
+        vectors.append(density.start(log_theta, (-3.0, -1.0, -8.0)[i % 3]))
     return vectors

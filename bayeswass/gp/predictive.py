@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.polynomial.chebyshev import cheb2poly, chebinterpolate
@@ -25,6 +25,15 @@ _MILLS = tuple(
         )
     ).tolist()
 )
+
+
+class Predictive(Protocol):
+    """The predictive distributions at m runs."""
+
+    def table(self, level: float) -> np.ndarray:
+        """A row for each run: the mean, the sd, an equal-tailed interval, and perhaps a median."""
+
+    def logpdf(self, y: np.ndarray) -> np.ndarray: ...
 
 
 class Student(NamedTuple):
@@ -49,12 +58,12 @@ class Student(NamedTuple):
     def median(self) -> np.ndarray:
         return self.mean
 
-    def widened(self, variance: np.ndarray, doubt: np.ndarray) -> Student:
-        """With the variance and kurtosis of the sum of this and a noise, as in `noisy`."""
-        noise = variance * np.exp(doubt / 2)
+    def with_noise_by_moments(self, variance: np.ndarray, log_variance: np.ndarray) -> Student:
+        """With the variance and kurtosis of the sum of this and a noise, as in `with_noise`."""
+        noise = variance * np.exp(log_variance / 2)
         total = np.maximum(self.moments()[1] + noise, 1e-150)
         df = 4 + 6 / np.maximum(
-            (self.fourth_cumulant() + 3 * noise**2 * np.expm1(doubt)) / total**2, 0.006
+            (self.fourth_cumulant() + 3 * noise**2 * np.expm1(log_variance)) / total**2, 0.006
         )
         return Student(self.mean, total * (df - 2) / df, df)
 
@@ -70,13 +79,13 @@ class Student(NamedTuple):
     def plus(self, variance: np.ndarray) -> Student:
         return self._replace(scale2=self.scale2 + np.ravel(variance))
 
-    def noisy(self, variance: np.ndarray, doubt: np.ndarray) -> Student:
-        """With noise whose log variance has the variance ``doubt``, by Satterthwaite's rule."""
+    def with_noise(self, variance: np.ndarray, log_variance: np.ndarray) -> Student:
+        """Plus noise as in `transforms.link.LatentNoise`, by Satterthwaite's rule."""
         total = self.plus(variance)
-        if not doubt.any():
+        if not log_variance.any():
             return total
-        part = np.ravel(variance) / total.scale2
-        return total._replace(df=np.maximum(1 / (1 / self.df + part**2 * doubt / 2), 3))
+        share = np.ravel(variance) / total.scale2
+        return total._replace(df=np.maximum(1 / (1 / self.df + share**2 * log_variance / 2), 3))
 
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         width = self.df * _resolvable(self.scale2, y)
@@ -96,10 +105,10 @@ class Mixture(NamedTuple):
         tail, out = (1 - level) / 2, np.empty((self.means.shape[1], 4))
         weights = np.broadcast_to(self.weights, self.means.shape)
 
-        def fill(part: slice) -> None:
+        def fill(runs: slice) -> None:
             arrays = self.means, self.variances, weights
-            means, variances, shares = (np.array(a[:, part].T, order="C") for a in arrays)
-            _describe(means, variances, shares, tail, float(ndtri(tail)), out[part])
+            means, variances, shares = (np.array(a[:, runs].T, order="C") for a in arrays)
+            _describe(means, variances, shares, tail, float(ndtri(tail)), out[runs])
 
         parallel(fill, blocks(len(out), 64), worth=self.means.size > 1e5)
         return out
@@ -118,7 +127,7 @@ class Mixture(NamedTuple):
         return self.table(1e-9)[:, 2:].mean(axis=1)
 
     def take(self, runs: np.ndarray) -> Mixture:
-        return Mixture(*(np.broadcast_to(own, self.means.shape)[:, runs] for own in self))
+        return Mixture(*(np.broadcast_to(array, self.means.shape)[:, runs] for array in self))
 
     def moved(self, origin: np.ndarray, to: np.ndarray, slope: np.ndarray) -> Mixture:
         """That of ``to + slope * (value - origin)``."""
@@ -127,16 +136,19 @@ class Mixture(NamedTuple):
     def plus(self, variance: np.ndarray) -> Mixture:
         return self._replace(variances=self.variances + variance)
 
-    def noisy(self, variance: np.ndarray, doubt: np.ndarray) -> Mixture:
-        """With noise whose log variance has the variance ``doubt``: each draw takes a quantile."""
-        if not doubt.any():
+    def with_noise(self, variance: np.ndarray, log_variance: np.ndarray) -> Mixture:
+        """Plus noise as in `transforms.link.LatentNoise`. Each draw takes one of its quantiles."""
+        if not log_variance.any():
             return self.plus(variance)
         count = len(self.means)
         scores = ndtri((np.random.default_rng(0).permutation(count) + 0.5) / count)
-        return self.plus(variance * np.exp(np.outer(scores, np.sqrt(doubt))))
+        return self.plus(variance * np.exp(np.outer(scores, np.sqrt(log_variance))))
 
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         return logsumexp(normal_logpdf(y, self.means, self.variances), b=self.weights, axis=0)
+
+
+LatentPredictive: TypeAlias = Student | Mixture
 
 
 def equal_mixture(means: np.ndarray, variances: np.ndarray) -> Mixture:
@@ -182,11 +194,11 @@ def _sums(
     mu: np.ndarray, sd: np.ndarray, w: np.ndarray, sign: float, x: float
 ) -> tuple[float, float, float]:
     """The mixture's CDF at x and its two derivatives, in a form that vectorises."""
-    total, density, bend, c = 0.0, 0.0, 0.0, _MILLS
+    total, density, slope, c = 0.0, 0.0, 0.0, _MILLS
     for s in range(len(mu)):
         inverse = 1 / sd[s]
         score = min(max((x - sign * mu[s]) * inverse, -_FURTHEST), _FURTHEST)
-        height = w[s] * exp_minus(score * score / 2) / math.sqrt(2 * math.pi)
+        pdf = w[s] * exp_minus(score * score / 2) / math.sqrt(2 * math.pi)
         t = _STRETCH / (4 + abs(score)) - _MIDDLE
         t2 = t * t
         even = c[0] + t2 * (
@@ -197,12 +209,12 @@ def _sums(
             c[3]
             + t2 * (c[5] + t2 * (c[7] + t2 * (c[9] + t2 * (c[11] + t2 * (c[13] + t2 * c[15])))))
         )
-        beyond = height * (even + t * odd)
+        beyond = pdf * (even + t * odd)
         total += w[s] - beyond if score > 0 else beyond
-        height = height * inverse if abs(score) < _FURTHEST else 0.0
-        density += height
-        bend -= height * score * inverse
-    return total, density, bend
+        pdf = pdf * inverse if abs(score) < _FURTHEST else 0.0
+        density += pdf
+        slope -= pdf * score * inverse
+    return total, density, slope
 
 
 @compiled
@@ -216,10 +228,10 @@ def _quantile(
         low, high = min(low, sign * mu[s] + z * sd[s]), max(high, sign * mu[s] + z * sd[s])
     resolution, x = 1e-12 * (high - low), min(max(x, low), high)
     for _ in range(100):
-        excess, density, bend = _sums(mu, sd, w, sign, x)
+        excess, density, slope = _sums(mu, sd, w, sign, x)
         excess -= tail
         low, high = (low, x) if excess > 0 else (x, high)
-        step = excess / (density - excess * bend / density / 2)
+        step = excess / (density - excess * slope / density / 2)
         x -= step
         if not low <= x <= high:
             x = (low + high) / 2

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..support.messages import listing
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+# By parameter, a PyMC distribution or "flat".
+Priors: TypeAlias = (
+    "Mapping[str, TensorVariable | Literal['flat'] | Prior] | Literal['flat'] | None"
+)
 
 DIMENSIONS = {
     "theta": ["input"],
@@ -23,7 +31,7 @@ SHRINKAGE = ("alpha_scale", "alpha_decay")
 COEFFICIENTS = ("beta", "gamma")
 
 # The log density of a positive value, as the a, b, c, m, w of `kriging.marginal_likelihood`.
-_POSITIVE: dict[str, Any] = {
+_POSITIVE: dict[str, Callable[..., tuple[float, ...]]] = {
     "LogNormal": lambda mu, sigma: (-1, 0, 0, mu, 1 / sigma),
     "log": lambda mu, sigma: (0, 0, 0, mu, 1 / sigma),
     "Gamma": lambda alpha, beta: (alpha - 1, beta, 1, 0, 0),
@@ -43,43 +51,51 @@ class Prior(NamedTuple):
 
     family: str
     arguments: dict[str, Any]
-    dist: Any = None
+    dist: TensorVariable | None = None
 
     def table(self, size: int, jacobian: bool) -> np.ndarray:
-        """Rows for `kriging.marginal_likelihood`; zeros for "other", which PyMC evaluates."""
+        """Observations for `kriging.marginal_likelihood`; zeros for "other", which PyMC evaluates."""
         rows = np.zeros((5, size))
         if self.family in _POSITIVE:
             arguments = {name: np.asarray(value) for name, value in self.arguments.items()}
             for row, value in zip(rows, _POSITIVE[self.family](**arguments)):
                 row[:] = value
-        rows[0] += jacobian and self.family not in ("log", "other")
+        if jacobian and self.family not in ("log", "other"):
+            rows[0] += 1
         return rows.T
 
 
 FLAT, LEARNED = Prior("flat", {}), Prior("learned", {})
 
 
-def defaults(reach: np.ndarray, prior_offsets: np.ndarray, spread: float) -> dict[str, Prior]:
-    """From those attributes of the `Geometry`, and the spread of the response."""
+def defaults(
+    mean_squared: np.ndarray, prior_offsets: np.ndarray, y_scale: float
+) -> dict[str, Prior]:
+    """From those attributes of the `Geometry`, and the scale of the response."""
     return {
         "theta": Prior(
             "log",
-            {"mu": -np.log(reach) - prior_offsets, "sigma": np.minimum(4 + prior_offsets / 3, 7)},
+            {
+                "mu": -np.log(mean_squared) - prior_offsets,
+                "sigma": np.minimum(4 + prior_offsets / 3, 7),
+            },
         ),
         "beta": Prior("scaled", {"scale": 5.0}),
         "gamma": Prior("scaled", {"scale": 1.0, "decay": 2.0}),
-        "sigma2": Prior("log", {"mu": 2 * np.log(spread), "sigma": 4.0}),
-        "noise": Prior("HalfNormal", {"sigma": spread}),
+        "sigma2": Prior("log", {"mu": 2 * np.log(y_scale), "sigma": 4.0}),
+        "noise": Prior("HalfNormal", {"sigma": y_scale}),
         "alpha_scale": Prior("log", {"mu": -4.0, "sigma": 5.0}),
         "alpha_decay": Prior("log", {"mu": np.log(2), "sigma": 0.5}),
     }
 
 
-def resolve(given: Any, fallback: dict[str, Prior], sizes: dict[str, int]) -> dict[str, Prior]:
+def resolve(given: Priors, fallback: dict[str, Prior], sizes: dict[str, int]) -> dict[str, Prior]:
     """A prior for each parameter that the model has, or all the mistakes at once."""
-    if given is None or (isinstance(given, str) and given == "flat"):
-        names = [name for name in NAMES if name != "gamma" or not sizes["alpha_scale"]]
-        given = dict.fromkeys(names, given) if given else {}
+    if given is None:
+        given = {}
+    elif isinstance(given, str) and given == "flat":
+        given = {name: FLAT for name in NAMES if name != "gamma" or not sizes["alpha_scale"]}
+        given = {name: prior for name, prior in given.items() if sizes[name]}
     if not isinstance(given, Mapping):
         raise TypeError(f"priors must be 'flat' or a dict with keys among {listing(NAMES)}.")
     priors, mistakes = {name: fallback[name] for name in NAMES if sizes[name]}, []
@@ -106,7 +122,7 @@ def resolve(given: Any, fallback: dict[str, Prior], sizes: dict[str, int]) -> di
     return priors
 
 
-def _read(value: Any, name: str, size: int) -> Prior:
+def _read(value: object, name: str, size: int) -> Prior:
     if isinstance(value, Prior):
         return value
     if isinstance(value, str) and value == "flat":

@@ -10,24 +10,26 @@ from collections.abc import Callable
 import numpy as np
 
 from ..inference.modes import Mode, climb
-from .latent import Problem
-from .log_density import Target
+from .latent import LatentGP
+from .log_density import LogDensity
 
 MOST_ACTIVE = 16
 _TRIED = 2  # The most promising inputs at each step get a full climb.
 _PATIENCE = 3  # Steps that gain next to nothing.
-_OFF = -20.0  # The log of theta times the reach, for an input that is switched off.
+_OFF = -20.0  # The log of theta times the mean squared distance, for an input that is switched off.
 
 
-def screen(problem: Problem, advance: Callable[[], None]) -> np.ndarray:
+def screen(gp: LatentGP, advance: Callable[[], None]) -> np.ndarray:
     """Log theta, with most inputs switched off."""
-    plain, real = Target(problem.plain(), "mle"), Target(problem, "mle")
-    origin = -np.log(problem.geometry.mean_squared)
+    plain, real = LogDensity(gp.for_screening(), "mle"), LogDensity(gp, "mle")
+    origin = -np.log(gp.geometry.mean_squared)
     levels = ((-1.0, -3.0), (-3.0, -6.0), (0.5, -1.0))
     starts = [
         plain.start(origin + level - np.log(len(origin) / 2), ratio) for level, ratio in levels
     ]
-    dense = max((_climb(plain, start, range(len(origin))) for start in starts), key=_height).vector
+    dense = max(
+        (_climb(plain, start, range(len(origin))) for start in starts), key=_log_density
+    ).vector
     ranking = [*np.argsort(origin - dense[: len(origin)])]
 
     active, idle = [ranking.pop(0)], 0
@@ -35,7 +37,7 @@ def screen(problem: Problem, advance: Callable[[], None]) -> np.ndarray:
     while True:
         judged.append(_climb(real, real.start(current.vector[: len(origin)], -5.0), active))
         if not ranking or len(active) == MOST_ACTIVE or idle == _PATIENCE:
-            return max(judged, key=_height).vector[: len(origin)]
+            return max(judged, key=_log_density).vector[: len(origin)]
         trials = {j: _switch_on(plain, current.vector, j, active) for j in ranking}
         promising = sorted(trials, key=lambda j: -trials[j].value)[:_TRIED]
         climbed = {
@@ -49,25 +51,25 @@ def screen(problem: Problem, advance: Callable[[], None]) -> np.ndarray:
         advance()
 
 
-def _switch_on(target: Target, vector: np.ndarray, j: int, active: list[int]) -> Mode:
+def _switch_on(density: LogDensity, vector: np.ndarray, j: int, active: list[int]) -> Mode:
     """The best of a few guesses at input j's theta, and at what it takes from the nugget."""
-    origin = -np.log(target.problem.geometry.mean_squared)
+    origin = -np.log(density.gp.geometry.mean_squared)
     top, guesses = (vector[active] - origin[active]).max(), []
     for below, less_noise in ((1.5, 0.0), (1.5, 1.5), (4.0, 0.0), (4.0, 1.5)):
         guess = vector.copy()
         guess[j] = origin[j] + top - below
         guess[-1] -= less_noise
-        guesses.append(Mode(target(guess)[0], guess, converged=False))
-    return max(guesses, key=_height)
+        guesses.append(Mode(density(guess)[0], guess, converged=False))
+    return max(guesses, key=_log_density)
 
 
-def _climb(target: Target, start: np.ndarray, active: list[int] | range) -> Mode:
-    origin = -np.log(target.problem.geometry.mean_squared)
-    off, start, bounds = np.setdiff1d(range(len(origin)), active), start.copy(), target.bounds()
+def _climb(density: LogDensity, start: np.ndarray, active: list[int] | range) -> Mode:
+    origin = -np.log(density.gp.geometry.mean_squared)
+    off, start, bounds = np.setdiff1d(range(len(origin)), active), start.copy(), density.bounds()
     start[off] = origin[off] + _OFF
     bounds[off] = start[off, None]
-    return climb(target, start, bounds, len(target.problem.y))
+    return climb(density, start, bounds, len(density.gp.y))
 
 
-def _height(mode: Mode) -> float:
+def _log_density(mode: Mode) -> float:
     return mode.value

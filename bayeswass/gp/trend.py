@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from ..inputs.runs import Runs
 from ..support import checks
 from ..support.messages import listing
 
-NAMED = ("zero", "constant", "linear")
+TrendName: TypeAlias = Literal["zero", "constant", "linear"]
+NAMED = get_args(TrendName)
 _MOST_KNOTS, _LEARNED_KNOTS = 10, 15
 _RUNS_PER_KNOT = 12
 
@@ -36,9 +37,9 @@ class Trend:
         distributions. A callable maps m values to an array of shape (m, functions).
     """
 
-    g: str | Callable[[dict[Hashable, Any]], Any] = "linear"
+    g: TrendName | Callable[[dict[Hashable, Any]], Any] = "linear"
     h: Callable[[Any], Any] | Mapping[Hashable, Callable[[Any], Any]] | None = None
-    basis: str | Callable[[np.ndarray], Any] | None = "lagrange"
+    basis: Literal["lagrange", "spline"] | Callable[[np.ndarray], Any] | None = "lagrange"
 
     def __post_init__(self) -> None:
         if not callable(self.g):
@@ -47,12 +48,12 @@ class Trend:
             checks.choice(self.basis, "basis, unless None or a function,", ("lagrange", "spline"))
         if isinstance(self.h, Mapping):
             object.__setattr__(self, "h", dict(self.h))
-        parts = self.h.values() if isinstance(self.h, Mapping) else [self.h]
-        if self.h is not None and not all(map(callable, parts)):
+        functions = self.h.values() if isinstance(self.h, Mapping) else [self.h]
+        if self.h is not None and not all(map(callable, functions)):
             raise TypeError("h must be a function, or a dict of functions by input.")
 
 
-def as_trend(trend: Any) -> Trend:
+def as_trend(trend: TrendName | Trend) -> Trend:
     if isinstance(trend, Trend):
         return trend
     checks.choice(trend, "trend, unless it is a Trend,", NAMED)
@@ -74,18 +75,18 @@ class Regressors:
     ) -> None:
         self.trend, self._inputs = trend, geometry.inputs
         self.beta = list(self.g(self.covariates(geometry.runs)))
-        takers = [name for name, own in self._inputs.items() if own.has_basis]
-        h = trend.h if isinstance(trend.h, Mapping) else dict.fromkeys(takers, trend.h)
-        if unknown := [name for name in h if name not in takers]:
+        with_basis = [name for name, kind in self._inputs.items() if kind.has_basis]
+        h = trend.h if isinstance(trend.h, Mapping) else dict.fromkeys(with_basis, trend.h)
+        if unknown := [name for name in h if name not in with_basis]:
             raise ValueError(f"h names {listing(unknown)}, not a distribution input.")
         if knots is None:
-            knots = _LEARNED_KNOTS if geometry.learned else default_knots(runs, len(takers))
+            knots = _LEARNED_KNOTS if geometry.learned else default_knots(runs, len(with_basis))
         self.knots = checks.count(knots, "knots")
         self.bases: dict[Hashable, Basis] = {
             name: self._inputs[name].basis(
                 BasisChoice(trend.basis, h.get(name), self.knots, long_tails)
             )
-            for name in takers
+            for name in with_basis
             if trend.basis is not None
         }
         ends = np.cumsum([len(self.beta), *(basis.size for basis in self.bases.values())])
@@ -99,14 +100,14 @@ class Regressors:
 
     def covariates(self, runs: Runs) -> dict[Hashable, np.ndarray]:
         """What g sees of the inputs that ``runs`` has."""
-        seen = {name: self._inputs[name].covariate(runs[name]) for name in runs.columns}
-        return {name: column for name, column in seen.items() if column is not None}
+        covariates = {name: self._inputs[name].covariate(runs[name]) for name in runs.columns}
+        return {name: column for name, column in covariates.items() if column is not None}
 
     def g(self, numbers: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         """The regressors of the numeric inputs by name, from arrays or PyTensor variables."""
         g = self.trend.g
         if not callable(g):
-            intercept = "intercept" + "_" * ("intercept" in numbers)
+            intercept = "intercept_" if "intercept" in numbers else "intercept"
             return {} if g == "zero" else {intercept: 1.0, **(numbers if g == "linear" else {})}
         terms = g({name: column.copy() for name, column in numbers.items()})
         if isinstance(terms, Mapping | pd.DataFrame):
@@ -126,5 +127,5 @@ class Regressors:
 
     def __call__(self, runs: Runs) -> np.ndarray:
         """The transpose of U: shape (coefficients, runs)."""
-        rest = [basis.expect(runs[name]).T for name, basis in self.bases.items()]
-        return np.concatenate([self.numeric(self.covariates(runs), len(runs)), *rest])
+        expectations = [basis.expect(runs[name]).T for name, basis in self.bases.items()]
+        return np.concatenate([self.numeric(self.covariates(runs), len(runs)), *expectations])

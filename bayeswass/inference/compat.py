@@ -8,7 +8,7 @@ import os
 import tempfile
 import warnings
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -24,6 +24,7 @@ with warnings.catch_warnings():
         with tempfile.TemporaryDirectory() as home, patch.dict(os.environ, XDG_CACHE_HOME=home):
             import arviz as az
 
+InferenceData: TypeAlias = Any  # ArviZ 0's class of that name, or under ArviZ 1 a DataTree.
 _OLD = az.__version__.startswith("0.")
 
 
@@ -39,17 +40,19 @@ def nutpie() -> ModuleType:
     return nutpie
 
 
-def inference_data(groups: dict[str, xr.Dataset], attrs: dict[str, Any] | None = None) -> Any:
+def inference_data(
+    groups: dict[str, xr.Dataset], attrs: dict[str, Any] | None = None
+) -> InferenceData:
     idata = az.InferenceData(**groups) if _OLD else xr.DataTree.from_dict(groups)
     idata.attrs = dict(attrs or {})
     return idata
 
 
-def group(idata: Any, name: str) -> xr.Dataset:
+def group(idata: InferenceData, name: str) -> xr.Dataset:
     return idata[name] if _OLD else idata[name].to_dataset()
 
 
-def groups(idata: Any) -> dict[str, xr.Dataset]:
+def groups(idata: InferenceData) -> dict[str, xr.Dataset]:
     """By name, or by path if nested."""
     if _OLD:
         return {name: idata[name] for name in idata.groups()}

@@ -1,19 +1,22 @@
 """Draws as labelled data, and what to tell the user about them."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..support import checks
+from ..support.messages import Message, Option
 from . import compat
 
 NUTS, METROPOLIS = "NUTS", "independence Metropolis"
 STRAY_DIVERGENCES = 0.005  # The share of the transitions that may diverge without a warning.
 
 
-def dataset(variables: dict[str, tuple[Any, np.ndarray]], coords: dict[str, Any]) -> xr.Dataset:
+def dataset(
+    variables: Mapping[str, tuple[Sequence[str], np.ndarray]], coords: Mapping[str, object]
+) -> xr.Dataset:
     """Draws by name, each with its dimensions after chain and draw."""
     data = xr.Dataset(
         {name: (("chain", "draw", *dims), x) for name, (dims, x) in variables.items()}
@@ -34,8 +37,8 @@ def summarise(posterior: xr.Dataset, level: float) -> pd.DataFrame:
     lower, median, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=(0, 1))
     ess, r_hat = compat.bulk_ess(draws), compat.r_hat(draws)
     moments = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
-    rest = {"lower": lower, "upper": upper, "median": median, "ess_bulk": ess, "r_hat": r_hat}
-    return pd.DataFrame(moments | rest, index=pd.Index(labels, name="parameter"))
+    limits = {"lower": lower, "upper": upper, "median": median, "ess_bulk": ess, "r_hat": r_hat}
+    return pd.DataFrame(moments | limits, index=pd.Index(labels, name="parameter"))
 
 
 def describe_chains(statistics: xr.Dataset) -> str:
@@ -79,9 +82,15 @@ def faults(draws: np.ndarray, statistics: xr.Dataset) -> list[str]:
 def warn_if_unconverged(draws: np.ndarray, statistics: xr.Dataset, remedy: str) -> bool:
     if found := faults(draws, statistics):
         is_metropolis = statistics.attrs.get("sampler") == METROPOLIS
-        tuning = 'sampler="nuts"' if is_metropolis else "a higher target_accept (such as 0.99)"
+        tuning = (
+            Option("sampler", "nuts") if is_metropolis else "a higher target_accept (such as 0.99)"
+        )
         checks.warn(
-            f"The posterior may be unreliable: {', and '.join(found)}. Try more draws, "
-            f"{tuning}, {remedy}."
+            Message(
+                "The posterior may be unreliable: {faults}. Try more draws, {tuning}, {remedy}.",
+                faults=", and ".join(found),
+                tuning=tuning,
+                remedy=remedy,
+            )
         )
     return bool(found)

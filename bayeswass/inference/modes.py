@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from ..support.messages import Message, Option
+
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _TYPICAL_STEPS = 25
@@ -29,8 +31,11 @@ def rivals(modes: list[Mode]) -> list[Mode]:
     modes = sorted(modes, key=lambda mode: -mode.value)
     if not np.isfinite(modes[0].value):
         raise ValueError(
-            "The likelihood could not be computed at any start. Check that the priors allow "
-            'sensible values, or try noise="estimate".'
+            Message(
+                "The likelihood could not be computed at any start. Check that the priors allow "
+                "sensible values, or try {remedy}.",
+                remedy=Option("noise", "estimate"),
+            )
         )
     return [mode for mode in modes if mode.value > modes[0].value - _RIVAL - len(mode.vector)]
 

@@ -18,10 +18,10 @@ from . import compat, metropolis, nuts
 from .diagnostics import METROPOLIS, NUTS, STRAY_DIVERGENCES, dataset
 from .gaussianisation import Gaussianised
 from .modes import Density
+from .settings import SamplerSettings
 from .warp_u import Laplace, WarpU, separate_modes, shares_of, unvisited_share
 
 Advance = Callable[[float], None]
-Sampler = Literal["auto", "nuts"]
 
 _MOST_PILOTS, _LEAST_PILOT_DRAWS = 3, 150
 # Autocorrelation times: the transitions that one effective draw takes.
@@ -29,27 +29,6 @@ _QUICK = 2.0  # Up to here the coordinates need no mending.
 _WANTED = 3.0  # Thinning aims for this.
 _SLOWEST_METROPOLIS = 8.0  # Beyond this NUTS is the quicker.
 _MOST_THINNING = 6
-
-
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """The arguments of `WassersteinGP.sample`."""
-
-    draws: int
-    chains: int
-    tune: int
-    target_accept: float = 0.8
-    sampler: Sampler = "auto"
-    progressbar: bool = False
-    label: str = "Sampling"
-
-    def __post_init__(self) -> None:
-        checks.count(self.draws, "draws", least=8)
-        checks.count(self.chains, "chains")
-        checks.count(self.tune, "tune", least=10)
-        checks.choice(self.sampler, "sampler", get_args(Sampler))
-        if not 0 < self.target_accept < 1:
-            raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept}.")
 
 
 class _Draws(NamedTuple):
@@ -107,7 +86,7 @@ class _Chain:
 def sample(
     density: Density,
     optima: list[np.ndarray],
-    settings: Settings,
+    settings: SamplerSettings,
     rng: np.random.Generator,
     *,
     widest: float,
@@ -142,7 +121,7 @@ def sample(
 def _warm_up(
     density: Density,
     modes: list[Laplace],
-    settings: Settings,
+    settings: SamplerSettings,
     rng: np.random.Generator,
     advance: Advance,
     *,

@@ -1,37 +1,53 @@
-"""A model of one response before it is fitted: its rows, transform, noise and latent process."""
+"""What a likelihood must do."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from ..gp.latent import Options, Problem
-from ..gp.observations import Grouping, Rows, counted
-from ..transforms.response import Link
-from .varying_noise import VaryingNoise, learn_noise
+from ..gp.fitted import FittedGP
+from ..gp.latent import LatentGP
+from ..gp.observations import Observations
+from ..inputs.kind import Arrays
+from ..transforms.box_cox import Transform
+from ..transforms.link import Link
+
+if TYPE_CHECKING:
+    from .varying_noise import LogVarianceGP
 
 
-@dataclass(frozen=True, eq=False)
-class Setup:
-    rows: Rows  # In the user's units.
-    link: Link | None
-    noise: VaryingNoise | None
-    problem: Problem  # On the latent scale.
+class Likelihood(ABC):
+    """How the responses arise from the latent Gaussian process.
+
+    The kriging algebra knows only normal noise. So a likelihood restates the user's
+    ``observations`` as normal ones of the latent ``gp``, and once that is fitted, gives the `link`
+    back. The defaults suit a response that is the latent surface plus normal noise.
+    """
+
+    observations: Observations
+    gp: LatentGP
+    transform: Transform | None = None
+    log_variance: LogVarianceGP | None = None  # If the latent noise varies with the inputs.
+
+    @abstractmethod
+    def describe(self) -> str:
+        """A few words for the model's description."""
+
+    def link(self, fitted: FittedGP) -> Link | None:
+        return None
 
     def log_jacobians(self) -> np.ndarray:
-        """For each run, what turns a log density on the latent scale into one of its rows."""
-        source = self.problem.source
-        rows = counted(self.rows, source)
-        slopes = self.link.log_slope(self.rows.y[rows]) if self.link else np.zeros(len(rows))
-        return np.bincount(source[rows], slopes)
+        """For each run, what turns a log density of the latent data into one of its rows."""
+        return np.zeros(len(self.gp.y))
 
+    def arrays(self) -> Arrays:
+        """What it has learned, for a saved fit. Its ``__init__`` takes them back as ``stored``."""
+        return {}
 
-def set_up(
-    rows: Rows, options: Options, link: Link | None, grouping: Grouping | None = None
-) -> Setup:
-    problem = Problem(link.apply(rows) if link else rows, options, grouping)
-    if not rows.varying:
-        return Setup(rows, link, None, problem)
-    noise = learn_noise(problem)
-    return Setup(rows, link, noise, noise.apply(problem))
+    def with_variance_inflation(self, factor: float) -> Self:
+        inflated = copy.copy(self)
+        inflated.gp = self.gp.with_variance_inflation(factor)
+        return inflated

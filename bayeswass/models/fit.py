@@ -3,31 +3,44 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
 from html import escape
-from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..gp.conditional import Estimate
-from ..prediction.protocols import tabulate_several
-from ..prediction.single_output import ScalarSurrogate
-from ..saved_fits import records
+from ..gp.fitted import FittedGP
+from ..inputs.kind import Arrays
+from ..prediction.protocols import left_out_table, predictive_tables
+from ..prediction.single_output import SingleOutputPredictor
+from ..saved_fits.model import DISPLACED_GROUP, GROUP, store_model
+from ..saved_fits.table import store_table
 from ..support import archive, checks
+from ..support.aliases import FilePath, Table
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+    from .wasserstein_gp import WassersteinGP
+
+
+class Record(NamedTuple):
+    """The contents of a saved fit."""
+
+    groups: dict[str, xr.Dataset]
+    settings: dict[str, Any]
+    attrs: dict[str, Any]  # The user's.
 
 
 class Fit(ABC):
     """A fitted `WassersteinGP`, which is its ``model``."""
 
-    def __init__(self, model: Any, estimate: Estimate) -> None:
-        self._surrogate = ScalarSurrogate(model._setup, estimate)
-        self._problem = estimate.process.problem
-        self.model, self.method, self.jitter = model, estimate.method, self._problem.jitter
+    def __init__(self, model: WassersteinGP, fitted: FittedGP) -> None:
+        self._predictor, self._gp = SingleOutputPredictor(model._likelihood, fitted), model._gp
+        self.model, self.method, self.jitter = model, fitted.method, self._gp.jitter
 
-    def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
+    def predict(self, X: Table, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """The predictive ``mean``, ``sd`` and equal-tailed interval ``lower`` to ``upper``.
 
         They describe the response surface. ``observed=True`` adds the noise of a new observation;
@@ -35,31 +48,28 @@ class Fit(ABC):
 
         With a transform the surface is the mean response, and there is also a ``median``.
         """
-        level, runs = checks.level(level), self._surrogate.geometry.read(X)
-        (table,) = tabulate_several(self._surrogate, runs, level, observed=observed)
-        return pd.DataFrame(table, runs.index, self._surrogate.columns)
+        level, runs = checks.level(level), self._predictor.geometry.read(X)
+        (table,) = predictive_tables(self._predictor, runs, level, observed=observed)
+        return pd.DataFrame(table, runs.index, self._predictor.columns)
 
-    def noise_sd(self, X: Any) -> pd.Series:
+    def noise_sd(self, X: Table) -> pd.Series:
         """The standard deviation of one observation at each run, in the response's units."""
-        runs = self._surrogate.geometry.read(X)
-        return pd.Series(self._surrogate.noise_sd(runs), runs.index, name="noise_sd")
+        runs = self._predictor.geometry.read(X)
+        return pd.Series(self._predictor.noise_sd(runs), runs.index, name="noise_sd")
 
     def draw(
-        self, X: Any, n: int, seed: checks.Seed = None, *, observed: bool = False
+        self, X: Table, n: int, seed: checks.Seed = None, *, observed: bool = False
     ) -> np.ndarray:
         """Joint draws of the response surface, or of new observations: shape (n, len(X))."""
-        n, runs = checks.count(n, "n"), self._surrogate.geometry.read(X)
-        return self._surrogate.draw(runs, n, np.random.default_rng(seed), observed=observed)
+        n, runs = checks.count(n, "n"), self._predictor.geometry.read(X)
+        return self._predictor.draw(runs, n, np.random.default_rng(seed), observed=observed)
 
     def loo(self, level: float = 0.95) -> pd.DataFrame:
         """Predict each row's y, noise included, from the other runs; replicates go out together."""
-        level, surrogate = checks.level(level), self._surrogate
-        tables = [predictive.table(level) for predictive, _ in surrogate.left_out(repeats=True)]
-        return pd.DataFrame(
-            np.concatenate(tables), self._problem.rows.table.index, surrogate.columns
-        )
+        table = left_out_table(self._predictor, checks.level(level))
+        return pd.DataFrame(table, self._gp.observations.inputs.index, self._predictor.columns)
 
-    def expression(self, inputs: Mapping[Hashable, Any] | pd.DataFrame) -> tuple[Any, Any]:
+    def expression(self, inputs: Table) -> tuple[TensorVariable, TensorVariable]:
         """The predictive mean (m,) and covariance (m, m) as differentiable PyTensor variables.
 
         ``inputs`` gives every input one value, or m of them. A numeric input may be a PyTensor
@@ -69,37 +79,38 @@ class Fit(ABC):
         """
         from ..symbolic.expression import expression
 
-        return expression(self._surrogate.ensemble(), inputs)
+        return expression(self._predictor.ensemble(), inputs)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write one netCDF file, atomically, for `bayeswass.load`."""
-        (groups, settings, attrs) = self._record()
-        (arrays, labels) = records.store_table(self._problem.rows.table)
-        groups[records.OWN] = groups[records.OWN].assign(arrays)
+        groups, settings, attrs = self._record()
+        arrays, labels = store_table(self._gp.observations.inputs)
+        groups[GROUP] = groups[GROUP].assign(arrays)
         archive.write(path, groups, settings | labels, attrs)
 
-    def _record(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
-        """The groups, settings and attributes of a file, all but the table's."""
-        (groups, point, attrs), setup = self._stored(), self._surrogate.setup
-        if records.OWN in groups:
-            groups[records.DISPLACED] = groups[records.OWN]
-        groups[records.OWN] = xr.Dataset(records.arrays(setup) | point)
-        settings = {"method": self.method, "choices": self.model._choices}
-        return groups, settings | records.settings(setup), attrs
+    def _record(self) -> Record:
+        """All but the table of inputs."""
+        groups, estimates, attrs = self._stored()
+        arrays, settings = store_model(self.model._likelihood)
+        if GROUP in groups:
+            groups[DISPLACED_GROUP] = groups[GROUP]
+        groups[GROUP] = xr.Dataset({**arrays, **estimates})
+        settings = {"method": self.method, "choices": self.model._decisions, **settings}
+        return Record(groups, settings, attrs)
 
     @abstractmethod
     def summary(self) -> pd.DataFrame:
         """A row for each parameter."""
 
     @abstractmethod
-    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
+    def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, Any]]:
         """The file's groups, arrays to go beside the runs, and the user's attributes."""
 
     @abstractmethod
     def _headline(self) -> str: ...
 
-    def __predictors__(self) -> ScalarSurrogate:
-        return self._surrogate
+    def __predictors__(self) -> SingleOutputPredictor:
+        return self._predictor
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)

@@ -1,29 +1,41 @@
 """Opening a saved fit."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping
-from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import xarray as xr
 
-from ..gp.plugin import Plugin
+from ..gp.hyperparameters import Hyperparameters
+from ..gp.plugin import PluginGP
 from ..gp.trend import Trend
-from ..likelihoods.base import Setup
-from ..multioutput.decomposition import Reduction
-from ..saved_fits import records
+from ..likelihoods.base import Likelihood
+from ..multioutput.decomposition import Decomposition
+from ..saved_fits import outputs as saved_outputs
+from ..saved_fits.model import DISPLACED_GROUP, GROUP, restore_model
+from ..saved_fits.table import restore_table
 from ..support import archive
-from .multi_output_gp import MultiOutputFit, MultiOutputGP
+from ..support.aliases import FilePath
+from .multi_output_fit import MultiOutputFit
+from .multi_output_gp import MultiOutputGP
 from .plugin_fit import PluginFit
-from .wasserstein_gp import WassersteinGP
+from .wasserstein_gp import model_with
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+    from .posterior_fit import PosteriorFit
 
 
 def load(
-    path: str | PathLike[str],
+    path: FilePath,
     *,
     trend: Trend | None = None,
-    priors: Mapping[str, Any] | None = None,
-) -> Any:
+    priors: Mapping[str, TensorVariable] | None = None,
+) -> PluginFit | PosteriorFit | MultiOutputFit:
     """Open a saved fit. Nothing in the file is run as code.
 
     Parameters
@@ -36,51 +48,58 @@ def load(
     """
     groups, attrs = archive.read(path)
     try:
-        settings, own = json.loads(attrs["bayeswass_settings"]), groups[records.OWN]
-        X = records.restore_table(settings, own)
+        settings = json.loads(attrs["bayeswass_settings"])
+        X = restore_table(settings, groups[GROUP])
         if "components" in settings:
-            return _several(X, settings, groups, trend, priors or {})
-        theirs = {name: value for name, value in attrs.items() if not name.startswith("bayeswass_")}
-        return _fit(
-            records.restore(X, settings, own, trend, priors or {}), settings, groups, theirs
-        )
+            return _multi_output_fit(X, settings, groups, trend, priors or {})
+        likelihood = restore_model(X, settings, groups[GROUP], trend, priors or {})
+        user_attrs = {
+            key: value for key, value in attrs.items() if not key.startswith("bayeswass_")
+        }
+        return _fit(likelihood, settings, groups, user_attrs)
     except (KeyError, TypeError, IndexError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged: part of the fit is missing ({error!r}).") from None
 
 
-def _several(
-    X: Any, settings: dict[str, Any], groups: dict[str, xr.Dataset], trend: Any, priors: Any
+def _multi_output_fit(
+    X: pd.DataFrame,
+    settings: dict[str, Any],
+    groups: dict[str, xr.Dataset],
+    trend: Trend | None,
+    priors: Mapping[str, TensorVariable],
 ) -> MultiOutputFit:
-    fits: list[Any] = []
-    for k, stored in enumerate(settings["components"]):
+    fits, likelihoods, distinct = [], [], None
+    for k, component in enumerate(settings["components"]):
         prefix = f"component_{k}/"
-        own = {
-            name.removeprefix(prefix): group
-            for name, group in groups.items()
-            if name.startswith(prefix)
+        inner = {
+            n.removeprefix(prefix): group for n, group in groups.items() if n.startswith(prefix)
         }
-        setup = records.restore(
-            X, stored, own[records.OWN], trend, priors, fits[0].model._setup if fits else None
-        )
-        fits.append(_fit(setup, stored, own, stored["attrs"]))
-    outputs, components = records.restore_outputs(settings["outputs"], groups[records.OUTPUTS])
-    model = MultiOutputGP.__new__(MultiOutputGP)
-    model._hold(
-        Reduction(outputs, components, [fit.model._setup for fit in fits], settings["choices"])
+        likelihood = restore_model(X, component, inner[GROUP], trend, priors, distinct)
+        distinct = likelihood.gp.distinct  # The components share their distances.
+        likelihoods.append(likelihood)
+        fits.append(_fit(likelihood, component, inner, component["attrs"]))
+    outputs, components = saved_outputs.restore_outputs(
+        settings["outputs"], groups[saved_outputs.GROUP]
+    )
+    decomposition = Decomposition(outputs, components, likelihoods)
+    model = MultiOutputGP(
+        X, outputs.y, _decomposition=decomposition, _decisions=settings["choices"]
     )
     return MultiOutputFit(model, fits)
 
 
 def _fit(
-    setup: Setup, settings: dict[str, Any], groups: dict[str, xr.Dataset], attrs: dict[str, Any]
-) -> Any:
-    model, own = WassersteinGP._of(setup, settings.get("choices", [])), groups.pop(records.OWN)
+    likelihood: Likelihood,
+    settings: dict[str, Any],
+    groups: dict[str, xr.Dataset],
+    attrs: dict[str, Any],
+) -> PluginFit | PosteriorFit:
+    model, runs = model_with(likelihood, settings.get("choices", [])), groups.pop(GROUP)
     if settings["method"] != "nuts":
-        return PluginFit(
-            model, Plugin(setup.problem, records.restore_point(own), settings["method"])
-        )
+        hyper = Hyperparameters.from_arrays({str(name): x.values for name, x in runs.items()})
+        return PluginFit(model, PluginGP(likelihood.gp, hyper, settings["method"]))
     from .posterior_fit import PosteriorFit
 
-    if records.DISPLACED in groups:
-        groups[records.OWN] = groups.pop(records.DISPLACED)
+    if DISPLACED_GROUP in groups:
+        groups[GROUP] = groups.pop(DISPLACED_GROUP)
     return PosteriorFit(model, groups, attrs)

@@ -1,34 +1,51 @@
-"""A model of several outputs, or of a distribution, and its fit."""
+"""A model of several outputs, or of a distribution."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import replace
-from html import escape
-from os import PathLike
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from ..gp.options import Kernel, Method, Metric, ModelOptions
 from ..gp.plugin import plug_in
-from ..inputs.columns import objects
+from ..gp.priors import Priors
+from ..gp.trend import Trend, TrendName
+from ..inference.settings import Sampler, SamplerSettings
 from ..inputs.runs import as_runs
-from ..multioutput.decomposition import Reduction, read_outputs, reduce
-from ..multioutput.predictor import Combined
-from ..multioutput.responses import WEIGHTS
-from ..prediction.protocols import tabulate_several
-from ..saved_fits import records
-from ..support import archive, checks
+from ..multioutput.decomposition import Decomposition, decompose
+from ..multioutput.responses import NoiseByOutput, read_outputs
+from ..selection.several_outputs import TransformByOutput, with_transforms
+from ..support import checks
+from ..support.aliases import Responses, Table
 from ..support.messages import listing
 from ..support.progress import progress
 from ..support.threads import parallel, spawn
+from .multi_output_fit import MultiOutputFit
 from .plugin_fit import PluginFit
-from .wasserstein_gp import WassersteinGP, describe, with_defaults
+from .wasserstein_gp import WassersteinGP, describe, model_with, with_decisions
 
-if TYPE_CHECKING:
-    from ..inference.sampling import Sampler
+
+class Keywords(TypedDict, total=False):
+    """The options of `WassersteinGP`, as `MultiOutputGP` takes them."""
+
+    kernel: Kernel
+    trend: TrendName | Trend
+    knots: int | None
+    noise: NoiseByOutput
+    priors: Priors
+    metric: Metric
+    separable: bool
+    transform: TransformByOutput
+    log: Collection[Hashable]
+
+
+def refuse_unknown_options(given: Iterable[str]) -> None:
+    known = Keywords.__annotations__
+    if unknown := [name for name in given if name not in known]:
+        raise TypeError(f"There is no option {listing(unknown)}; use {listing(known, 12)}.")
 
 
 class MultiOutputGP:
@@ -46,37 +63,27 @@ class MultiOutputGP:
         dict of standard errors by output. Priors are on the components, of variance about one.
     """
 
-    def __init__(self, X: Any, Y: Any, components: int | None = None, **options: Any) -> None:
-        self._build(X, Y, components, options, free=set(), show=True)
-
-    def _build(
+    def __init__(
         self,
-        X: Any,
-        Y: Any,
-        count: int | None,
-        given: dict[str, Any],
+        X: Table,
+        Y: Responses,
+        components: int | None = None,
         *,
-        free: set[str],
-        show: bool,
+        _decomposition: Decomposition | None = None,  # One that is made already.
+        _decisions: Iterable[object] = (),
+        **options: Unpack[Keywords],
     ) -> None:
-        options, noise, transform = with_defaults(given)
-        table = as_runs(X)
-        self._hold(
-            reduce(
-                table,
-                read_outputs(Y, table.index),
-                count,
-                noise,
-                transform,
-                options,
-                free,
-                show=show,
-            )
-        )
-
-    def _hold(self, reduction: Reduction) -> None:
-        self._reduction = reduction
-        self._models = [WassersteinGP._of(setup, []) for setup in reduction.setups]
+        if _decomposition is None:
+            refuse_unknown_options(options)
+            given: dict[str, Any] = dict(options)
+            noise, transform = given.pop("noise", None), given.pop("transform", None)
+            shared, inputs = ModelOptions(**given), as_runs(X)
+            outputs = read_outputs(Y, inputs.index)
+            by_output = outputs.observations(inputs, noise)
+            outputs, _decisions = with_transforms(outputs, by_output, transform, shared)
+            _decomposition = decompose(outputs, by_output, shared, components, show=True)
+        self._decomposition, self._decisions = _decomposition, [*map(str, _decisions)]
+        self._models = [model_with(likelihood) for likelihood in _decomposition.likelihoods]
 
     @property
     def X(self) -> pd.DataFrame:
@@ -86,7 +93,7 @@ class MultiOutputGP:
     @property
     def Y(self) -> pd.DataFrame | pd.Series:
         """A copy of the training responses."""
-        outputs, index = self._reduction.outputs, self._reduction.setups[0].rows.table.index
+        outputs, index = self._decomposition.outputs, self._models[0]._gp.observations.inputs.index
         if outputs.distributions is not None:
             return pd.Series(outputs.distributions.copy(), index, name=outputs.label)
         return pd.DataFrame(outputs.y.copy(), index, outputs.names)
@@ -111,9 +118,7 @@ class MultiOutputGP:
         sampler: Sampler = "auto",
     ) -> MultiOutputFit:
         """As `WassersteinGP.sample`, for each component."""
-        from ..inference.sampling import Settings
-
-        settings = Settings(
+        settings = SamplerSettings(
             draws=draws,
             chains=chains,
             tune=tune,
@@ -126,7 +131,7 @@ class MultiOutputGP:
         for k, (model, rng) in enumerate(zip(self._models, streams), 1):
             label = f"Sampling component {k} of {len(streams)}"
             fits.append(model._sample(replace(settings, label=label), rng))
-        return MultiOutputFit(self, fits)._checked()
+        return self._checked(MultiOutputFit(self, fits))
 
     def build_model(self) -> NoReturn:
         """Refused: each component is a PyMC model of its own."""
@@ -134,156 +139,37 @@ class MultiOutputGP:
             "Each component has its own PyMC model: fit.components[0].model.build_model()."
         )
 
-    def _plug_in(self, method: str, starts: int | None, *, show: bool) -> MultiOutputFit:
+    def _plug_in(self, method: Method, starts: int | None, *, show: bool) -> MultiOutputFit:
         starts = None if starts is None else checks.count(starts, "starts")
+
+        def fit(model: WassersteinGP) -> PluginFit:
+            fitted = plug_in(model._gp, method, starts)
+            advance()
+            return PluginFit(model, fitted)
+
+        runs = len(self._models[0]._gp.y)
         with progress("Optimising", len(self._models), show=show) as advance:
+            # Larger fits share the cores among their starts.
+            fits = parallel(fit, self._models, worth=50 < runs <= 100)
+        return self._checked(MultiOutputFit(self, fits))
 
-            def fit(model: WassersteinGP) -> PluginFit:
-                own = PluginFit(model, plug_in(model._problem, method, starts))
-                advance()
-                return own
-
-            runs = len(
-                self._models[0]._problem.y
-            )  # Larger fits share the cores among their starts.
-            return MultiOutputFit(
-                self, parallel(fit, self._models, worth=50 < runs <= 100)
-            )._checked()
+    @staticmethod
+    def _checked(fit: MultiOutputFit) -> MultiOutputFit:
+        fit._predictors.check()
+        return fit
 
     def __repr__(self) -> str:
-        outputs, _, setups, choices = self._reduction
-        what = (
-            f"the distribution {outputs.label}"
-            if outputs.distributions is not None
-            else listing(outputs.names)
-        )
-        head = f"MultiOutputGP of {what}, in {len(setups)} components, {describe(setups[0])}"
-        for kind in sorted({link.name for link in outputs.links if link}):
-            names = [
-                n for n, link in zip(outputs.names, outputs.links) if link and link.name == kind
-            ]
-            head += f", {kind} transform"
-            head += f" of {listing(names)}" * (len(names) < len(outputs.names))
-        return "\n  ".join([head, *(["Chosen by leave-one-out:", *choices] if choices else [])])
-
-
-class MultiOutputFit:
-    """What `MultiOutputGP` fits. Its methods are those of a single fit, by output.
-
-    Attributes
-    ----------
-    components : list
-        A `PluginFit` or a `PosteriorFit` for each component, the best predicted first.
-    """
-
-    def __init__(self, model: MultiOutputGP, components: list[Any]) -> None:
-        self.model, self.components, self.method = model, components, components[0].method
-        self._outputs = model._reduction.outputs
-        parts = [fit._surrogate for fit in components]
-        self._combined = Combined(self._outputs, model._reduction.components, parts)
-
-    def predict(self, X: Any, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
-        """For numbers, ``predict(X)[name]`` is that output's table.
-
-        For a distribution, ``mean``, ``lower`` and ``upper`` are distributions. The last two
-        bound each true quantile, and ``sd`` is the root mean squared W2 error to expect.
-        """
-        level, runs = checks.level(level), self._combined.geometry.read(X)
-        return self._table(
-            tabulate_several(self._combined, runs, level, observed=observed), runs.index
-        )
-
-    def loo(self, level: float = 0.95) -> pd.DataFrame:
-        """As `predict`, for each row from the other runs. The components themselves are held."""
-        level = checks.level(level)
-        tables = [
-            next(own.left_out(repeats=True))[0].table(level)
-            for own in self._combined.by_output.values()
-        ]
-        return self._table(tables, self.components[0]._problem.rows.table.index)
-
-    def draw(
-        self, X: Any, n: int, seed: checks.Seed = None, *, observed: bool = False
-    ) -> np.ndarray:
-        """Joint draws, of shape (n, runs, outputs); for a distribution, (n, runs) of them."""
-        n, runs = checks.count(n, "n"), self._combined.geometry.read(X)
-        draws = self._combined.draw(runs, n, np.random.default_rng(seed), observed=observed)
-        if self._outputs.distributions is None:
-            return draws
-        return self._distributions(np.concatenate(draws)).reshape(n, len(runs))
-
-    def noise_sd(self, X: Any) -> pd.DataFrame | pd.Series:
-        """That of one observation, by output; for a distribution, in W2."""
-        runs = self._combined.geometry.read(X)
-        sds = np.column_stack([own.noise_sd(runs) for own in self._combined.by_output.values()])
-        if self._outputs.distributions is None:
-            return pd.DataFrame(sds, runs.index, self._outputs.names)
-        return pd.Series(np.sqrt(sds**2 @ WEIGHTS), runs.index, name="noise_sd")
-
-    def summary(self) -> pd.DataFrame:
-        """Each component's parameters."""
-        return pd.concat(
-            dict(enumerate(fit.summary() for fit in self.components)), names=["component"]
-        )
-
-    def expression(self, inputs: Any) -> dict[Hashable, tuple[Any, Any]]:
-        """For each output that is a number, its mean and covariance as PyTensor variables."""
-        from ..symbolic.expression import expression
-
-        if self._outputs.distributions is not None:
-            raise TypeError("A distribution as the response has no expression; use a component's.")
-        return {
-            name: expression(own.ensemble(), inputs)
-            for name, own in self._combined.by_output.items()
+        outputs, _, likelihoods = self._decomposition
+        subject = listing(outputs.names)
+        if outputs.distributions is not None:
+            subject = f"the distribution {outputs.label}"
+        text = f"MultiOutputGP of {subject}, in {len(likelihoods)} components, {describe(likelihoods[0])}"
+        transformed = {
+            n: t.name for n, t in zip(outputs.names, outputs.transforms) if t is not None
         }
-
-    def thinned(self, draws: int = 200) -> MultiOutputFit:
-        """A lighter posterior; see `PosteriorFit.thinned`."""
-        if self.method != "nuts":
-            raise TypeError("A plug-in fit has no draws to thin.")
-        return MultiOutputFit(self.model, [fit.thinned(draws) for fit in self.components])
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write one netCDF file, atomically, for `bayeswass.load`."""
-        arrays, settings = records.store_table(self.components[0]._problem.rows.table)
-        groups = {records.OWN: xr.Dataset(arrays)}
-        groups[records.OUTPUTS], settings["outputs"] = records.store_outputs(
-            *self.model._reduction[:2]
-        )
-        settings |= {"choices": self.model._reduction.choices, "components": []}
-        for k, fit in enumerate(self.components):
-            own, record, attrs = fit._record()
-            groups |= {f"component_{k}/{name}": group for name, group in own.items()}
-            settings["components"].append(record | {"attrs": attrs})
-        archive.write(path, groups, settings, {})
-
-    def _checked(self) -> MultiOutputFit:
-        self._combined.check()
-        return self
-
-    def _distributions(self, quantiles: np.ndarray) -> np.ndarray:
-        return objects([self._outputs.as_distribution(own) for own in quantiles])
-
-    def _table(self, tables: list[np.ndarray], index: pd.Index) -> pd.DataFrame:
-        if self._outputs.distributions is None:
-            labels = [
-                (name, column)
-                for name, own in self._combined.by_output.items()
-                for column in own.columns
-            ]
-            return pd.DataFrame(np.hstack(tables), index, pd.MultiIndex.from_tuples(labels))
-        mean, sd, lower, upper = np.transpose(tables)[:4]
-        mean, lower, upper = map(self._distributions, (mean, lower, upper))
-        return pd.DataFrame(
-            {"mean": mean, "sd": np.sqrt(sd**2 @ WEIGHTS), "lower": lower, "upper": upper}, index
-        )
-
-    def __predictors__(self) -> Combined:
-        return self._combined
-
-    def __repr__(self) -> str:
-        lines = [f"Component {k}: {fit._headline()}" for k, fit in enumerate(self.components)]
-        return "\n".join([*lines, repr(self.model)])
-
-    def _repr_html_(self) -> str:
-        return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(repr(self))}</pre>'
+        for kind in sorted(set(transformed.values())):
+            names = [name for name in transformed if transformed[name] == kind]
+            text += f", {kind} transform"
+            if len(names) < len(outputs.names):
+                text += f" of {listing(names)}"
+        return with_decisions(text, self._decisions)

@@ -1,14 +1,19 @@
 """The fit that `fit_mle` and `fit_map` return."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..gp.plugin import Plugin
-from ..saved_fits import records
+from ..gp.plugin import PluginGP
+from ..inputs.kind import Arrays
 from .fit import Fit
+
+if TYPE_CHECKING:
+    from .wasserstein_gp import WassersteinGP
 
 
 class PluginFit(Fit):
@@ -17,7 +22,7 @@ class PluginFit(Fit):
     Attributes
     ----------
     theta, beta : Series
-        By input, or by part under the learned metric; and by regressor.
+        By input, or by feature under the learned metric; and by regressor.
     gamma : Series
         alpha at each input's knots. Where the intercept holds its level, it sums to zero.
     alpha_scale, alpha_decay : Series
@@ -34,34 +39,34 @@ class PluginFit(Fit):
         Of the responses in their own units. With a transform, the rest are on its scale.
     """
 
-    def __init__(self, model: Any, plugin: Plugin) -> None:
+    def __init__(self, model: WassersteinGP, plugin: PluginGP) -> None:
         super().__init__(model, plugin)
-        problem, regressors = self._problem, self._problem.regressors
+        gp, regressors = self._gp, self._gp.regressors
         beta, gamma = np.split(plugin.coefficients(), [len(regressors.beta)])
-        theta = plugin.process.hyper.theta[0].copy()
-        self.theta = pd.Series(theta, problem.geometry.labels, name="theta")
+        theta = plugin.conditional.hyper.theta[0].copy()
+        self.theta = pd.Series(theta, gp.geometry.labels, name="theta")
         self.beta = pd.Series(beta, regressors.beta, name="beta")
         self.gamma = pd.Series(gamma, regressors.gamma, name="gamma")
-        hyper, alphas = plugin.process.hyper, list(regressors.bases)[: problem.sizes["alpha_scale"]]
+        hyper, alphas = plugin.conditional.hyper, list(regressors.bases)[: gp.sizes["alpha_scale"]]
         self.alpha_scale = pd.Series(hyper.alpha_scale[0].copy(), alphas, name="alpha_scale")
         self.alpha_decay = pd.Series(hyper.alpha_decay[0].copy(), alphas, name="alpha_decay")
         self.sigma2, self.df, self.log_likelihood = plugin.sigma2, plugin.df, plugin.log_likelihood
-        self.log_likelihood += model._setup.log_jacobians().sum()
-        self.noise = plugin.noise if problem.estimated else None
+        self.log_likelihood += model._likelihood.log_jacobians().sum()
+        self.noise = plugin.noise if gp.estimates_noise else None
 
     def summary(self) -> pd.DataFrame:
         """The estimate of each parameter, then the degrees of freedom and the jitter."""
         rows: dict[str, float] = {}
-        for name, labels in self._problem.labels().items():
+        for name, labels in self._gp.labels().items():
             rows |= {f"{name}[{k}]": value for k, value in zip(labels, getattr(self, name))}
         for name in ("sigma2", "noise", "df", "jitter"):
             if getattr(self, name) is not None:
                 rows[name] = getattr(self, name)
         return pd.Series(rows, name="estimate").rename_axis("parameter").to_frame()
 
-    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
-        point = records.store_point(self._surrogate.process.hyper)
-        return {"observed_data": xr.Dataset({"y": ("run", self._problem.y)})}, point, {}
+    def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, Any]]:
+        estimates = self._predictor.conditional.hyper.to_arrays()
+        return {"observed_data": xr.Dataset({"y": ("run", self._gp.y)})}, estimates, {}
 
     def _headline(self) -> str:
         return f"Plug-in fit ({self.method}), log-likelihood {self.log_likelihood:.6g}"

@@ -1,16 +1,22 @@
 """The fit that `sample` returns. Importing it loads ArviZ."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..gp.posterior import AUXILIARY, Posterior
+from ..gp.posterior import AUXILIARY, LeftOut, PosteriorGP
 from ..inference import compat
 from ..inference.diagnostics import describe_chains, summarise
+from ..inputs.kind import Arrays
 from ..support import checks
 from .fit import Fit
+
+if TYPE_CHECKING:
+    from .wasserstein_gp import WassersteinGP
 
 
 class PosteriorFit(Fit):
@@ -35,10 +41,10 @@ class PosteriorFit(Fit):
 
     def __init__(
         self,
-        model: Any,
-        idata: Any = None,
+        model: WassersteinGP,
+        idata: compat.InferenceData | dict[str, xr.Dataset] | None = None,
         attrs: dict[str, Any] | None = None,
-        left_out: Any = None,
+        left_out: LeftOut | None = None,
         *,
         groups: dict[str, xr.Dataset] | None = None,
     ) -> None:
@@ -50,7 +56,7 @@ class PosteriorFit(Fit):
         if "posterior" not in idata:
             raise ValueError("idata has no group 'posterior'; pass that of a fit from sample().")
         statistics = idata.get("sample_stats")
-        posterior = Posterior(model._problem, idata["posterior"], statistics, left_out)
+        posterior = PosteriorGP(model._gp, idata["posterior"], statistics, left_out)
         super().__init__(model, posterior)
         self._posterior = posterior
         self.idata = compat.inference_data(idata | {"posterior": posterior.posterior}, attrs)
@@ -60,7 +66,7 @@ class PosteriorFit(Fit):
         draws = compat.group(self.idata, "posterior")
         return summarise(draws.drop_vars(AUXILIARY, errors="ignore"), level)
 
-    def thinned(self, draws: int = 200) -> "PosteriorFit":
+    def thinned(self, draws: int = 200) -> PosteriorFit:
         """A lighter fit, with so many draws in all, taken evenly. It predicts that much faster."""
         kept = self._posterior.evenly(checks.count(draws, "draws"))
         shape = self._posterior.statistics["diverging"].shape
@@ -72,19 +78,19 @@ class PosteriorFit(Fit):
         }
         return PosteriorFit(self.model, groups, self.idata.attrs)
 
-    def predictive_checks(self, seed: checks.Seed = None) -> Any:
+    def predictive_checks(self, seed: checks.Seed = None) -> compat.InferenceData:
         """A copy of ``idata`` with the groups that ArviZ's checks need.
 
         They are ``prior``, ``prior_predictive``, ``log_prior`` and ``posterior_predictive``. The
         last draws each y given the other runs: given itself, a y would merely be reproduced.
         """
-        from ..symbolic.checks import check_groups
+        from ..symbolic.predictive_checks import check_groups
 
-        own = {name: group.copy() for name, group in compat.groups(self.idata).items()}
+        copies = {name: group.copy() for name, group in compat.groups(self.idata).items()}
         added = check_groups(self._posterior, np.random.default_rng(seed))
-        return compat.inference_data(own | added, self.idata.attrs)
+        return compat.inference_data(copies | added, self.idata.attrs)
 
-    def _stored(self) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
+    def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, Any]]:
         return compat.groups(self.idata), {}, dict(self.idata.attrs)
 
     def _headline(self) -> str:

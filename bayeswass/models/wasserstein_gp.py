@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from ..gp.latent import Options, Problem
-from ..gp.observations import Rows, check_size, group, read_rows
+from ..gp.latent import LatentGP
+from ..gp.observations import read_observations
+from ..gp.options import Kernel, Method, Metric, ModelOptions, Noise, TransformOption
 from ..gp.plugin import plug_in
-from ..gp.trend import Trend
-from ..likelihoods.base import Setup, set_up
-from ..selection.options import Chooser, build, with_knots
-from ..selection.scoring import widened
+from ..gp.priors import Priors
+from ..gp.trend import Trend, TrendName
+from ..inference.settings import Sampler, SamplerSettings
+from ..likelihoods.base import Likelihood
+from ..likelihoods.registry import make_likelihood
+from ..selection.stepwise import StepwiseSearch, configured
 from ..support import checks
+from ..support.aliases import Response, Table
 from ..support.messages import listing
-from ..transforms.response import NAMED
 from .plugin_fit import PluginFit
 
 if TYPE_CHECKING:
-    from ..inference.sampling import Sampler
+    import pymc as pm
+
     from .posterior_fit import PosteriorFit
+
+Theta = ArrayLike | Mapping[Hashable, float] | pd.Series
 
 
 class WassersteinGP:
@@ -36,7 +42,7 @@ class WassersteinGP:
     Parameters
     ----------
     X : DataFrame
-        A row for each run, and a column of numbers or of distributions for each input. Rows
+        A row for each run, and a column of numbers or of distributions for each input. Observations
         that repeat are replicates.
     y : array or Series
         The responses. A Series is matched to X by its index.
@@ -55,7 +61,7 @@ class WassersteinGP:
         and lets the data set the size and smoothness of alpha. Theta is then free of units.
     separable : bool
         Multiply one kernel for each input, rather than take one of the summed distance.
-    transform : None, "log", "sqrt", "logit" or "auto"
+    transform : None, "log", "sqrt", "fourth root", "logit" or "auto"
         The process models this function of y; results stay in y's units. "auto" chooses among no
         transform, the square root, the fourth root and the log.
     log : list of names
@@ -64,86 +70,61 @@ class WassersteinGP:
 
     def __init__(
         self,
-        X: pd.DataFrame,
-        y: Any,
-        kernel: str = "gaussian",
-        trend: str | Trend = "linear",
+        X: Table,
+        y: Response,
+        kernel: Kernel = "gaussian",
+        trend: TrendName | Trend = "linear",
         knots: int | None = None,
-        noise: Any = None,
-        priors: Mapping[str, Any] | str | None = None,
+        noise: Noise = None,
+        priors: Priors = None,
         *,
-        metric: str = "w2",
+        metric: Metric = "w2",
         separable: bool = False,
-        transform: str | None = None,
+        transform: TransformOption = None,
         log: Collection[Hashable] = (),
+        _likelihood: Likelihood | None = None,
+        _decisions: Iterable[object] = (),
     ) -> None:
-        options = Options(
-            kernel=kernel,
-            trend=trend,
-            knots=knots,
-            priors=priors,
-            metric=metric,
-            separable=separable,
-            log=log,
-        )
-        self._choose(read_rows(X, y, noise), options, transform, free=set(), show=True)
-
-    @classmethod
-    def _chosen(
-        cls, rows: Rows, options: Options, transform: Any, free: set[str], *, show: bool
-    ) -> WassersteinGP:
-        model = cls.__new__(cls)
-        model._choose(rows, options, transform, free=free, show=show)
-        return model
-
-    @classmethod
-    def _of(cls, setup: Setup, choices: list[str]) -> WassersteinGP:
-        model = cls.__new__(cls)
-        model._setup, model._choices = setup, choices
-        return model
-
-    def _choose(
-        self, rows: Rows, options: Options, transform: Any, *, free: set[str], show: bool
-    ) -> None:
-        """Set the model up, with the ``free`` options chosen from the data."""
-        if transform is not None:
-            checks.choice(transform, "transform, unless None,", [*NAMED, "auto"])
-        settings = {} if transform == "auto" else {"transform": transform}
-        self._choices: list[str] = []
-        if chosen := free | ({"transform"} if transform == "auto" else set()):
-            first = rows.table.distinct()[0]
-            check_size(len(first), len(rows.table.columns), len(rows.y))
-            chooser = Chooser([rows], options, settings, chosen)
-            settings = chooser.choose(show=show)
-            self._choices = [*map(str, chooser.choices.values())]
-        rows, options, link = build(rows, options, settings)
-        grouping = group(rows, options.measure, rounded=True)
-        if free:
-            self._setup = widened(set_up(rows, with_knots(options, grouping), link, grouping))
-        else:
-            self._setup = set_up(rows, options, link, grouping)
+        if _likelihood is None:
+            options = ModelOptions(
+                kernel=kernel,
+                trend=trend,
+                knots=knots,
+                priors=priors,
+                metric=metric,
+                separable=separable,
+                transform=transform,
+                log=log,
+            )
+            observations = read_observations(X, y, noise)
+            if transform == "auto":
+                search = StepwiseSearch([observations], options, {"transform"})
+                observations, options = configured(observations, options, search.choose(show=True))
+                _decisions = search.decisions.values()
+            _likelihood = make_likelihood(observations, options)
+        self._likelihood, self._decisions = _likelihood, [*map(str, _decisions)]
 
     @property
-    def _problem(self) -> Problem:
-        return self._setup.problem
+    def _gp(self) -> LatentGP:
+        return self._likelihood.gp
 
     @property
     def X(self) -> pd.DataFrame:
         """A copy of the training inputs."""
-        return self._problem.rows.table.frame()
+        return self._likelihood.observations.inputs.frame()
 
     @property
     def y(self) -> pd.Series:
         """A copy of the training responses."""
-        rows = self._setup.rows
-        return pd.Series(rows.y.copy(), rows.table.index, name=rows.name)
+        observations = self._likelihood.observations
+        return pd.Series(observations.y.copy(), observations.inputs.index, name=observations.name)
 
     def fit_mle(
-        self, theta: Any = None, *, starts: int | None = None, progressbar: bool = True
+        self, theta: Theta | None = None, *, starts: int | None = None, progressbar: bool = True
     ) -> PluginFit:
         """Maximise the likelihood, from 10 starts for up to 100 runs and from 4 for more.
 
-        A given ``theta`` is held fixed: one number, one for each part, or a dict or Series.
+        A given ``theta`` is held fixed: one number, one for each feature, or a dict or Series.
         """
         return self._plug_in("mle", starts, theta=self._theta(theta), show=progressbar)
 
@@ -169,9 +150,7 @@ class WassersteinGP:
         thins the chains if they mix slowly. Above 200 runs an independence Metropolis chain serves
         where it is quicker, unless ``sampler="nuts"``; the fit's ``repr`` names the one used.
         """
-        from ..inference.sampling import Settings
-
-        settings = Settings(
+        settings = SamplerSettings(
             draws=draws,
             chains=chains,
             tune=tune,
@@ -180,52 +159,54 @@ class WassersteinGP:
             progressbar=progressbar,
         )
         fit = self._sample(settings, seed)
-        fit._surrogate.check()
+        fit._predictor.check()
         return fit
 
-    def build_model(self) -> Any:
+    def build_model(self) -> pm.Model:
         """A new ``pm.Model`` with this model's priors, named dimensions and observed ``y``.
 
         That y is on the transformed scale, and is each distinct run's mean.
         """
         from ..symbolic.model import build
 
-        return build(self._problem)
+        return build(self._gp)
 
-    def _sample(self, settings: Any, seed: checks.Seed) -> PosteriorFit:
+    def _sample(self, settings: SamplerSettings, seed: checks.Seed) -> PosteriorFit:
         from ..gp import posterior
         from .posterior_fit import PosteriorFit
 
-        groups, left_out = posterior.sample(self._problem, settings, seed)
-        groups["log_likelihood"]["y"] += self._setup.log_jacobians()
+        groups, left_out = posterior.sample(self._gp, settings, seed)
+        groups["log_likelihood"]["y"] += self._likelihood.log_jacobians()
         return PosteriorFit(self, groups, left_out=left_out)
 
     def _plug_in(
-        self, method: str, starts: int | None, *, theta: np.ndarray | None, show: bool
+        self, method: Method, starts: int | None, *, theta: np.ndarray | None, show: bool
     ) -> PluginFit:
         starts = None if starts is None else checks.count(starts, "starts")
-        fit = PluginFit(self, plug_in(self._problem, method, starts, theta=theta, show=show))
+        fit = PluginFit(self, plug_in(self._gp, method, starts, theta=theta, show=show))
         if theta is None:
-            fit._surrogate.check()
+            fit._predictor.check()
         return fit
 
-    def _theta(self, theta: Any) -> np.ndarray | None:
-        columns = self._problem.geometry.labels
+    def _theta(self, theta: Theta | None) -> np.ndarray | None:
+        features = self._gp.geometry.labels
         if theta is None:
             return None
         if isinstance(theta, Mapping | pd.Series):
-            if set(theta.keys()) != set(columns):
-                raise ValueError(f"theta must name exactly {listing(columns)}.")
-            theta = [theta[name] for name in columns]
-        values = checks.vector([theta] * len(columns) if np.ndim(theta) == 0 else theta, "theta")
-        if len(values) != len(columns) or (values <= 0).any():
-            raise ValueError(f"theta needs a positive number for {listing(columns)}.")
+            if set(theta.keys()) != set(features):
+                raise ValueError(f"theta must name exactly {listing(features)}.")
+            theta = [theta[name] for name in features]
+        values = checks.vector(theta, "theta")
+        if np.ndim(theta) == 0:
+            values = values.repeat(len(features))
+        if len(values) != len(features) or (values <= 0).any():
+            raise ValueError(f"theta needs a positive number for {listing(features)}.")
         return values
 
     def __repr__(self) -> str:
-        chosen = ["Chosen by leave-one-out:", *self._choices] if self._choices else []
-        return "\n  ".join(
-            [f"WassersteinGP of {self._setup.rows.name} {describe(self._setup)}", *chosen]
+        name = self._likelihood.observations.name
+        return with_decisions(
+            f"WassersteinGP of {name} {describe(self._likelihood)}", self._decisions
         )
 
     def _repr_html_(self) -> str:
@@ -233,44 +214,47 @@ class WassersteinGP:
         return f'<p class="tex2jax_ignore mathjax_ignore">{text}</p>'
 
 
+def model_with(likelihood: Likelihood, decisions: Iterable[object] = ()) -> WassersteinGP:
+    """The model whose likelihood is made already, as by `emulate`, from a file or for a component."""
+    observations = likelihood.observations
+    X = observations.inputs.frame()
+    return WassersteinGP(X, observations.y, _likelihood=likelihood, _decisions=decisions)
+
+
 def quiet_mle(model: WassersteinGP) -> PluginFit:
     """`fit_mle` without its warnings, for one candidate among several."""
-    return PluginFit(model, plug_in(model._problem, "mle", show=True))
+    return PluginFit(model, plug_in(model._gp, "mle", show=True))
 
 
-def with_defaults(given: dict[str, Any]) -> tuple[Options, Any, Any]:
-    """Keyword arguments of `WassersteinGP` as its options, its noise and its transform."""
-    parameters = list(inspect.signature(WassersteinGP).parameters.values())[2:]
-    settings = {parameter.name: parameter.default for parameter in parameters}
-    if strangers := [name for name in given if name not in settings]:
-        raise TypeError(f"There is no option {listing(strangers)}; use {listing(settings, 12)}.")
-    settings |= given
-    noise, transform = settings.pop("noise"), settings.pop("transform")
-    return Options(**settings), noise, transform
+def with_decisions(description: str, decisions: list[str]) -> str:
+    if not decisions:
+        return description
+    return "\n  ".join([description, "Chosen by leave-one-out:", *decisions])
 
 
-def describe(setup: Setup) -> str:
+def describe(likelihood: Likelihood) -> str:
     """The inputs, runs and options, in one line."""
-    problem, rows, options = setup.problem, setup.rows, setup.problem.options
-    runs, regressors = problem.geometry.runs, problem.regressors
-    inputs = [
-        "log " * (name in options.log) + str(name) + f" ({kind.noun})" * (kind.noun != "number")
-        for name, kind in runs.kinds.items()
-    ]
-    size = f"{len(runs)} runs"
-    if len(rows.y) > len(runs):
-        repeats = f"{len(rows.y) - len(runs)} repeats set aside"
-        size += f" ({repeats if problem.count == len(runs) else f'{len(rows.y)} replicates'})"
-    kernel = "separable " * options.separable + options.kernel
-    g = "custom" if callable(regressors.trend.g) else regressors.trend.g
-    words = [size, f"{kernel} kernel", f"{g} trend"]
-    if problem.geometry.learned:
+    gp, options = likelihood.gp, likelihood.gp.options
+    runs, rows, regressors = len(gp.y), len(likelihood.observations.y), gp.regressors
+    inputs = []
+    for name, kind in gp.geometry.runs.kinds.items():
+        label = f"log {name}" if name in options.log else str(name)
+        inputs.append(label if kind.noun == "number" else f"{label} ({kind.noun})")
+
+    words = [f"{runs} runs"]
+    if rows > runs and gp.n_observations == runs:
+        words[0] += f" ({rows - runs} repeats set aside)"
+    elif rows > runs:
+        words[0] += f" ({rows} replicates)"
+    words.append(
+        f"separable {options.kernel} kernel" if options.separable else f"{options.kernel} kernel"
+    )
+    words.append("custom trend" if callable(regressors.trend.g) else f"{regressors.trend.g} trend")
+    if gp.geometry.learned:
         words.append("learned metric")
     elif regressors.bases:
         words.append(f"{next(iter(regressors.bases.values())).size} knots")
-    noise = "estimated" if rows.estimated else "no" if rows.exact else "known"
-    noise = "varying" if rows.varying else noise
-    words += [f"{noise} noise", *([f"{setup.link.name} transform"] if setup.link else [])]
-    if options.widening > 1:
-        words.append(f"surface variance times {options.widening:g}")
+    words.append(likelihood.describe())
+    if options.variance_inflation > 1:
+        words.append(f"surface variance times {options.variance_inflation:g}")
     return f"on {', '.join(inputs)}: {', '.join(words)}"

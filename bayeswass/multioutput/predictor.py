@@ -1,175 +1,190 @@
-"""The surrogates of several outputs, from those of their components.
+"""Predicting several outputs from their components.
 
 An output's predictive distribution is the t with the mean, variance and kurtosis of that sum.
 """
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from ..gp import fit_warnings
-from ..gp.observations import Rows, counted
-from ..gp.predictive import COLUMNS, Student
+from ..gp.observations import Observations
+from ..gp.predictive import COLUMNS, LatentPredictive, Predictive, Student
+from ..gp.replicates import informative_rows
 from ..inputs.runs import Runs
-from ..prediction.ensemble import Ensemble, Term
-from ..prediction.protocols import Predictive
-from ..prediction.single_output import ScalarSurrogate
+from ..prediction.ensemble import Ensemble
+from ..prediction.single_output import SingleOutputPredictor
 from ..support.threads import blocks
-from ..transforms.smearing import Rule, Smearing, on_own_scale
-from .responses import Components, Outputs
+from ..transforms.link import LatentNoise
+from ..transforms.quadrature import Quadrature
+from ..transforms.smearing import Smearing
+from .components import Components
+from .responses import Outputs
 
 _MOST_DF = 1000.0
 
 
-class Combined:
-    """See `protocol.Predictors`."""
+class ScoreMoments(NamedTuple):
+    """Of the components at some runs. Each has the shape (components, runs)."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    fourth_cumulant: np.ndarray
+    noise_variance: np.ndarray
+    log_noise_variance: np.ndarray  # As in `LatentNoise`.
+
+    @classmethod
+    def empty(cls, components: int, runs: int) -> ScoreMoments:
+        return cls(*np.empty((len(cls._fields), components, runs)))
+
+    def fill(self, k: int, runs: slice, f: LatentPredictive, noise: LatentNoise) -> None:
+        self.mean[k, runs], self.variance[k, runs] = f.moments()
+        self.fourth_cumulant[k, runs] = f.fourth_cumulant()
+        self.noise_variance[k, runs] = noise.median
+        self.log_noise_variance[k, runs] = noise.log_variance
+
+    def take(self, runs: np.ndarray) -> ScoreMoments:
+        return ScoreMoments(*np.array(self)[..., runs])
+
+
+class MultiOutputPredictor:
+    """See `protocols.Predictors`. ``scores`` has a predictor for each of the components."""
 
     is_single = False
 
     def __init__(
-        self, outputs: Outputs, components: Components, parts: list[ScalarSurrogate]
+        self, outputs: Outputs, components: Components, scores: list[SingleOutputPredictor]
     ) -> None:
-        self.outputs, self.components, self.parts = outputs, components, parts
-        self.geometry, self.is_distribution = parts[0].geometry, outputs.distributions is not None
-        self.rest = (components.rest**2).sum(axis=0) + outputs.between_levels()
-        self.scatter = (components.scatter**2).sum(axis=0)
-        self._last: tuple[Runs, np.ndarray] | None = None
+        self.outputs, self.components, self.scores = outputs, components, scores
+        self.geometry = scores[0].geometry
+        self.is_distribution = outputs.distributions is not None
+        self.truncation_variances = (components.truncation_root**2).sum(axis=0)
+        self.truncation_variances += outputs.interpolation_variance()
+        self.truncated_noise_variances = (components.noise_root**2).sum(axis=0)
+        self._last: tuple[Runs, ScoreMoments] | None = None
 
     @cached_property
-    def by_output(self) -> dict[Hashable, Output]:
-        return {name: Output(self, j) for j, name in enumerate(self.outputs.names)}
+    def by_output(self) -> dict[Hashable, OutputPredictor]:
+        return {name: OutputPredictor(self, j) for j, name in enumerate(self.outputs.names)}
 
-    def thinned(self, draws: int) -> Combined:
-        light = copy.copy(self)
-        light.parts, light._last = [part.thinned(draws) for part in self.parts], None
-        for name in ("by_output", "left_out"):
-            vars(light).pop(name, None)
-        return light
+    def thinned(self, draws: int) -> MultiOutputPredictor:
+        scores = [score.thinned(draws) for score in self.scores]
+        return MultiOutputPredictor(self.outputs, self.components, scores)
 
-    def moments(self, runs: Runs) -> np.ndarray:
-        """Shape (5, components, runs): cumulants 1, 2 and 4, the noise's variance, and its doubt.
-
-        The last result is kept, since each output asks for it in turn.
-        """
+    def moments(self, runs: Runs) -> ScoreMoments:
+        """The last result is kept, since each output asks for it in turn."""
         if (last := self._last) and last[0] is runs:
             return last[1]
-        out, first = np.empty((5, len(self.parts), len(runs))), self.parts[0]
-        for rows, some, new in self.geometry.chunks(runs, first.chunk, first.process.new):
-            for k, part in enumerate(self.parts):
-                surface = part.estimate.predictive(part.process.adopt(new, first.process))
-                (noise, doubt) = part.noise(some)
-                out[:, k, rows] = (
-                    *surface.moments(),
-                    surface.fourth_cumulant(),
-                    noise.mean(axis=0),
-                    doubt,
-                )
-        self._last = runs, out
-        return out
+        moments, first = ScoreMoments.empty(len(self.scores), len(runs)), self.scores[0]
+        for rows, chunk, new in first.chunks(runs):
+            for k, score in enumerate(self.scores):
+                f = score.fitted.predictive(score.conditional.adopt(new, first.conditional))
+                moments.fill(k, rows, f, score.latent_noise(chunk))
+        self._last = runs, moments
+        return moments
 
     @cached_property
-    def left_out(self) -> np.ndarray:
-        """As `moments`, for each row given the other runs."""
+    def left_out(self) -> ScoreMoments:
+        """For each row, given the other runs."""
         count = len(self.outputs.y)
-        out = np.zeros((5, len(self.parts), count))
-        for k, part in enumerate(self.parts):
+        moments = ScoreMoments.empty(len(self.scores), count)
+        for k, score in enumerate(self.scores):
             for rows in blocks(count, 512):
-                surface, noise = part.latent_left_out(np.arange(count)[rows])
-                out[:4, k, rows] = *surface.moments(), surface.fourth_cumulant(), noise.mean(axis=0)
-        return out
+                moments.fill(k, rows, *score.latent_left_out(np.arange(count)[rows]))
+        return moments
 
     def draw(self, runs: Runs, n: int, rng: np.random.Generator, *, observed: bool) -> np.ndarray:
         """Shape (n, runs, outputs)."""
-        own, (first, which) = self.components, runs.distinct()
+        components, (first_rows, run_of_row) = self.components, runs.distinct()
 
         def normal(root: np.ndarray, count: int) -> np.ndarray:
             return rng.standard_normal((n, count, len(root))) @ root
 
-        heights, noises = zip(*(part.latent_draws(runs, n, rng) for part in self.parts))
+        surfaces, noises = zip(*(score.latent_draws(runs, n, rng) for score in self.scores))
         self.geometry.warn_if_far(runs)
-        f = np.stack(heights, 2)
-        noise = np.stack([np.broadcast_to(v, heights[0].shape) for v in noises], 2)
+        f = np.stack(surfaces, 2)
+        noise = np.stack([np.broadcast_to(variance, f.shape[:2]) for variance in noises], 2)
         if observed:
             f = f + np.sqrt(noise) * rng.standard_normal(f.shape)
-        out = own.offset + f @ own.loadings + normal(own.rest, len(first))[:, which]
+        draws = components.offset + f @ components.loadings
+        draws += normal(components.truncation_root, len(first_rows))[:, run_of_row]
         if observed:
-            out += normal(own.scatter, len(runs))
+            draws += normal(components.noise_root, len(runs))
         for j, output in enumerate(self.by_output.values()):
-            if output.smearing and observed:
-                out[..., j] = output.smearing.link.inverse(out[..., j])
-            elif output.smearing:
-                out[..., j] = output.smearing(
-                    out[..., j], noise @ own.loadings[:, j] ** 2 + self.scatter[j]
+            if output.link and observed:
+                draws[..., j] = output.link.observe(draws[..., j])
+            elif output.link:
+                variance = (
+                    noise @ components.loadings[:, j] ** 2 + self.truncated_noise_variances[j]
                 )
-        return out
+                draws[..., j] = output.link.mean_response(draws[..., j], variance)
+        return draws
 
     def check(self) -> bool:
         """At most one warning. The later components are expected to be hard to predict."""
-        table, first = self.parts[0].problem.rows.table, self.parts[0].process
+        inputs, first = self.scores[0].gp.observations.inputs, self.scores[0].conditional
         columns = [] if self.is_distribution else zip(self.outputs.names, self.outputs.y.T)
+        by_output = (Observations(inputs, y, str(name)) for name, y in columns)
         return (
-            any(fit_warnings.warn_if_coded(Rows(table, y, str(name))) for name, y in columns)
-            or any(part.estimate.check() for part in self.parts)
+            any(map(fit_warnings.warn_if_coded, by_output))
+            or any(score.fitted.check() for score in self.scores)
             or fit_warnings.warn_if_noisy(first)
             or fit_warnings.warn_if_poor(first, transformed=True)
         )
 
 
-class Output:
-    """See `protocol.Predictor`."""
+class OutputPredictor:
+    """Output j. See `protocols.Predictor`."""
 
-    def __init__(self, combined: Combined, j: int) -> None:
-        self._combined = combined
-        self._link = combined.outputs.links[j]
-        self.geometry = combined.geometry
-        self.name, self.y = str(combined.outputs.names[j]), combined.outputs.y[:, j]
-        self.columns = COLUMNS + ["median"] * bool(self._link)
-        self._offset = combined.components.offset[j]
-        self._weights = combined.components.loadings[:, j]
-        self._rest, self._scatter = combined.rest[j], combined.scatter[j]
+    def __init__(self, parent: MultiOutputPredictor, j: int) -> None:
+        self._parent, self._gp = parent, parent.scores[0].gp
+        self._transform = parent.outputs.transforms[j]
+        self.geometry = parent.geometry
+        self.name, self.y = str(parent.outputs.names[j]), parent.outputs.y[:, j]
+        self.columns = [*COLUMNS, "median"] if self._transform else COLUMNS
+        self._offset = parent.components.offset[j]
+        self._loadings = parent.components.loadings[:, j]
+        self._truncation = parent.truncation_variances[j]
+        self._truncated_noise = parent.truncated_noise_variances[j]
 
     @cached_property
-    def smearing(self) -> Smearing | None:
-        problem = self._combined.parts[0].problem
-        if self._link is None or not problem.estimated:
-            return Smearing(self._link, None) if self._link else None
-        latent, runs, counts = self._link(self.y), problem.source, np.bincount(problem.source)
-        parts = self._combined.parts
-        noise = self._scatter + self._weights**2 @ [
-            p.estimate.noise_variance().mean() * p.problem.rows.variances for p in parts
+    def link(self) -> Smearing | None:
+        if self._transform is None:
+            return None
+        if not self._gp.estimates_noise:
+            return Smearing(self._transform, None)
+        latent, runs = self._transform(self.y), self._gp.run_of_row
+        replicates = np.bincount(runs)
+        noise = self._truncated_noise + self._loadings**2 @ [
+            score.fitted.noise_variance().mean() * score.gp.observations.variances
+            for score in self._parent.scores
         ]
-        many = (counts[runs] >= 4) & (noise > 0)
-        gaps = latent - (np.bincount(runs, latent) / counts)[runs]
-        return Smearing(
-            self._link, Rule.of(gaps[many] / np.sqrt(noise * (1 - 1 / counts[runs]))[many])
-        )
+        ample = (replicates[runs] >= 4) & (noise > 0)
+        gaps = latent - (np.bincount(runs, latent) / replicates)[runs]
+        residuals = gaps[ample] / np.sqrt(noise * (1 - 1 / replicates[runs]))[ample]
+        return Smearing(self._transform, Quadrature.of(residuals))
 
     def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
-        yield slice(None), self._predictive(self._combined.moments(runs), observed=observed)
+        yield slice(None), self._predictive(self._parent.moments(runs), observed=observed)
 
     def left_out(self, *, repeats: bool = False) -> Iterator[tuple[Predictive, np.ndarray]]:
-        problem = self._combined.parts[0].problem
-        rows = np.arange(len(self.y)) if repeats else counted(problem.rows, problem.source)
-        yield self._predictive(self._combined.left_out[..., rows], observed=True), self.y[rows]
+        rows = np.arange(len(self.y))
+        if not repeats:
+            rows = informative_rows(self._gp.observations, self._gp.run_of_row)
+        yield self._predictive(self._parent.left_out.take(rows), observed=True), self.y[rows]
 
     def noise_sd(self, runs: Runs) -> np.ndarray:
-        surface, noise, doubt = self._latent(self._combined.moments(runs))
-        variance = noise * np.exp(doubt / 2)
-        return (
-            self.smearing.noise_sd(surface.mean, variance) if self.smearing else np.sqrt(variance)
-        )
+        f, noise = self._latent(self._parent.moments(runs))
+        return self.link.noise_sd(f.mean, noise.mean) if self.link else np.sqrt(noise.mean)
 
     def ensemble(self, most: int = 32) -> Ensemble:
-        parts = zip(self._combined.parts, self._weights)
-        terms = [
-            Term.of(part.estimate, part.setup.noise, most)._replace(weight=w) for part, w in parts
-        ]
-        return Ensemble(terms, self.smearing, self._offset, self._rest + self._scatter)
+        pairs = zip(self._parent.scores, self._loadings)
+        terms = [score.reduced(most, loading) for score, loading in pairs]
+        return Ensemble(terms, self.link, self._offset, self._truncation + self._truncated_noise)
 
     def theta(self) -> NoReturn:
         raise TypeError("Each component has its own theta: give one of fit.components.")
@@ -177,20 +192,20 @@ class Output:
     def alphas(self) -> NoReturn:
         raise TypeError("Each component has its own alpha: give one of fit.components.")
 
-    def _latent(self, moments: np.ndarray) -> tuple[Student, np.ndarray, np.ndarray]:
-        (means, variances, fourths, noises, doubts), w = moments, self._weights
-        variance, noise = w**2 @ variances + self._rest, w**2 @ noises + self._scatter
-        scale = np.maximum(variance, 1e-150)
-        df = 4 + 6 / np.maximum(w**4 @ fourths / scale**2, 6 / _MOST_DF)
-        doubt = w**2 @ (noises * doubts) / np.maximum(noise, 1e-300)
-        return Student(self._offset + w @ means, variance * (df - 2) / df, df), noise, doubt
+    def _latent(self, scores: ScoreMoments) -> tuple[Student, LatentNoise]:
+        w = self._loadings
+        variance = w**2 @ scores.variance + self._truncation
+        excess_kurtosis = w**4 @ scores.fourth_cumulant / np.maximum(variance, 1e-150) ** 2
+        df = 4 + 6 / np.maximum(excess_kurtosis, 6 / _MOST_DF)
+        f = Student(self._offset + w @ scores.mean, variance * (df - 2) / df, df)
 
-    def _predictive(self, moments: np.ndarray, *, observed: bool) -> Predictive:
-        surface, noise, doubt = self._latent(moments)
-        return on_own_scale(
-            self.smearing,
-            surface,
-            surface.widened(noise, doubt) if observed else None,
-            noise,
-            doubt,
-        )
+        noise = w**2 @ scores.noise_variance + self._truncated_noise
+        weighted = w**2 @ (scores.noise_variance * scores.log_noise_variance)
+        return f, LatentNoise(noise[None], weighted / np.maximum(noise, 1e-300))
+
+    def _predictive(self, scores: ScoreMoments, *, observed: bool) -> Predictive:
+        f, noise = self._latent(scores)
+        if not observed:
+            return self.link.surface(f, noise) if self.link else f
+        with_noise = f.with_noise_by_moments(noise.median, noise.log_variance)
+        return self.link.observation(f, with_noise, noise) if self.link else with_noise

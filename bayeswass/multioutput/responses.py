@@ -1,22 +1,38 @@
-"""Several outputs as weighted sums of independent components."""
+"""Several responses, or a distribution, as one table of numbers."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.linalg import eigh
+import pandas as pd
 from scipy.optimize import isotonic_regression
 
 from ..distributions.distribution import Distribution, Distributions, from_polyline
-from ..transforms.response import Link
+from ..gp.observations import NoiseKind, Observations
+from ..gp.options import Noise
+from ..inputs.columns import (
+    aligned,
+    as_frame,
+    holds_objects,
+    is_table,
+    matched_rows,
+    standard_errors,
+)
+from ..inputs.distribution import DistributionInput
+from ..inputs.runs import Runs
+from ..support import checks
+from ..support.aliases import Responses, Table
+from ..support.messages import listing
+from ..transforms.box_cox import Transform
 
-LEVELS = (1 - np.cos(np.linspace(0, np.pi, 129))) / 2
+NoiseByOutput: TypeAlias = Noise | Table
+
+LEVELS: np.ndarray = (1 - np.cos(np.linspace(0, np.pi, 129))) / 2
 WEIGHTS = np.gradient(LEVELS) / np.gradient(LEVELS).sum()
 _READ_AT = LEVELS.clip(LEVELS[1] / 3, 1 - LEVELS[1] / 3)  # The very ends say little.
-_NEGLIGIBLE = 1e-7  # Of the first singular value.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +41,22 @@ class Outputs:
 
     names: list[Hashable]
     y: np.ndarray  # (rows, outputs)
-    links: list[Link | None]
+    transforms: list[Transform | None]
     distributions: np.ndarray | None = None
     label: str = "y"  # That of the distributions.
 
     @property
     def latent(self) -> np.ndarray:
-        return np.column_stack([link(y) if link else y for link, y in zip(self.links, self.y.T)])
+        pairs = zip(self.transforms, self.y.T)
+        return np.column_stack([transform(y) if transform else y for transform, y in pairs])
+
+    def observations(self, inputs: Runs, noise: NoiseByOutput) -> list[Observations]:
+        """Of each output, under one ``noise`` argument or one by output."""
+        unnamed = Observations(inputs, self.y[:, 0], "")
+        return [
+            replace(unnamed, y=y, name=str(name)).with_noise(stated)
+            for name, y, stated in zip(self.names, self.y.T, self._noises(noise))
+        ]
 
     def as_distribution(self, quantiles: np.ndarray) -> Distribution:
         """The nearest in W2, and positive if every response was."""
@@ -39,89 +64,68 @@ class Outputs:
         rising = isotonic_regression(quantiles, weights=WEIGHTS).x
         return from_polyline(LEVELS, rising.clip(1e-3 * lowest if lowest >= 0 else None))
 
-    def between_levels(self) -> np.ndarray:
-        """For each output, the variance of what straight lines to its neighbours miss."""
-        if self.distributions is None or any(self.links):
+    def interpolation_variance(self) -> np.ndarray:
+        """For each quantile, the variance of what straight lines to its neighbours miss."""
+        if self.distributions is None or any(self.transforms):
             return np.zeros(len(self.names))
         middles = np.array([mu.ppf((LEVELS[1:] + LEVELS[:-1]) / 2) for mu in self.distributions])
         missed = ((middles - (self.y[:, 1:] + self.y[:, :-1]) / 2) ** 2).mean(axis=0)
         return np.maximum(np.append(missed, 0), np.append(0, missed))
+
+    def _noises(self, noise: Any) -> list[Noise]:
+        if not is_table(noise):
+            return [noise] * len(self.names)
+        keys = {name: name if name in noise else f"{name} se" for name in self.names}
+        if missing := [name for name, key in keys.items() if key not in noise]:
+            raise ValueError(f"noise gives no standard errors for {listing(missing)}.")
+        if any(isinstance(noise[key], str) or noise[key] is None for key in keys.values()):
+            raise ValueError(
+                "By output, noise takes only standard errors. To learn it, pass one word for all."
+            )
+        return [noise[key] for key in keys.values()]
 
 
 def quantile_table(mus: Distributions) -> np.ndarray:
     return np.reshape([mu.ppf(_READ_AT) for mu in mus], (-1, len(LEVELS)))
 
 
-class Components(NamedTuple):
-    """The latent outputs are ``offset + scores @ loadings``, plus what is left out."""
-
-    offset: np.ndarray
-    loadings: np.ndarray  # (components, outputs)
-    readings: np.ndarray  # (outputs, components): the scores are ``(latent - offset) @ readings``.
-    rest: np.ndarray  # (any, outputs): a root of the covariance that the surface leaves out,
-    scatter: np.ndarray  # and of the noise's.
-
-    def scores(self, latent: np.ndarray) -> np.ndarray:
-        return (latent - self.offset) @ self.readings
+def has_several(Y: Any) -> bool:
+    """Whether these responses are for `MultiOutputGP`."""
+    if is_table(Y) or np.ndim(Y) == 2:
+        table = as_frame(Y) if is_table(Y) else pd.DataFrame(Y)
+        return table.shape[1] > 1 or holds_objects(table.iloc[:, 0])
+    return np.ndim(Y) == 1 and holds_objects(pd.Series(Y))
 
 
-class Principal:
-    """The principal components of the runs' means.
-
-    Numbers are scaled by their standard deviations, and quantiles so that distance is W2.
-    """
-
-    def __init__(self, outputs: Outputs, source: np.ndarray) -> None:
-        self._latent, self._source, self._counts = outputs.latent, source, np.bincount(source)
-        self._means = np.zeros((len(self._counts), self._latent.shape[1]))
-        np.add.at(self._means, source, self._latent / self._counts[source, None])
-        self._offset, sds = self._means.mean(axis=0), self._latent.std(axis=0)
-        self.varies = sds > 1e-13 * np.abs(self._latent).max(axis=0)
-        self._offset[~self.varies] = self._latent[0, ~self.varies]
-        scales = sds if outputs.distributions is None else WEIGHTS**-0.5
-        self._scales = np.where(self.varies, scales, 0.0)
-        self._weights = np.divide(1, scales, out=0 * scales, where=self.varies)
-        standard = (self._means - self._offset) * self._weights
-        _, sizes, self._axes = np.linalg.svd(standard, full_matrices=False)
-        self.rank = int(np.count_nonzero(sizes > _NEGLIGIBLE * sizes[0]))
-
-    def first(self, count: int) -> Components:
-        """If nothing is to be left out, the outputs themselves serve."""
-        whole = count == self.rank == self.varies.sum()
-        axes = np.eye(len(self.varies))[self.varies] if whole else self._axes[:count]
-        loadings, readings = axes * self._scales, (axes * self._weights).T
-
-        def left(table: np.ndarray) -> np.ndarray:
-            return (table - (table @ readings) @ loadings) * (self.varies & (not whole))
-
-        centred, n = self._means - self._offset, len(self._means)
-        leverage = 1 / n + (np.linalg.qr(centred @ readings)[0] ** 2).sum(axis=1, keepdims=True)
-        rest = left(centred) / (1 - leverage).clip(0.2) / np.sqrt(n)  # As for a new run.
-        within = left(self._latent - self._means[self._source]) / np.sqrt(
-            max(len(self._source) - n, 1)
+def read_outputs(Y: Responses, index: pd.Index) -> Outputs:
+    """Without transforms. A pandas object is matched to the runs by its index."""
+    table = _as_table(Y, index)
+    if not table.shape[1]:
+        raise ValueError("Y has no columns; it needs at least one output.")
+    of_objects = [
+        name for name, cells in table.select_dtypes(object).items() if holds_objects(cells)
+    ]
+    if not of_objects:
+        columns = [aligned(column, index, f"Output {name!r}") for name, column in table.items()]
+        return Outputs(list(table.columns), np.column_stack(columns), [None] * table.shape[1])
+    name = of_objects[0]
+    if table.shape[1] > 1:
+        raise TypeError(
+            f"Y holds the distribution {name!r} beside other outputs; fit it on its own."
         )
-        scatter = _root(within)
-        noise, total = (scatter**2).sum(axis=0) * np.mean(1 / self._counts), (rest**2).sum(axis=0)
-        signal = np.sqrt(np.divide(total - noise, total, out=0 * total, where=total > 0).clip(0.1))
-        return Components(self._offset, loadings, readings, _root(rest * signal), scatter)
+    mus = DistributionInput.read(matched_rows(table[name], index, "Y"), name)
+    return Outputs(LEVELS.tolist(), quantile_table(mus), [None] * len(LEVELS), mus, str(name))
 
 
-def untangled(own: Components, scores: np.ndarray, errors: np.ndarray) -> Components:
-    """Turned so that both the ``scores`` and their leave-one-out ``errors`` are uncorrelated.
-
-    Only then do independent fits give each output its own variance. The best predicted is first.
-    """
-    (n, count), total = scores.shape, np.atleast_2d(np.cov(scores.T))
-    if count < 2:
-        return own
-    covariance = errors.T @ errors / n
-    doubt = min(count / n, 1.0)  # Of the correlations, from so few runs.
-    covariance = (1 - doubt) * covariance + doubt * np.diag(covariance.diagonal())
-    turn = eigh(covariance, total)[1]
-    turn *= np.sign(turn[np.abs(turn).argmax(axis=0), range(count)])
-    return own._replace(loadings=np.linalg.solve(turn, own.loadings), readings=own.readings @ turn)
-
-
-def _root(rows: np.ndarray) -> np.ndarray:
-    """With the same cross-product, in no more rows than columns."""
-    return np.asarray(np.linalg.qr(rows, mode="r")) if rows.any() else 0 * rows[:1]
+def _as_table(Y: Any, index: pd.Index) -> pd.DataFrame:
+    if isinstance(Y, pd.Series):
+        return Y.to_frame("y" if Y.name is None else Y.name)
+    if isinstance(Y, pd.DataFrame):
+        return as_frame(Y)
+    if isinstance(Y, Mapping):
+        columns = {name: matched_rows(y, index, f"Y[{name!r}]") for name, y in Y.items()}
+        return pd.DataFrame(columns)
+    table = as_frame(Y) if is_table(Y) else pd.DataFrame(checks.unmasked(Y))
+    if len(table) != len(index):
+        raise ValueError(f"Y needs a row for each of the {len(index)} runs, but has {len(table)}.")
+    return table.set_axis(index).rename(columns={0: "y"} if table.shape[1] == 1 else {})

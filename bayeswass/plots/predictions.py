@@ -15,7 +15,7 @@ from ..inputs.columns import matched_rows, objects
 from ..inputs.distribution import DistributionInput
 from ..inputs.geometry import Geometry
 from ..prediction.protocols import predictors_of
-from ..studies.field_data import by_output
+from ..studies.field_data import read_field_data
 from ..support import checks
 from ._common import axes, band, labelled, pick, response_label, shown, text
 
@@ -156,7 +156,7 @@ def _curves(ax: Axes, several: Any, table: pd.DataFrame, truth: Any) -> None:
     for label, row in table.iterrows():
         band(ax, [*places.values()], row.unstack().loc[names], f"run {label}")
     if truth is not None:
-        known = by_output(truth, several, table.index)
+        known = read_field_data(truth, several, table.index)
         ax.plot([places[name] for name in known], [*known.values()], "k--", lw=0.8)[0].set_label(
             "truth"
         )

@@ -7,106 +7,115 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gp.coefficients import spread
-from ..gp.conditional import Estimate, New, Process
+from ..gp.coefficients import scale_of
+from ..gp.conditional import ConditionalGP, NewRuns
+from ..gp.fitted import FittedGP
 from ..inputs.runs import Runs
-from ..likelihoods.varying_noise import VaryingNoise
-from ..transforms.smearing import Smearing
-from .sample_paths import Surfaces
+from ..likelihoods.varying_noise import LogVarianceGP
+from ..transforms.link import Link
+from .sample_paths import SamplePaths
 
 
-class Term(NamedTuple):
-    """One fitted process, reduced, and its weight in a latent surface."""
+class WeightedGP(NamedTuple):
+    """One term of a latent surface: a few draws of a fitted process, times a weight."""
 
-    estimate: Estimate
-    process: Process
-    inflation: float  # The factor on its covariance.
-    noise: VaryingNoise | None
-    weight: float = 1.0
-
-    @classmethod
-    def of(cls, estimate: Estimate, noise: VaryingNoise | None, most: int) -> Term:
-        return cls(estimate, *estimate.reduced(most), noise)
+    fitted: FittedGP
+    conditional: ConditionalGP
+    variance_factor: float  # On its covariance.
+    log_variance: LogVarianceGP | None
+    weight: float
 
     @property
-    def noise_level(self) -> float:
-        return float(self.estimate.noise_variance().mean())
+    def mean_noise_variance(self) -> float:
+        return float(self.fitted.noise_variance().mean())
 
     def noise_variance(self, runs: Runs) -> np.ndarray:
-        log_share, doubt = self.noise.at(runs) if self.noise else (np.zeros(len(runs)), 0.0)
-        return self.noise_level * np.exp(log_share + doubt / 2)
+        if self.log_variance is None:
+            return np.full(len(runs), self.mean_noise_variance)
+        log_share, variance = self.log_variance.at(runs)
+        return self.mean_noise_variance * np.exp(log_share + variance / 2)
+
+    @property
+    def covariance_weight(self) -> float:
+        return self.weight**2 * self.variance_factor
 
 
 class Ensemble:
-    """S equally likely Gaussian processes on the latent scale, and the way back from it.
+    """S equally likely Gaussian processes on the latent scale, and the link back from it.
 
     A plug-in fit is one process, with the variance of its t. One output among several is the
-    weighted sum of its components, plus an ``offset``, plus an error of variance ``rest``.
+    weighted sum of its components, plus an ``offset``, plus an error with the
+    ``truncation_variance`` of the components that are left out.
     """
 
     def __init__(
-        self, terms: list[Term], smearing: Smearing | None, offset: float = 0.0, rest: float = 0.0
+        self,
+        terms: list[WeightedGP],
+        link: Link | None,
+        offset: float = 0.0,
+        truncation_variance: float = 0.0,
     ) -> None:
-        self.terms, self.smearing, self.offset, self.rest = terms, smearing, offset, rest
-        self.geometry = terms[0].process.problem.geometry
+        self.terms, self.link = terms, link
+        self.offset, self.truncation_variance = offset, truncation_variance
+        self.geometry = terms[0].conditional.gp.geometry
 
     def __len__(self) -> int:
-        return len(self.terms[0].process)
+        return len(self.terms[0].conditional)
 
     @property
-    def spread(self) -> float:
+    def y_scale(self) -> float:
         """That of the latent responses."""
-        parts = [term.weight * spread(term.process.problem.y, centred=True) for term in self.terms]
-        return float(np.linalg.norm(parts)) or 1.0
+        scales = [t.weight * scale_of(t.conditional.gp.y, centred=True) for t in self.terms]
+        return float(np.linalg.norm(scales)) or 1.0
 
     @property
     def prior_variance(self) -> float:
-        return sum(t.weight**2 * t.inflation * t.process.scale2.mean() for t in self.terms)
+        return sum(term.covariance_weight * term.conditional.scale2.mean() for term in self.terms)
 
     @property
     def has_shaped_noise(self) -> bool:
         """Whether the learned noise is anything but normal and constant in the user's units."""
-        return any(term.noise for term in self.terms) or bool(self.smearing and self.smearing.rule)
+        varies = any(term.log_variance for term in self.terms)
+        return varies or (self.link is not None and self.link.shapes_noise)
 
-    def at(self, runs: Runs) -> list[New]:
-        """The work that new runs need only once."""
-        first = self.terms[0].process
-        new = first.new(runs)
-        return [
-            term.process.adopt(new._replace(unseen=new.unseen[:0]), first) for term in self.terms
-        ]
+    def prepare(self, runs: Runs) -> list[NewRuns]:
+        """For each term, the work that new runs need only once."""
+        first = self.terms[0].conditional
+        new = first.prepare(runs)._replace(extrapolation_sds=np.empty((0, len(runs))))
+        return [term.conditional.adopt(new, first) for term in self.terms]
 
-    def moments(self, news: list[New]) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, prepared: list[NewRuns]) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the latent surface, each of shape (S, m)."""
-        means, variances = np.zeros((2, len(self), news[0].u.shape[1]))
-        for term, new in zip(self.terms, news):
-            mean, variance = term.process.moments(new)
+        means, variances = np.zeros((2, len(self), prepared[0].u.shape[1]))
+        for term, new in zip(self.terms, prepared):
+            mean, variance = term.conditional.moments(new)
             means += term.weight * mean
-            variances += term.weight**2 * term.inflation * variance
+            variances += term.covariance_weight * variance
         return self.offset + means, variances
 
     def noise_variance(self, runs: Runs) -> np.ndarray:
         """That of a new observation at each run, on the latent scale."""
-        parts = [term.weight**2 * term.noise_variance(runs) for term in self.terms]
-        return self.rest + np.sum(parts, axis=0)
+        by_term = [term.weight**2 * term.noise_variance(runs) for term in self.terms]
+        return self.truncation_variance + np.sum(by_term, axis=0)
 
     def jitter(self) -> np.ndarray:
         """For each process, the least variance that it resolves."""
-        return np.sum(
-            [
-                t.weight**2 * t.inflation * t.process.scale2 * t.process.data.jitter
-                for t in self.terms
-            ],
-            axis=0,
-        )
+        by_term = [
+            term.covariance_weight * term.conditional.scale2 * term.conditional.data.jitter
+            for term in self.terms
+        ]
+        return np.sum(by_term, axis=0)
 
-    def response(self, latent: np.ndarray, runs: Runs) -> np.ndarray:
-        """The response surface, in the user's units, for heights (..., runs) of the latent one."""
-        return self.smearing(latent, self.noise_variance(runs)) if self.smearing else latent
+    def mean_response(self, f: np.ndarray, runs: Runs) -> np.ndarray:
+        """The response surface, in the user's units, for values (..., runs) of the latent one."""
+        return self.link.mean_response(f, self.noise_variance(runs)) if self.link else f
 
-    def project(self, s: int, news: list[New]) -> list[np.ndarray]:
+    def project(self, s: int, prepared: list[NewRuns]) -> list[np.ndarray]:
         """What `covariance` needs of new runs."""
-        return [t.process.project(s, t.process.state(s), new) for t, new in zip(self.terms, news)]
+        return [
+            term.conditional.project(s, term.conditional.factorisation(s), new)
+            for term, new in zip(self.terms, prepared)
+        ]
 
     def covariance(
         self, s: int, a: list[np.ndarray], b: list[np.ndarray], squared: np.ndarray
@@ -114,23 +123,24 @@ class Ensemble:
         """Between two sets of runs, from their projections and their squared distances."""
         total = np.zeros(squared.shape[1:])
         for term, first, second in zip(self.terms, a, b):
-            total += (
-                term.weight**2 * term.inflation * term.process.covariance(s, first, second, squared)
-            )
+            total += term.covariance_weight * term.conditional.covariance(s, first, second, squared)
         return total
 
-    def each(self, job: Callable[[int], None], columns: int) -> None:
+    def for_each_draw(self, job: Callable[[int], None], columns: int) -> None:
         """Do a job on this many runs for every process."""
-        self.terms[0].process.each(job, columns)
+        self.terms[0].conditional.for_each_draw(job, columns)
 
-    def surfaces(self, count: int, anchors: Runs, rng: np.random.Generator) -> list[Surfaces]:
+    def sample_paths(
+        self, count: int, anchors: Runs, rng: np.random.Generator
+    ) -> list[SamplePaths]:
         """Random surfaces of each term, exact at the anchors."""
         return [
-            Surfaces(t.process, t.estimate.pick(count, rng)[1], anchors, rng) for t in self.terms
+            SamplePaths(term.conditional, term.fitted.pick_draws(count, rng)[1], anchors, rng)
+            for term in self.terms
         ]
 
-    def combine(self, heights: np.ndarray) -> np.ndarray:
+    def combine(self, by_term: np.ndarray) -> np.ndarray:
         """The latent surface, from those of the terms along the first axis."""
         if len(self.terms) == 1 and self.terms[0].weight == 1 and not self.offset:
-            return heights[0]
-        return self.offset + np.tensordot([term.weight for term in self.terms], heights, 1)
+            return by_term[0]
+        return self.offset + np.tensordot([term.weight for term in self.terms], by_term, 1)

@@ -3,28 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from ..gp.predictive import Predictive
 from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
-from ..support.messages import listing
+from ..support.messages import Message, Option, listing
 from .ensemble import Ensemble
 
 
-class Predictive(Protocol):
-    """The predictive distributions at m runs."""
-
-    def table(self, level: float) -> np.ndarray:
-        """A row for each run: the mean, the sd, an equal-tailed interval, and perhaps a median."""
-
-    def logpdf(self, y: np.ndarray) -> np.ndarray: ...
-
-
 class Predictor(Protocol):
-    """What a fit says of one response, in the user's units."""
+    """What a fit says of one output, in the user's units."""
 
     name: str
     y: np.ndarray  # The training responses, row by row.
@@ -44,17 +36,17 @@ class Predictor(Protocol):
         """That of one observation."""
 
     def ensemble(self, most: int = 32) -> Ensemble:
-        """A few Gaussian processes, for covariances, random surfaces and gradients."""
+        """A few Gaussian processes, for covariances, sample paths and gradients."""
 
     def theta(self) -> pd.DataFrame:
-        """A row for each draw, and a column for each part."""
+        """A row for each draw, and a column for each feature."""
 
     def alphas(self) -> dict[Hashable, tuple[np.ndarray, np.ndarray]]:
         """For each input with a function alpha, values of t and draws of the function there."""
 
 
 class Predictors(Protocol):
-    """What any fit says. That of a single response has one output."""
+    """Those of all a fit's outputs. The fit of a single response has one."""
 
     geometry: Geometry
     is_single: bool
@@ -70,8 +62,13 @@ class Predictors(Protocol):
         """Warn, and say so, if the fitting went badly or the model does not suit the runs."""
 
 
-def predictors_of(fit: Any) -> Predictors:
-    """A fit hands itself over through the method ``__predictors__``."""
+class HasPredictors(Protocol):
+    """Any fit."""
+
+    def __predictors__(self) -> Predictors: ...
+
+
+def predictors_of(fit: HasPredictors) -> Predictors:
     if not hasattr(fit, "__predictors__"):
         raise TypeError(
             f"Expected a fit, not a {type(fit).__name__}: call fit_mle(), fit_map() or sample() "
@@ -80,30 +77,48 @@ def predictors_of(fit: Any) -> Predictors:
     return fit.__predictors__()
 
 
-def predictor_of(fit: Any, output: Hashable | None = None) -> Predictor:
+def predictor_of(fit: HasPredictors, output: Hashable | None = None) -> Predictor:
     """The named output, or the only one. For a distribution, the name is a quantile's level."""
-    several = predictors_of(fit)
-    names = list(several.by_output)
-    if several.is_distribution:
+    predictors = predictors_of(fit)
+    names = list(predictors.by_output)
+    if predictors.is_distribution:
         if not isinstance(output, float) or not 0 <= output <= 1:
-            raise ValueError("The response is a distribution: name a quantile, as output=0.5 does.")
+            raise ValueError(
+                Message(
+                    "The response is a distribution: name a quantile, as {example} does.",
+                    example=Option("output", 0.5),
+                )
+            )
         output = names[np.abs(np.array(names) - output).argmin()]
     if output is None and len(names) == 1:
         output = names[0]
     if output not in names:
-        raise ValueError(f"Name one of the outputs {listing(names)} with output=, not {output!r}.")
-    return several.by_output[output]
+        raise ValueError(
+            Message(
+                "Name one of the outputs {names} with {option}, not {given!r}.",
+                names=listing(names),
+                option=Option("output"),
+                given=output,
+            )
+        )
+    return predictors.by_output[output]
 
 
-def tabulate_several(
-    several: Predictors, runs: Runs, level: float, *, observed: bool
+def predictive_tables(
+    predictors: Predictors, runs: Runs, level: float, *, observed: bool
 ) -> list[np.ndarray]:
-    """Each output's predictive table. Repeated runs are predicted once."""
-    first, which = runs.distinct()
-    distinct, tables = runs.take(first), []
-    for own in several.by_output.values():
-        table = np.empty((len(first), len(own.columns)))
-        for rows, predictive in own.predictives(distinct, observed=observed):
+    """One for each output. Repeated runs are predicted once."""
+    first_rows, run_of_row = runs.distinct()
+    distinct, tables = runs.take(first_rows), []
+    for predictor in predictors.by_output.values():
+        table = np.empty((len(distinct), len(predictor.columns)))
+        for rows, predictive in predictor.predictives(distinct, observed=observed):
             table[rows] = predictive.table(level)
-        tables.append(table[which])
+        tables.append(table[run_of_row])
     return tables
+
+
+def left_out_table(predictor: Predictor, level: float) -> np.ndarray:
+    """A row for each of the training rows."""
+    chunks = predictor.left_out(repeats=True)
+    return np.concatenate([predictive.table(level) for predictive, _ in chunks])

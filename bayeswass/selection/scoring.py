@@ -1,94 +1,83 @@
 """Judging one candidate model by a cheap fit: its posterior mode."""
 
-import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
-from ..gp.conditional import Process
 from ..gp.fit_warnings import share_below_zero
-from ..gp.latent import Options
-from ..gp.log_density import Target
-from ..gp.observations import Grouping, Rows, counted
+from ..gp.log_density import LogDensity
+from ..gp.observations import Observations
 from ..gp.optimisation import maximise
-from ..gp.plugin import Plugin
-from ..likelihoods.base import Setup, set_up
-from ..prediction.single_output import ScalarSurrogate
-from ..transforms.response import Link
+from ..gp.options import ModelOptions
+from ..gp.plugin import PluginGP
+from ..gp.replicates import DistinctRuns, informative_rows
+from ..likelihoods.registry import make_likelihood
+from ..prediction.single_output import SingleOutputPredictor
+from ..transforms.box_cox import Transform
 
 _FOLDS = 5
-_LEAST_RUNS, _MOST_RUNS = 50, 1000  # On which a widening is judged.
-_WIDEST = 4.0
 
 
-class Trial(NamedTuple):
-    scores: np.ndarray  # Log densities on the response's own scale, for each row or run.
+class Score(NamedTuple):
+    log_scores: np.ndarray  # Log densities on the response's own scale, for each row or run.
     noise: float  # The noise's sd, as a share of the latent response's.
-    height: float  # The log posterior density at its mode.
-    negative: float = 0.0  # The share of the latent intervals that reach below zero.
+    log_posterior: float  # At the mode.
+    share_negative: float = 0.0  # Of the latent intervals, those that reach below zero.
 
 
-def leave_one_out(rows: Rows, options: Options, link: Link | None, grouping: Grouping) -> Trial:
+def leave_one_out(
+    observations: Observations,
+    options: ModelOptions,
+    distinct: DistinctRuns,
+    transform: Transform | None,
+) -> Score:
     """The score of a row that only repeats an exact one is NaN."""
-    surrogate, trial = _at_mode(set_up(rows, options, link, grouping))
-    scores = np.full(len(rows.y), np.nan)
-    parts = [own.logpdf(y) for own, y in surrogate.left_out()]
-    scores[counted(rows, grouping.source)] = np.concatenate(parts)
-    surface, noise = surrogate.latent_left_out(np.arange(len(rows.y)))
-    mean, variance = surface.plus(noise).moments()
-    negative = share_below_zero(mean, np.sqrt(variance), surrogate.problem.y)
-    return trial._replace(scores=scores, negative=negative)
+    predictor, score = _fit_at_mode(observations, options, distinct, transform)
+    log_scores = np.full(len(observations.y), np.nan)
+    chunks = [predictive.logpdf(y) for predictive, y in predictor.left_out()]
+    log_scores[informative_rows(observations, distinct.run_of_row)] = np.concatenate(chunks)
+    f, noise = predictor.latent_left_out(np.arange(len(observations.y)))
+    mean, variance = f.plus(noise.variance).moments()
+    share_negative = share_below_zero(mean, np.sqrt(variance), predictor.gp.y)
+    return score._replace(log_scores=log_scores, share_negative=share_negative)
 
 
-def cross_validate(rows: Rows, options: Options, link: Link | None, grouping: Grouping) -> Trial:
+def cross_validate(
+    observations: Observations,
+    options: ModelOptions,
+    distinct: DistinctRuns,
+    transform: Transform | None,
+) -> Score:
     """With everything fitted anew, the noise included, for each fold of the runs."""
-    geometry, source = grouping
-    folds = np.random.default_rng(0).permutation(len(geometry.runs)) % _FOLDS
-    scores = np.empty(len(source))
+    geometry, run_of_row = distinct
+    fold_of_run = np.random.default_rng(0).permutation(len(geometry.runs)) % _FOLDS
+    log_scores = np.empty(len(run_of_row))
     for fold in range(_FOLDS):
-        kept, out = np.flatnonzero(folds != fold), folds[source] == fold
-        rest = Grouping(geometry.take(kept), np.searchsorted(kept, source[~out]))
-        surrogate, trial = _at_mode(set_up(rows.take(np.flatnonzero(~out)), options, link, rest))
-        runs = geometry.runs.take(source[out])
-        predictive = surrogate.predictive(runs, surrogate.process.new(runs), observed=True)
-        scores[out] = predictive.logpdf(rows.y[out])
-    return trial._replace(scores=scores)
+        kept_runs, held_out = np.flatnonzero(fold_of_run != fold), fold_of_run[run_of_row] == fold
+        kept = DistinctRuns(
+            geometry.take(kept_runs), np.searchsorted(kept_runs, run_of_row[~held_out])
+        )
+        training = observations.take(np.flatnonzero(~held_out))
+        predictor, score = _fit_at_mode(training, options, kept, transform)
+        runs = geometry.runs.take(run_of_row[held_out])
+        predictive = predictor.predictive(runs, predictor.conditional.prepare(runs), observed=True)
+        log_scores[held_out] = predictive.logpdf(observations.y[held_out])
+    return score._replace(log_scores=log_scores)
 
 
-def widened(setup: Setup) -> Setup:
-    """With a factor on the surface's variance, if the leave-one-out errors clearly need one.
-
-    A kernel that is somewhat wrong can predict well and still be too sure of itself. The factor
-    gives the standardised errors a mean square of one, as in Bachoc (2013).
-    """
-    if len(setup.problem.y) < _LEAST_RUNS:
-        return setup
-    part = setup.problem.at_most(_MOST_RUNS)
-    target = Target(part, "nuts")
-    mode = maximise(target, 2, thorough=False)[0]
-    process = Process(part, part.prior, target.hyperparameters(mode.vector[None]))
-    (mean,), (variance,) = process.left_out()
-    surface = (variance - process.own_noise()[0]).clip(0)
-
-    def excess(factor: float) -> np.ndarray:
-        return (part.y - mean) ** 2 / (variance + (factor - 1) * surface) - 1
-
-    if not excess(1).mean() > 2 * excess(1).std() / np.sqrt(len(mean)):
-        return setup
-    factor = _WIDEST
-    if excess(_WIDEST).mean() < 0:
-        factor = brentq(lambda own: excess(own).mean(), 1, _WIDEST)
-    problem = copy.copy(setup.problem)
-    problem.options = replace(problem.options, widening=round(factor, 2))
-    return replace(setup, problem=problem)
-
-
-def _at_mode(setup: Setup) -> tuple[ScalarSurrogate, Trial]:
-    problem = setup.problem
-    target = Target(problem, "nuts")
-    mode = maximise(target, 3, thorough=False)[0]
-    plugin = Plugin(problem, target.hyperparameters(mode.vector[None]), "map")
-    height = mode.value - problem.estimated * np.log(problem.spread)  # So that units cancel.
-    return ScalarSurrogate(setup, plugin), Trial(np.zeros(0), plugin.noise / problem.spread, height)
+def _fit_at_mode(
+    observations: Observations,
+    options: ModelOptions,
+    distinct: DistinctRuns,
+    transform: Transform | None,
+) -> tuple[SingleOutputPredictor, Score]:
+    likelihood = make_likelihood(observations, options, distinct, transform=transform)
+    gp = likelihood.gp
+    density = LogDensity(gp, "nuts")
+    mode = maximise(density, 3, thorough=False)[0]
+    fitted = PluginGP(gp, density.hyperparameters(mode.vector[None]), "map")
+    log_posterior = mode.value
+    if gp.estimates_noise:  # So that the units of its prior cancel.
+        log_posterior -= np.log(gp.y_scale)
+    score = Score(np.zeros(0), fitted.noise / gp.y_scale, log_posterior)
+    return SingleOutputPredictor(likelihood, fitted), score

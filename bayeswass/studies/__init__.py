@@ -1,5 +1,4 @@
-"""Putting fits to use: comparison, calibration, sensitivity and the next runs.
+"""Putting fits to use: comparison, history matching, sensitivity and the next runs.
 
-A study knows a fit as a `surrogates.protocol.Predictor`. This folder may import `emulators` and
-what lies below it.
+A study knows a fit as a `prediction.protocols.Predictor`.
 """

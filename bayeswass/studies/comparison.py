@@ -1,24 +1,37 @@
 """Scoring fits against responses that they have not seen."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
 from ..gp.latent import TooFewRuns
-from ..gp.trend import Trend
+from ..gp.options import Kernel, Metric, Noise, TransformOption
+from ..gp.predictive import Predictive
+from ..gp.priors import Priors
+from ..gp.trend import Trend, TrendName
+from ..models.aliases import Any, Literal, TypedDict, UnpackFit, Fits
 from ..models.wasserstein_gp import WassersteinGP, quiet_mle
 from ..multioutput.responses import WEIGHTS
-from ..prediction.protocols import Predictive, Predictors, predictors_of
+from ..prediction.protocols import Predictors, predictors_of
 from ..support import checks
-from .field_data import by_output
+from ..support.aliases import Response, Responses, Table
+from .field_data import read_field_data
 
 SCORES = ["rmse", "coverage", "width", "interval_score", "log_score"]
 
 
+class _Keywords(TypedDict, total=False):
+    priors: Priors
+    metric: Metric
+    separable: bool
+    transform: TransformOption
+    log: Collection[Hashable]
+
+
 def compare(
-    fits: Mapping[Any, Any] | Sequence[Any], X: Any = None, y: Any = None, level: float = 0.95
+    fits: Fits, X: Table | None = None, y: Responses | None = None, level: float = 0.95
 ) -> pd.DataFrame:
     """Score each fit on the runs X and y, or without them by leave-one-out.
 
@@ -33,24 +46,24 @@ def compare(
         is the width plus ``2 / (1 - level)`` times any miss, so lower is better. ``log_score`` is
         the mean log predictive density, so higher is better.
     """
-    level, fits = checks.level(level), named(fits)
-    rows: dict[Hashable, Any] = {}
-    outputs = {label: predictors_of(fit) for label, fit in fits.items()}
-    responses = [
-        {name: np.sort(own.y).tobytes() for name, own in several.by_output.items()}
-        for several in outputs.values()
-    ]
-    if X is None and len({frozenset(own.values()) for own in responses}) > 1:
+    level = checks.level(level)
+    by_fit = {label: predictors_of(fit) for label, fit in named(fits).items()}
+    training_responses = {
+        frozenset(np.sort(output.y).tobytes() for output in predictors.by_output.values())
+        for predictors in by_fit.values()
+    }
+    if X is None and len(training_responses) > 1:
         raise ValueError("These fits have different runs; compare them on the same X and y.")
-    by_name = any(not (own.is_single or own.is_distribution) for own in outputs.values())
-    for label, several in outputs.items():
-        own = (
-            y[next(iter(several.by_output))]
-            if by_name and several.is_single and y is not None
-            else y
-        )
-        scores = {name: _scores(pairs, level) for name, pairs in unseen(several, X, own).items()}
-        if several.is_distribution:
+    by_name = any(not (other.is_single or other.is_distribution) for other in by_fit.values())
+    rows: dict[Hashable, list[float]] = {}
+    for label, predictors in by_fit.items():
+        truth: Any = y
+        if by_name and predictors.is_single and y is not None:
+            truth = truth[next(iter(predictors.by_output))]
+        scores = {
+            name: _scores(pairs, level) for name, pairs in unseen(predictors, X, truth).items()
+        }
+        if predictors.is_distribution:
             table = np.array([*scores.values()])
             scores = {"y": [np.sqrt(WEIGHTS @ table[:, 0] ** 2), *(WEIGHTS @ table[:, 1:])]}
         rows |= {(label, name) if by_name else label: row for name, row in scores.items()}
@@ -63,8 +76,8 @@ def compare(
 
 
 def _scores(pairs: Iterable[tuple[Predictive, np.ndarray]], level: float) -> list[float]:
-    parts = [(*p.table(level).T[:4], p.logpdf(truth), truth) for p, truth in pairs]
-    mean, _, lower, upper, log_density, truth = map(np.concatenate, zip(*parts))
+    chunks = [(*p.table(level).T[:4], p.logpdf(truth), truth) for p, truth in pairs]
+    mean, _, lower, upper, log_density, truth = map(np.concatenate, zip(*chunks))
     miss = np.maximum(lower - truth, truth - upper).clip(0)
     covered = miss <= 1e-14 * np.abs(truth).max()
     width, rmse = np.mean(upper - lower), np.sqrt(np.mean((truth - mean) ** 2))
@@ -72,15 +85,15 @@ def _scores(pairs: Iterable[tuple[Predictive, np.ndarray]], level: float) -> lis
 
 
 def select(
-    X: pd.DataFrame,
-    y: Any,
+    X: Table,
+    y: Response,
     *,
-    kernels: Sequence[str] = ("gaussian", "matern52", "matern32", "exponential"),
-    trends: Sequence[str | Trend] = ("zero", "constant", "linear"),
+    kernels: Sequence[Kernel] = ("gaussian", "matern52", "matern32", "exponential"),
+    trends: Sequence[TrendName | Trend] = ("zero", "constant", "linear"),
     knots: int | None = None,
-    noise: Any = None,
-    by: str = "rmse",
-    **options: Any,
+    noise: Noise = None,
+    by: Literal["rmse", "interval_score", "log_score"] = "rmse",
+    **options: Unpack[_Keywords],
 ) -> pd.DataFrame:
     """Fit each kernel and trend by maximum likelihood, and rank them by leave-one-out.
 
@@ -107,34 +120,41 @@ def select(
     return pd.DataFrame(rows).sort_values(by, ascending=by != "log_score", ignore_index=True)
 
 
-def named(fits: Any) -> dict[Hashable, Any]:
+def named(fits: Fits) -> dict[Hashable, AnyFit]:
     """One fit, a list or a dict of them, by name."""
-    fits = fits if isinstance(fits, Iterable) else [fits]
-    each = list(fits.values() if isinstance(fits, Mapping) else fits)
-    if not each:
+    if isinstance(fits, Mapping):
+        listed = list(fits.values())
+    else:
+        listed = list(fits) if isinstance(fits, Iterable) else [fits]
+    if not listed:
         raise ValueError("Give at least one fit.")
-    for fit in each:
-        predictors_of(fit)
-    methods = [fit.method for fit in each]
+    for fit in listed:
+        predictors_of(fit)  # That refuses anything else.
     if isinstance(fits, Mapping):
         return dict(fits)
-    return dict(zip(methods if len(set(methods)) == len(each) else range(len(each)), each))
+    methods = [fit.method for fit in listed]
+    return (
+        dict(zip(methods, listed)) if len(set(methods)) == len(listed) else dict(enumerate(listed))
+    )
 
 
 def unseen(
-    several: Predictors, X: Any, y: Any
+    predictors: Predictors, X: Table | None, y: Responses | None
 ) -> dict[Hashable, Iterable[tuple[Predictive, np.ndarray]]]:
     """By output, pairs of a predictive distribution and the responses that it is about."""
     if (X is None) != (y is None):
         raise ValueError("Pass both X and y, or neither for leave-one-out.")
     if X is None:
-        return {name: own.left_out() for name, own in several.by_output.items()}
-    runs = several.geometry.read(X)
+        return {name: output.left_out() for name, output in predictors.by_output.items()}
+    runs = predictors.geometry.read(X)
     if not len(runs):
         raise ValueError("X has no runs to compare on.")
 
     def pairs(name: Hashable, truth: np.ndarray) -> Iterable[tuple[Predictive, np.ndarray]]:
-        for rows, own in several.by_output[name].predictives(runs, observed=True):
-            yield own, truth[rows]
+        for rows, predictive in predictors.by_output[name].predictives(runs, observed=True):
+            yield predictive, truth[rows]
 
-    return {name: pairs(name, truth) for name, truth in by_output(y, several, runs.index).items()}
+    return {
+        name: pairs(name, truth)
+        for name, truth in read_field_data(y, predictors, runs.index).items()
+    }

@@ -19,12 +19,12 @@ from ..support.messages import listing
 SOME_LEVELS = np.abs(LEVELS[:, None] - np.linspace(0.05, 0.95, 9)).argmin(axis=0)
 
 
-def as_rows(y: Any, several: Predictors) -> Any:
+def as_rows(y: Any, predictors: Predictors) -> Any:
     """One observation, in any form, as a list or a table with one row; more, as they are."""
-    if several.is_single or several.is_distribution:
+    if predictors.is_single or predictors.is_distribution:
         lone = isinstance(y, Distribution) or is_scipy(y) or (not is_table(y) and np.ndim(y) == 0)
         return [y] if lone else y
-    if isinstance(y, pd.Series) and not y.index.isin(list(several.by_output)).all():
+    if isinstance(y, pd.Series) and not y.index.isin(list(predictors.by_output)).all():
         return y.to_frame()
     return (
         as_frame(y.to_dict() if isinstance(y, pd.Series) else y)
@@ -33,15 +33,15 @@ def as_rows(y: Any, several: Predictors) -> Any:
     )
 
 
-def by_output(
-    y: Any, several: Predictors, index: pd.Index, *, some: bool = False
+def read_field_data(
+    y: Any, predictors: Predictors, index: pd.Index, *, some: bool = False
 ) -> dict[Hashable, np.ndarray]:
     """A number for each row, for each output that ``y`` has. ``some`` keeps `SOME_LEVELS`."""
-    names = list(several.by_output)
-    if several.is_single:
+    names = list(predictors.by_output)
+    if predictors.is_single:
         column = y[names[0]] if isinstance(y, Mapping) and names[0] in y else y
         return {names[0]: aligned(column, index, "y")}
-    if several.is_distribution:
+    if predictors.is_distribution:
         cells = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
         levels = quantile_table(DistributionInput.read(matched_rows(cells, index, "y"), "y"))
         return {names[j]: levels[:, j] for j in (SOME_LEVELS if some else range(len(names)))}
@@ -54,19 +54,19 @@ def by_output(
         if isinstance(y, Mapping | pd.DataFrame)
         else {k: v.to_numpy() for k, v in as_frame(y).items()}
     )
-    errors = {f"{name} se" for name in names}  # As run_design gives them.
+    error_columns = {f"{name} se" for name in names}  # As run_design gives them.
     if (
-        strangers := [
-            name for name in table if name not in several.by_output and name not in errors
+        unknown_names := [
+            name for name in table if name not in predictors.by_output and name not in error_columns
         ]
     ) or not len([*table]):
         raise ValueError(
-            f"y has the column [{listing(strangers)}], but the outputs are {listing(names)}."
+            f"y has the column [{listing(unknown_names)}], but the outputs are {listing(names)}."
         )
     return {name: aligned(table[name], index, f"y[{name!r}]") for name in names if name in table}
 
 
-def for_each(value: Any, names: list[Hashable], label: str) -> list[Any]:
+def per_output(value: Any, names: list[Hashable], label: str) -> list[Any]:
     """An argument that is given once for all these outputs, or by name."""
     by_name = isinstance(value, Mapping | pd.DataFrame) or (
         isinstance(value, pd.Series) and names[0] in value.index and len(names) > 1

@@ -7,17 +7,20 @@ import pandas as pd
 
 from ..inputs.columns import standard_errors
 from ..prediction.protocols import predictors_of
+from ..models.aliases import AnyFit
+from ..distributions.distribution import DistributionLike
+from ..support.aliases import Table
 from ..spaces.space import Space, as_space, varying
 from ..support import checks
-from .field_data import as_rows, by_output, for_each
+from .field_data import as_rows, read_field_data, per_output
 
 _DRAWS = 100
 
 
 def history_match(
-    fit: Any,
-    observed: Any,
-    sd: Any,
+    fit: AnyFit,
+    observed: float | DistributionLike | Table,
+    sd: float | Table,
     space: Space,
     n: int = 10_000,
     cutoff: float = 3,
@@ -44,37 +47,38 @@ def history_match(
         ``attrs["share"]`` is their share of the space. As the ``pool`` of `design.lh_type` or
         `design.extend`, they are the candidates for the next wave.
     """
-    several, space, one = predictors_of(fit).thinned(_DRAWS), as_space(space), pd.RangeIndex(1)
+    predictors, space = predictors_of(fit).thinned(_DRAWS), as_space(space)
+    one_row = pd.RangeIndex(1)
     if not checks.vector(cutoff, "cutoff").item() > 0:
         raise ValueError(f"cutoff must be positive, such as 3, not {cutoff!r}.")
     if "implausibility" in space:
         raise ValueError("Rename the input 'implausibility', which is a column of the result.")
-    rows = as_rows(observed, several)
-    targets = by_output(
+    rows = as_rows(observed, predictors)
+    targets = read_field_data(
         rows.reset_index(drop=True) if isinstance(rows, pd.DataFrame) else rows,
-        several,
-        one,
+        predictors,
+        one_row,
         some=True,
     )
-    sds = [standard_errors(own, one).item() for own in for_each(sd, list(targets), "sd")]
+    sds = [standard_errors(given, one_row).item() for given in per_output(sd, list(targets), "sd")]
     table = space.sample(n, seed)
-    runs, scores = several.geometry.read(table), np.empty((len(targets), len(table)))
-    for row, (name, target), own in zip(scores, targets.items(), sds):
-        for part, predictive in several.by_output[name].predictives(runs, observed=False):
+    runs, scores = predictors.geometry.read(table), np.empty((len(targets), len(table)))
+    for row, (name, target), observed_sd in zip(scores, targets.items(), sds):
+        for chunk, predictive in predictors.by_output[name].predictives(runs, observed=False):
             mean, error = predictive.table(0.5).T[:2]
-            row[part] = np.abs(target - mean) / np.hypot(error, own).clip(1e-300)
+            row[chunk] = np.abs(target - mean) / np.hypot(error, observed_sd).clip(1e-300)
     worst = scores.max(axis=0)
     kept = table.assign(implausibility=worst)[worst <= cutoff].sort_values(
         "implausibility", ignore_index=True
     )
     kept.attrs["share"] = len(kept) / len(table)
     kept.attrs["ranges"] = {
-        name: (own.low, own.high) if hasattr(own, "low") else None
-        for name, own in varying(space).items()
+        name: (part.low, part.high) if hasattr(part, "low") else None
+        for name, part in varying(space).items()
     }
     if kept.empty:
         labels = [
-            f"the {name:.0%} quantile" if several.is_distribution else repr(name)
+            f"the {name:.0%} quantile" if predictors.is_distribution else repr(name)
             for name in targets
         ]
         checks.warn(
@@ -89,7 +93,9 @@ def _cause(scores: np.ndarray, cutoff: float, labels: list[str]) -> str:
     least = scores.min(axis=1)
     if least.max() > cutoff:
         alone = [
-            f"{label} (at best {own:.1f})" for label, own in zip(labels, least) if own > cutoff
+            f"{label} (at best {score:.1f})"
+            for label, score in zip(labels, least)
+            if score > cutoff
         ]
         return f"No run comes near {' or '.join(alone[:6])}."
     without = [np.delete(scores, j, axis=0).max(axis=0).min() for j in range(len(scores))]

@@ -12,6 +12,8 @@ from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
 from ..prediction.ensemble import Ensemble
 from ..prediction.protocols import predictors_of
+from ..models.aliases import AnyFit
+from ..support.aliases import Table
 from ..spaces.parts import Choice, Integer, Interval, from_unit
 from ..spaces.space import Space
 from ..support import checks
@@ -24,8 +26,8 @@ _ANCHORS = 256
 
 
 def sobol(
-    fit: Any,
-    population: Space | pd.DataFrame,
+    fit: AnyFit,
+    population: Space | Table,
     seed: checks.Seed = None,
     *,
     n: int = 4096,
@@ -52,50 +54,55 @@ def sobol(
     """
     level, rng = checks.level(level), np.random.default_rng(seed)
     n = 1 << (checks.count(n, "n", 64) - 1).bit_length()
-    several = predictors_of(fit)
-    names = list(several.by_output)
-    if several.is_distribution:
+    predictors = predictors_of(fit)
+    names = list(predictors.by_output)
+    if predictors.is_distribution:
         names = [names[j] for j in SOME_LEVELS]
-    ensembles = [several.by_output[name].ensemble() for name in names]
-    a, b = _samples(several.geometry, population, n, rng)
+    ensembles = [predictors.by_output[name].ensemble() for name in names]
+    a, b = _samples(predictors.geometry, population, n, rng)
     swaps = [[], list(a.columns), *([name] for name in a.columns)]
-    terms, again = _heights(ensembles[0], a, b, swaps, rng), rng.integers(n, size=(1, _SURFACES, n))
-    results: list[Any] = []
+    by_term, bootstrap = (
+        _latent_values(ensembles[0], a, b, swaps, rng),
+        rng.integers(n, size=(1, _SURFACES, n)),
+    )
+    results: list[np.ndarray] = []
     variances = []
     for ensemble in tracked("Estimating indices", ensembles):
-        heights = ensemble.combine(terms)
-        if ensemble.smearing:
-            heights = np.array(
-                [ensemble.response(own, a.mixed(b, swap)) for own, swap in zip(heights, swaps)]
+        f = ensemble.combine(by_term)
+        if ensemble.link:
+            f = np.array(
+                [ensemble.mean_response(values, a.mixed(b, swap)) for values, swap in zip(f, swaps)]
             )
-        results.append([_indices(heights), _indices(np.take_along_axis(heights, again, axis=2))])
-        variances.append(heights[0].var(axis=1).mean() + 1e-300)
-    if several.is_distribution:
+        results.append(np.array([_indices(f), _indices(np.take_along_axis(f, bootstrap, axis=2))]))
+        variances.append(f[0].var(axis=1).mean() + 1e-300)
+    if predictors.is_distribution:
         results = [np.average(results, axis=0, weights=variances)]
     tables = [_table(plain, varied, a, level) for plain, varied in results]
-    if several.is_single or several.is_distribution:
+    if predictors.is_single or predictors.is_distribution:
         return tables[0]
     return pd.concat(dict(zip(names, tables)), names=["output"])
 
 
 def _table(plain: np.ndarray, varied: np.ndarray, a: Runs, level: float) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {}
-    for name, own, resampled in zip(("first", "total"), plain, varied):
+    for name, estimates, resampled in zip(("first", "total"), plain, varied):
         lower, upper = np.quantile(resampled, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        mean = own.mean(axis=0)
+        mean = estimates.mean(axis=0)
         columns |= {name: mean, f"{name}_lower": np.fmin(lower, mean)}
         columns[f"{name}_upper"] = np.fmax(upper, mean)
     return pd.DataFrame(columns, index=pd.Index(list(a.columns), name="input")).clip(0, 1)
 
 
-def _indices(heights: np.ndarray) -> np.ndarray:
+def _indices(f: np.ndarray) -> np.ndarray:
     """Shape (2, surfaces, inputs): the first-order ones, and the total ones."""
-    values = {"f_A": heights[0].copy(), "f_B": heights[1].copy(), "f_AB": heights[2:].copy()}
-    result = sobol_indices(func=values, n=heights.shape[2])
+    arguments = {"f_A": f[0].copy(), "f_B": f[1].copy(), "f_AB": f[2:].copy()}
+    result = sobol_indices(func=arguments, n=f.shape[2])
     return np.reshape([result.first_order, result.total_order], (2, _SURFACES, -1))
 
 
-def _samples(geometry: Geometry, population: Any, n: int, rng: np.random.Generator) -> list[Runs]:
+def _samples(
+    geometry: Geometry, population: Space | Table, n: int, rng: np.random.Generator
+) -> list[Runs]:
     """Two independent quasi-random tables. Each input's pool is sorted, which evens it out."""
     pool = geometry.read(population.sample(n, rng) if isinstance(population, Space) else population)
     if len(pool) < 2:
@@ -115,23 +122,23 @@ def _samples(geometry: Geometry, population: Any, n: int, rng: np.random.Generat
     return [geometry.read(table) for table in tables]
 
 
-def _heights(
+def _latent_values(
     ensemble: Ensemble, a: Runs, b: Runs, swaps: list[list], rng: np.random.Generator
 ) -> np.ndarray:
     """Shape (terms, swaps, surfaces, points): on a, with each list of inputs taken from b."""
     geometry = ensemble.geometry
-    surfaces = ensemble.surfaces(_SURFACES, a.take(slice(_ANCHORS)), rng)
+    surfaces = ensemble.sample_paths(_SURFACES, a.take(slice(_ANCHORS)), rng)
     out = np.empty((len(surfaces), len(swaps), _SURFACES, len(a)))
-    far, parts = np.zeros((len(a.columns), len(a)), dtype=bool), blocks(len(a), 256)
+    far, chunks = np.zeros((len(a.columns), len(a)), dtype=bool), blocks(len(a), 256)
 
     def fill(rows: slice) -> None:
         far[:, rows] = geometry.far(geometry.from_training(a.take(rows)))
-        for k, own in enumerate(surfaces):
-            for i, heights in enumerate(own.crossed(a.take(rows), b.take(rows), swaps)):
-                out[k, i, :, rows] = heights
+        for k, paths in enumerate(surfaces):
+            for i, f in enumerate(paths.crossed(a.take(rows), b.take(rows), swaps)):
+                out[k, i, :, rows] = f
         advance()
 
-    with progress("Drawing surfaces", len(parts)) as advance:
-        parallel(fill, parts)
+    with progress("Drawing surfaces", len(chunks)) as advance:
+        parallel(fill, chunks)
     geometry.warn_if_far(a, far)
     return out

@@ -1,7 +1,7 @@
 """Choosing the next runs."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ from scipy.special import erfcx, logsumexp, ndtr
 from ..inputs.runs import Runs
 from ..prediction.ensemble import Ensemble
 from ..prediction.protocols import predictor_of
+from ..models.aliases import AnyFit
+from ..support.aliases import Table
 from ..spaces.encodings import encoding_of
 from ..spaces.space import Space, check_varies, completed, varying
 from ..support import checks
@@ -17,7 +19,8 @@ from ..support.messages import listing
 from ..support.progress import progress
 from ..support.threads import blas_threads
 
-Candidates = dict[Hashable, np.ndarray]  # The genes of each input that varies.
+Goal = Literal["minimize", "maximize", "explore"]
+Candidates = dict[Hashable, np.ndarray]  # The codes of each input that varies.
 
 _POOL = 1024
 _PARENTS, _CHILDREN = 8, 32
@@ -29,14 +32,14 @@ _MOST_RUNS = 1000
 
 
 def suggest(
-    fit: Any,
+    fit: AnyFit,
     space: Space,
     n: int = 1,
-    goal: str = "minimize",
+    goal: Goal = "minimize",
     seed: checks.Seed = None,
     *,
     progressbar: bool = True,
-    avoid: Any = None,
+    avoid: Table | None = None,
     output: Hashable | None = None,
 ) -> pd.DataFrame:
     """A table of the next ``n`` runs within a space, none of which has been made before.
@@ -46,7 +49,7 @@ def suggest(
     as if the earlier ones had returned their predicted means.
 
     ``avoid`` is a table of runs that failed or are under way. Suggestions keep away from them, and
-    expect nothing new to be learned there. ``output`` names one of several, or the level of a
+    expect nothing new to be learned there. ``output`` names one of predictors, or the level of a
     quantile if the response is a distribution.
     """
     checks.choice(goal, "goal", ("minimize", "maximize", "explore"))
@@ -56,29 +59,31 @@ def suggest(
         raise TypeError(f"space must be a Space, not a {type(space).__name__}.")
     rng = np.random.default_rng(seed)
     ensemble = predictor_of(fit, output).ensemble()
-    value, read = _Acquisition(ensemble, goal, space, rng), ensemble.geometry.read
-    if extra := [name for name in varying(space) if name not in value.reference.columns]:
+    acquisition, read = _Acquisition(ensemble, goal, space, rng), ensemble.geometry.read
+    if extra := [name for name in varying(space) if name not in acquisition.reference.columns]:
         raise ValueError(f"The fit has no input {listing(extra)}; remove it from the space.")
     check_varies(space)
     if avoid is not None:
-        value.avoid(read(avoid))
+        acquisition.avoid(read(avoid))
     batch: list[pd.DataFrame] = []
     with progress("Choosing runs", n, progressbar) as advance, blas_threads(1):
         for _ in range(n):
             candidates = _random(space, _POOL, rng)
-            scores = value(read(_table(space, candidates)))
+            scores = acquisition(read(_table(space, candidates)))
             for step in _STEPS:
                 best = np.argsort(-scores)[:_PARENTS]
                 parents = {name: rows[best] for name, rows in candidates.items()}
-                young = _mutate(space, parents, step, rng)
-                scores = np.append(scores[best], value(read(_table(space, young))))
-                candidates = {name: np.concatenate([parents[name], young[name]]) for name in young}
+                children = _mutate(space, parents, step, rng)
+                scores = np.append(scores[best], acquisition(read(_table(space, children))))
+                candidates = {
+                    name: np.concatenate([parents[name], children[name]]) for name in children
+                }
             if scores.max() == -np.inf:
                 raise ValueError(
                     "The space holds no run that has not been made or avoided already."
                 )
             batch.append(_table(space, {k: v[[scores.argmax()]] for k, v in candidates.items()}))
-            value.believe(read(batch[-1]))
+            acquisition.believe(read(batch[-1]))
             advance()
     chosen = pd.concat(batch, ignore_index=True)
     ensemble.geometry.warn_if_far(read(chosen), far=np.zeros(0, dtype=bool))
@@ -90,17 +95,17 @@ def _random(space: Space, n: int, rng: np.random.Generator) -> Candidates:
 
 
 def _mutate(space: Space, parents: Candidates, step: float, rng: np.random.Generator) -> Candidates:
-    young = _random(space, _PARENTS * _CHILDREN, rng)
+    children = _random(space, _PARENTS * _CHILDREN, rng)
     for name, part in varying(space).items():
-        genes = parents[name].repeat(_CHILDREN, axis=0)
-        young[name] = encoding_of(part).mutate(
-            genes, step * rng.exponential(size=len(genes)), young[name], rng
+        codes = parents[name].repeat(_CHILDREN, axis=0)
+        children[name] = encoding_of(part).mutate(
+            codes, step * rng.exponential(size=len(codes)), children[name], rng
         )
-    return young
+    return children
 
 
 def _table(space: Space, candidates: Candidates) -> pd.DataFrame:
-    columns = {name: encoding_of(space[name]).decode(genes) for name, genes in candidates.items()}
+    columns = {name: encoding_of(space[name]).decode(codes) for name, codes in candidates.items()}
     return completed(space, columns, len(next(iter(candidates.values()))))
 
 
@@ -119,12 +124,14 @@ class _Acquisition:
     """The log of what running each candidate is worth, given the batch so far."""
 
     def __init__(
-        self, ensemble: Ensemble, goal: str, space: Space, rng: np.random.Generator
+        self, ensemble: Ensemble, goal: Goal, space: Space, rng: np.random.Generator
     ) -> None:
         self.ensemble, made = ensemble, ensemble.geometry.runs
         reference = ensemble.geometry.read(space.sample(_REFERENCE_RUNS, rng))
-        self.explore, self.sign = goal == "explore", -1 if goal == "maximize" else 1
-        self.reference, self.batch, self.avoided = reference, reference.take(slice(0)), 0
+        self.explore = goal == "explore"
+        self.sign = -1 if goal == "maximize" else 1
+        self.reference = reference
+        self.batch, self.avoided = reference.take(slice(0)), 0
         # Runs are told apart on the scale of the space, which may be less than that of the fit.
         among = ensemble.geometry.by_input(ensemble.geometry.between(reference, reference)).mean(
             axis=(1, 2)
@@ -134,13 +141,12 @@ class _Acquisition:
         )
         inside = _within(space, made)  # A better run outside the space is nothing to improve on.
         self.best = self._lowest(made.take(inside) if inside.any() else reference)
-        self.weights = np.ones(
-            len(reference)
-        )  # What a latent variance there is in the user's units.
-        if ensemble.smearing:
-            means, variances = ensemble.moments(ensemble.at(reference))
+        # What a latent variance at each reference run is in the user's units.
+        self.weights = np.ones(len(reference))
+        if ensemble.link:
+            means, variances = ensemble.moments(ensemble.prepare(reference))
             sd = np.sqrt(variances.mean(axis=0) + ensemble.jitter().mean())
-            low, high = ensemble.response(means.mean(axis=0) + np.array([-sd, sd]), reference)
+            low, high = ensemble.mean_response(means.mean(axis=0) + np.array([-sd, sd]), reference)
             self.weights = ((high - low) / (2 * sd)) ** 2
 
     def believe(self, runs: Runs) -> None:
@@ -152,13 +158,13 @@ class _Acquisition:
         self.avoided = len(self.batch)
 
     def _lowest(self, runs: Runs) -> np.ndarray:
-        means = self.ensemble.moments(self.ensemble.at(runs))[0]
+        means = self.ensemble.moments(self.ensemble.prepare(runs))[0]
         return (self.sign * self._of_mean(means, runs)).min(axis=1)
 
     def _of_mean(self, latent: np.ndarray, runs: Runs) -> np.ndarray:
         """Improvement is measured on the transform of the mean response."""
-        smearing = self.ensemble.smearing
-        return smearing.latent(latent, self.ensemble.noise_variance(runs)) if smearing else latent
+        link = self.ensemble.link
+        return link.latent_mean(latent, self.ensemble.noise_variance(runs)) if link else latent
 
     def _noise(self, runs: Runs) -> np.ndarray:
         return self.ensemble.jitter()[:, None] + (
@@ -166,24 +172,27 @@ class _Acquisition:
         )
 
     def __call__(self, runs: Runs) -> np.ndarray:
-        ensemble, new = self.ensemble, self.ensemble.at(runs)
+        ensemble, new = self.ensemble, self.ensemble.prepare(runs)
         means, variances = ensemble.moments(new)
         sets = {"runs": runs, "batch": self.batch, "reference": self.reference}
         pairs = [("batch", "batch"), ("batch", "runs")] if len(self.batch) else []
         if self.explore:
-            pairs += [("reference", "runs"), ("batch", "reference")][: 1 + bool(pairs)]
+            pairs.append(("reference", "runs"))
+        if self.explore and len(self.batch):
+            pairs.append(("batch", "reference"))
         squared = {(a, b): ensemble.geometry.between(sets[a], sets[b]) for a, b in pairs}
-        news = {
-            name: new if name == "runs" else ensemble.at(sets[name]) for name in set(sum(pairs, ()))
+        prepared = {
+            name: new if name == "runs" else ensemble.prepare(sets[name])
+            for name in set(sum(pairs, ()))
         }
         gains, batch_noise = np.zeros_like(means), self._noise(self.batch)
 
         def update(s: int) -> None:
-            v = {name: ensemble.project(s, part) for name, part in news.items()}
+            v = {name: ensemble.project(s, terms) for name, terms in prepared.items()}
             c = {(a, b): ensemble.covariance(s, v[a], v[b], d2) for (a, b), d2 in squared.items()}
             if len(self.batch):
-                own = c["batch", "batch"] + np.diag(batch_noise[s])
-                gain = np.linalg.solve(own, c["batch", "runs"])
+                among_batch = c["batch", "batch"] + np.diag(batch_noise[s])
+                gain = np.linalg.solve(among_batch, c["batch", "runs"])
                 variances[s] -= (gain * c["batch", "runs"]).sum(axis=0)
                 if self.explore:
                     c["reference", "runs"] -= c["batch", "reference"].T @ gain
@@ -191,7 +200,7 @@ class _Acquisition:
                 gains[s] = self.weights @ c["reference", "runs"] ** 2
 
         if pairs:
-            ensemble.each(update, len(runs))
+            ensemble.for_each_draw(update, len(runs))
         variances = variances.clip(1e-200)
         if self.explore:
             scores = np.log((gains / (variances + self._noise(runs))).mean(axis=0) + 1e-300)

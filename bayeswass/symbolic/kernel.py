@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor
+from numpy.typing import ArrayLike
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 
+from ..gp.options import Kernel, Metric
 from ..inference import compat
 from ..inputs.columns import is_table, objects
 from ..inputs.geometry import Geometry
@@ -19,14 +21,16 @@ from ..inputs.kind import Input
 from ..inputs.runs import as_runs
 from ..kriging.kernels import KERNELS
 from ..support import checks
+from ..support.aliases import Table
+from ..transforms.link import Tensor
 from ..support.messages import listing
 
 Covariance: Any = compat.pymc().gp.cov.Covariance
 
 
-def correlation(kernel: str, ends: list[int], theta: Any, squared: list[Any]) -> Any:
-    """`kernels.correlations` in PyTensor, from a theta and squared distances for each part."""
-    product: Any = 1.0
+def correlation(kernel: str, ends: list[int], theta: Tensor, squared: list[Tensor]) -> Tensor:
+    """`kernels.correlations` in PyTensor, from a theta and squared distances for each feature."""
+    product: Tensor = 1.0
     for first, last in pairwise([0, *ends]):
         s = sum(theta[j] * squared[j] for j in range(first, last))
         product = product * KERNELS[kernel](pt.as_tensor_variable(s))[0]
@@ -47,7 +51,7 @@ class WassersteinKernel(Covariance):
     X : DataFrame
         Runs, which fix the columns and their order.
     theta : number, array or PyTensor variable
-        One value, or one for each part: one for a column, but four for a distribution under the
+        One value, or one for each feature: one for a column, but four for a distribution under the
         learned metric (mean, sd, smooth and shape).
     kernel, metric, separable
         As in `WassersteinGP`. X sets the scales of the learned metric.
@@ -55,32 +59,32 @@ class WassersteinKernel(Covariance):
 
     def __init__(
         self,
-        X: pd.DataFrame,
-        theta: Any,
-        kernel: str = "gaussian",
+        X: Table,
+        theta: ArrayLike | Variable,
+        kernel: Kernel = "gaussian",
         *,
-        metric: str = "w2",
+        metric: Metric = "w2",
         separable: bool = False,
     ) -> None:
         self._kernel = checks.choice(kernel, "kernel", KERNELS)
         self._geometry = geometry = Geometry(as_runs(X), metric)
         self._ends = geometry.factors(separable=checks.flag(separable, "separable"))
         super().__init__(input_dim=len(geometry.inputs))
-        theta = pt.as_tensor_variable(theta)
-        if theta.type.shape not in ((), (None,), (1,), (geometry.size,)):
+        tensor = pt.as_tensor_variable(theta)
+        if tensor.type.shape not in ((), (None,), (1,), (geometry.size,)):
             raise ValueError(
                 f"theta needs one value, or one for each of {geometry.size}: "
                 f"{listing(geometry.labels, 12)}."
             )
-        self.theta = theta * np.ones(geometry.size)
+        self.theta = tensor * np.ones(geometry.size)
         self._books = {
-            name: _Codebook(name, own)
-            for name, own in self._geometry.inputs.items()
+            name: _Codebook(name, kind)
+            for name, kind in self._geometry.inputs.items()
             if self._geometry.runs[name].dtype == object
         }
         self.encode(X)
 
-    def encode(self, X: pd.DataFrame) -> np.ndarray:
+    def encode(self, X: Table) -> np.ndarray:
         """A table as an array, with each distribution replaced by a code.
 
         Every kernel gives a distribution the same code, but knows only the codes that it has
@@ -93,7 +97,7 @@ class WassersteinKernel(Covariance):
         ]
         return np.column_stack(columns)
 
-    def full(self, X: Any, Xs: Any = None) -> Any:
+    def full(self, X: Tensor, Xs: Tensor = None) -> Tensor:
         X = self._array(X)
         Xs = X if Xs is None else self._array(Xs)
         squared = []
@@ -105,14 +109,14 @@ class WassersteinKernel(Covariance):
                 squared.append((a[:, None] - b[None, :]) ** 2)
         return correlation(self._kernel, self._ends, self.theta * self._geometry.weights, squared)
 
-    def diag(self, X: Any) -> Any:
+    def diag(self, X: Tensor) -> Tensor:
         X, ones = self._array(X), 1.0
         for j, name in enumerate(self._geometry.inputs):
             if name in self._books:
                 ones = ones * (self._books[name].places(X[:, j]) >= 0)
         return ones * pt.ones(X.shape[0])
 
-    def _array(self, X: Any) -> Any:
+    def _array(self, X: Tensor) -> Tensor:
         """A NumPy array if the values are fixed, and otherwise a PyTensor variable."""
         if is_table(X):
             return self.encode(X)
@@ -127,8 +131,8 @@ class WassersteinKernel(Covariance):
 class _Codebook:
     """The values of one input that a kernel has encoded. A code is a hash of its value."""
 
-    def __init__(self, name: Hashable, own: Input) -> None:
-        self._input = own
+    def __init__(self, name: Hashable, kind: Input) -> None:
+        self._input = kind
         self._values: dict[float, Any] = {}
         self._shared: tuple[Any, Any] | None = None  # For graphs whose inputs can still change.
         self._refusal = (
@@ -144,7 +148,7 @@ class _Codebook:
                 variable.set_value(array)
         return codes
 
-    def places(self, codes: Any) -> Any:
+    def places(self, codes: Tensor) -> Tensor:
         """Where these codes stand among all of them, in order."""
         if not isinstance(codes, Variable):
             self._decode(codes)
@@ -153,8 +157,8 @@ class _Codebook:
         at = pt.minimum(pt.searchsorted(issued, codes), issued.shape[0] - 1)
         return CheckAndRaise(ValueError, self._refusal)(at, pt.all(pt.eq(issued[at], codes)))
 
-    def squared(self, a: Any, b: Any) -> list[Any]:
-        """Each part's squared distances between two columns of codes."""
+    def squared(self, a: Tensor, b: Tensor) -> list[Tensor]:
+        """Each feature's squared distances between two columns of codes."""
         if not isinstance(a, Variable) and not isinstance(b, Variable):
             return [*self._input.squared(self._decode(a), self._decode(b))]
         tables = self._graph_tables()[1]

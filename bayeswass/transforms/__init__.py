@@ -1,1 +1,1 @@
-"""Transforms of the response, and the way back to its own scale."""
+"""Transforms of the response, and the links that lead back from the latent scale to its own."""

@@ -29,7 +29,7 @@ def textbook(model):
     """Every parameter is sampled. The coefficients are standardised, as PyMC's docs advise."""
     import pymc as pm
 
-    problem = model._problem
+    gp = model._gp
     trend = {}
 
     class Mean(pm.gp.mean.Mean):
@@ -37,18 +37,18 @@ def textbook(model):
             return pm.math.dot(coefficients, trend[len(X)])
 
     with pm.Model() as built:
-        theta = pm.LogNormal("theta", **problem.priors["theta"].arguments, shape=2)
-        sigma2 = pm.LogNormal("sigma2", **problem.priors["sigma2"].arguments)
-        z = pm.Normal("z", shape=problem.prior.root.shape[1])
-        coefficients = problem.prior.centre + pm.math.dot(problem.prior.root, z)
+        theta = pm.LogNormal("theta", **gp.priors["theta"].arguments, shape=2)
+        sigma2 = pm.LogNormal("sigma2", **gp.priors["sigma2"].arguments)
+        z = pm.Normal("z", shape=gp.prior_coefficients.root.shape[1])
+        coefficients = gp.prior_coefficients.centre + pm.math.dot(gp.prior_coefficients.root, z)
         kernel = bw.WassersteinKernel(model.X, theta)
-        gp = pm.gp.Marginal(mean_func=Mean(), cov_func=sigma2 * kernel)
-        trend[len(problem.y)], sigma = problem.u, pm.math.sqrt(sigma2 * problem.jitter)
-        gp.marginal_likelihood("y", kernel.encode(model.X), problem.y, sigma=sigma, jitter=0.0)
+        marginal = pm.gp.Marginal(mean_func=Mean(), cov_func=sigma2 * kernel)
+        trend[len(gp.y)], sigma = gp.u, pm.math.sqrt(sigma2 * gp.jitter)
+        marginal.marginal_likelihood("y", kernel.encode(model.X), gp.y, sigma=sigma, jitter=0.0)
 
     def condition(new):
-        trend[len(new)] = problem.regressors(problem.geometry.read(new))
-        gp.conditional("f", kernel.encode(new), jitter=1e-9)
+        trend[len(new)] = gp.regressors(gp.geometry.read(new))
+        marginal.conditional("f", kernel.encode(new), jitter=1e-9)
 
     return built, condition
 
@@ -117,7 +117,7 @@ def prediction():
     import xarray as xr
 
     model, new = make_model(40), SPACE.sample(1000, seed=1)
-    fit, prior = model.sample(100, seed=0, progressbar=False), model._problem.prior
+    fit, prior = model.sample(100, seed=0, progressbar=False), model._gp.prior_coefficients
     draws = fit.idata.posterior
     coefficients = np.dstack([draws["beta"], draws["gamma"]]) - prior.centre
     z = (("chain", "draw", "z_dim"), coefficients @ np.linalg.pinv(prior.root).T)

@@ -13,11 +13,11 @@ from reference import QUIET, SPACE, correlation, numerical_gradient, respond
 from scipy import special, stats
 
 import bayeswass as bw
-from bayeswass.calibration.log_density import Inversion, Observed
-from bayeswass.gp.log_density import Target
-from bayeswass.gp.observations import read_rows
+from bayeswass.calibration.log_density import CalibrationDensity, Observed
+from bayeswass.gp.log_density import LogDensity
+from bayeswass.gp.observations import read_observations
 from bayeswass.prediction.protocols import predictor_of
-from bayeswass.transforms.response import Link
+from bayeswass.transforms.response import Transform
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link")
 X, NEW = SPACE.sample(30, seed=0), SPACE.sample(200, seed=1)
@@ -53,7 +53,7 @@ def shaped_fit(shaped, request):
 @given(st.sampled_from(["log", "sqrt", "fourth root", "logit"]), st.integers(0, 999), st.booleans())
 def test_a_link_inverts_and_knows_its_slope(name, seed, has_zero):
     y = np.append(np.random.default_rng(seed).uniform(0.01, 0.99, 5), [0.0] * has_zero)
-    link = Link.over(name, read_rows({"x": y}, y, None))
+    link = Transform.over(name, read_observations({"x": y}, y, None))
     assert_allclose(link.inverse(link(y)), y, atol=1e-12)
     assert_allclose(
         np.exp(link.log_slope(y[:5])), (link(y[:5] + 1e-7) - link(y[:5] - 1e-7)) / 2e-7, 1e-5
@@ -148,7 +148,7 @@ def test_replicates_give_the_dense_fit(noise):
 
 @pytest.mark.parametrize("goal", ["mle", "nuts"])
 def test_gradients_with_replicates_and_varying_noise(shaped, goal):
-    target = Target(shaped._problem, goal)
+    target = LogDensity(shaped._gp, goal)
     at = target.start(np.log([5.0, 9.0]), -1.0) + 0.3
     assert_allclose(target(at)[1], numerical_gradient(lambda v: target(v)[0], at), atol=1e-4)
 
@@ -227,7 +227,7 @@ def test_calibration_gradients_through_transforms(noise, unknown):
     )
     prior = {"x": bw.Interval(0.5, 1.5, log=True), "mu": SPACE["mu"]}[unknown]
     known = own.geometry.read(table[:20:5], without=[unknown])
-    density = Inversion(
+    density = CalibrationDensity(
         [Observed(own, own.y[:20:5], noise)],
         known,
         {unknown: prior},

@@ -8,7 +8,7 @@ from reference import QUIET, numerical_gradient
 from scipy import stats
 
 import bayeswass as bw
-from bayeswass.calibration.log_density import Inversion, Observed
+from bayeswass.calibration.log_density import CalibrationDensity, Observed
 from bayeswass.prediction.protocols import predictors_of
 
 SPACE = bw.Space(dict.fromkeys("ab", bw.Interval(0, 1)))
@@ -159,7 +159,7 @@ def test_calibration_gradients(posterior):
         for name, noise in (("sum", 300), ("gap", "estimate"))
     ]
     known = each["sum"].geometry.read(field, without=["a"])
-    density = Inversion(observed, known, {"a": SPACE["a"]}, discrepancy=True, surrogate_error=True)
+    density = CalibrationDensity(observed, known, {"a": SPACE["a"]}, discrepancy=True, surrogate_error=True)
     at = np.random.default_rng(0).normal(0, 0.5, density.size)
     assert_allclose(
         density(at)[1], numerical_gradient(lambda v: density(v)[0], at, 1e-4), rtol=2e-3, atol=2e-3

@@ -11,7 +11,7 @@ from reference import QUIET, SPACE, respond
 
 import bayeswass as bw
 from bayeswass.gp.fit_warnings import warn_if_coded
-from bayeswass.gp.observations import read_rows
+from bayeswass.gp.observations import read_observations
 
 X = SPACE.sample(30, seed=3)
 Y = respond(X)
@@ -124,7 +124,7 @@ def test_a_failure_code(code):
 def test_skewed_responses_and_counts_are_not_taken_for_codes(seed):
     rng = np.random.default_rng(seed)
     for y in (rng.lognormal(0, 2.5, 30), rng.poisson(np.exp(3 * X["x"])), (Y - Y.mean()).clip(0)):
-        assert not warn_if_coded(read_rows(X, y, None))
+        assert not warn_if_coded(read_observations(X, y, None))
 
 
 def test_masked_entries_are_missing():

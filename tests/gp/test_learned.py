@@ -11,7 +11,7 @@ from reference import QUIET, SPACE, correlation, noisy, numerical_gradient, resp
 from scipy import optimize, stats
 
 import bayeswass as bw
-from bayeswass.gp.log_density import Target
+from bayeswass.gp.log_density import LogDensity
 from bayeswass.inference import compat
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link")
@@ -74,7 +74,7 @@ def test_a_separable_kernel_is_a_product_over_the_inputs(kernel):
 
 def test_a_plug_in_fit_integrates_alpha_out(learned):
     fit = learned.fit_mle(theta=THETA)
-    u = learned._problem.u[2:]
+    u = learned._gp.u[2:]
     assert_allclose(u[1:].T, features(X["mu"])[:, 1:], atol=1e-8)
     sd = fit.alpha_scale["mu"] / np.arange(1, 14) ** fit.alpha_decay["mu"]
     effects = (u.T - u.mean(axis=1))[:, 1:] * sd * Y.std() / u.std(axis=1).max()
@@ -91,7 +91,7 @@ def test_a_plug_in_fit_integrates_alpha_out(learned):
 def test_gradients(goal, noise):
     table, y = noisy(50, 0.1)  # More pairs than one block of the product.
     model = bw.WassersteinGP(table.assign(nu=table["mu"][::-1].to_numpy()), y, noise=noise, **BOTH)
-    target = Target(model._problem, goal)
+    target = LogDensity(model._gp, goal)
     at = target.start(np.linspace(-1, 0, 9), -2.0) + 0.3
     assert_allclose(target(at)[1], numerical_gradient(lambda v: target(v)[0], at), atol=1e-5)
 

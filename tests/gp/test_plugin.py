@@ -15,7 +15,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import bayeswass as bw
 from bayeswass.gp import optimisation as search
-from bayeswass.kriging.kernels import Form
+from bayeswass.kriging.kernels import KernelSpec
 from bayeswass.kriging.kernels import correlation as fast_correlation
 
 NEW = SPACE.sample(6, seed=9)
@@ -45,7 +45,7 @@ def test_known_mle(known):
 def test_exponential_is_exact_to_rounding():
     s = np.append(np.linspace(1e-9, 79, 20001), 10.0 ** np.arange(-20, 0))
     assert_allclose(
-        fast_correlation(np.ones(1), s[None], Form.of("gaussian", [1]), 1.0), np.exp(-s), rtol=5e-16
+        fast_correlation(np.ones(1), s[None], KernelSpec.of("gaussian", [1]), 1.0), np.exp(-s), rtol=5e-16
     )
 
 
@@ -62,7 +62,7 @@ def test_against_dense_formulas(kernel, noise):
     expected = stats.t(20, mean, np.sqrt(scale2))
     table = [mean, expected.std(), *expected.interval(0.9)]
     assert_allclose(fit.predict(NEW, level=0.9).T, table, rtol=1e-6)
-    trend = np.column_stack([np.ones(25), X["x"], fit.model._problem.u[2:].T])
+    trend = np.column_stack([np.ones(25), X["x"], fit.model._gp.u[2:].T])
     density = stats.multivariate_normal(trend @ [*fit.beta, *fit.gamma], fit.sigma2 * C)
     assert_allclose(fit.log_likelihood, density.logpdf(y), rtol=1e-6)
 

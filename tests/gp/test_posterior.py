@@ -15,9 +15,10 @@ from scipy import optimize, stats
 import bayeswass as bw
 from bayeswass import simulators
 from bayeswass.gp import posterior as posterior_module
-from bayeswass.gp.log_density import Target
+from bayeswass.gp.log_density import LogDensity
 from bayeswass.gp.predictive import Mixture
 from bayeswass.inference import nuts, sampling
+from bayeswass.inference.settings import SamplerSettings
 
 NEW = SPACE.sample(5, seed=9)
 
@@ -50,7 +51,7 @@ def test_known_posterior(known):
 @pytest.mark.parametrize("noise", [None, "estimate", 0.1])
 @pytest.mark.parametrize("kernel", ["gaussian", "matern52", "matern32", "exponential"])
 def test_gradients(goal, noise, kernel):
-    target = Target(bw.WassersteinGP(*noisy(15, 0.1), kernel, noise=noise)._problem, goal)
+    target = LogDensity(bw.WassersteinGP(*noisy(15, 0.1), kernel, noise=noise)._gp, goal)
     at = target.start(np.log([5.0, 9.0]), -2.0) + 0.3
     assert_allclose(target(at)[1], numerical_gradient(lambda v: target(v)[0], at), atol=1e-5)
 
@@ -169,7 +170,7 @@ def test_simulation_based_calibration(noise):
     priors = stated_priors() | {"gamma": pm.Normal.dist(0, 1)}
     if noise:
         priors["noise"] = pm.HalfNormal.dist(0.3)
-    U = bw.WassersteinGP(X, X["x"], knots=3)._problem.u.T
+    U = bw.WassersteinGP(X, X["x"], knots=3)._gp.u.T
     ranks = []
     for _ in range(studies):
         truth = {
@@ -193,7 +194,7 @@ def test_a_refit_that_does_not_converge_is_reported(known, monkeypatch):
     fit = bw.WassersteinGP(known["X"][:8], known["y"][:8], trend="constant").sample(**QUIET)
     monkeypatch.setattr(posterior_module, "_PARETO_LIMIT", -np.inf)
     monkeypatch.setattr(
-        posterior_module, "_REFITS", [sampling.Settings(draws=20, chains=2, tune=10)]
+        posterior_module, "_REFITS", [SamplerSettings(draws=20, chains=2, tune=10)]
     )
     with pytest.warns(UserWarning, match="too hopeful"):
         fit.loo()
@@ -208,11 +209,11 @@ def test_simulation_based_calibration_of_the_learned_metric(uncompiled):
     with model.build_model():
         prior = pm.sample_prior_predictive(150, random_seed=rng)
     names = ["theta", "sigma2", "alpha_scale", "alpha_decay", "beta", "gamma"]
-    settings, ranks = sampling.Settings(draws=297, chains=1, tune=300), []
+    settings, ranks = SamplerSettings(draws=297, chains=1, tune=300), []
     for study, y in enumerate(prior.prior_predictive["y"].values[0]):
-        problem = copy.copy(model._problem)
-        problem.y = y
-        draws = posterior_module.sample(problem, settings, rng)[0]["posterior"]
+        gp = copy.copy(model._gp)
+        gp.y = y
+        draws = posterior_module.sample(gp, settings, rng)[0]["posterior"]
         below = [draws[n].values[0, ::3] < prior.prior[n].values[0, study] for n in names]
         ranks.append(np.hstack([flags.sum(axis=0) for flags in below]))
     counts = [np.bincount(column // 20, minlength=5) for column in np.transpose(ranks)]

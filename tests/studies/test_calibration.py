@@ -11,8 +11,8 @@ from reference import QUIET, SPACE, correlation, krige, monomials, numerical_gra
 from scipy import stats
 
 import bayeswass as bw
-from bayeswass.calibration.log_density import Inversion, Observed
-from bayeswass.calibration.priors import PROBABILITIES, Shape
+from bayeswass.calibration.log_density import CalibrationDensity, Observed
+from bayeswass.calibration.priors import PROBABILITIES, CappedDistribution
 from bayeswass.inputs.runs import as_runs
 from bayeswass.prediction.protocols import predictor_of
 
@@ -61,7 +61,7 @@ def test_posterior_matches_quadrature(model, prior):
 def test_gradients(model, unknown, trend, options):
     fit = bw.WassersteinGP(model.X, model.y, "matern32", trend, **options).fit_mle()
     known = predictor_of(fit).geometry.read(SPACE.sample(6, seed=1), without=unknown)
-    density = Inversion(
+    density = CalibrationDensity(
         [Observed(predictor_of(fit), Y, "estimate")],
         known,
         {name: SPACE[name] for name in unknown},
@@ -76,7 +76,7 @@ def test_gradients(model, unknown, trend, options):
 
 def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
     known = as_runs({"x": [0.1, 0.5, 0.9]})
-    density = Inversion(
+    density = CalibrationDensity(
         [Observed(predictor_of(posterior), Y[:3], 0.1)],
         known,
         {"mu": SPACE["mu"]},
@@ -107,7 +107,7 @@ def test_two_values_that_fit_get_their_shares():
 
 
 def test_the_prior_over_distributions_respects_the_space():
-    q = Shape(bw.DistributionSpace(1, 3, tau=2.5)).draw(500, np.random.default_rng(0))
+    q = CappedDistribution(bw.DistributionSpace(1, 3, tau=2.5)).draw(500, np.random.default_rng(0))
     assert q.min() >= 1 and q.max() <= 3
     assert (np.diff(PROBABILITIES) / np.diff(q)).max() <= 2.5 / 2 + 1e-9
 

@@ -10,7 +10,7 @@ from reference import QUIET, SMOOTHNESS, SPACE, correlation, noisy, numerical_gr
 from scipy import optimize, stats
 
 import bayeswass as bw
-from bayeswass.gp.log_density import Target
+from bayeswass.gp.log_density import LogDensity
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:PyTensor could not link", "ignore:.*find_MAP:FutureWarning"
@@ -97,7 +97,7 @@ def test_fit_map_is_the_mode_of_the_pymc_model(kind, uncompiled):
 @pytest.mark.parametrize("kind", ["others", "vectors"])
 def test_gradients_through_other_priors(kind, uncompiled):
     model = bw.WassersteinGP(*noisy(15, 0.1), knots=3, noise="estimate", priors=PRIORS[kind]())
-    target = Target(model._problem, "nuts")
+    target = LogDensity(model._gp, "nuts")
     at = target.start(np.log([5.0, 9.0]), -2.0) + 0.3
     assert_allclose(target(at)[1], numerical_gradient(lambda v: target(v)[0], at), atol=1e-5)
 

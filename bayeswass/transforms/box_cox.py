@@ -1,22 +1,23 @@
-"""Transforms of the response. The process models the *latent* value T(y)."""
+"""Box-Cox and logit transforms of the response. The process models the *latent* value T(y)."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+import pandas as pd
 
-from ..gp.observations import Rows
-from ..support.messages import listing
+from ..gp.observations import Observations
+from ..support.messages import Message, Option, in_rows, listing
+from .link import Tensor
 
 POWERS = {"sqrt": 0.5, "fourth root": 0.25, "log": 0.0}
-NAMED = ("log", "sqrt", "logit")
 _LARGEST = 300.0  # Of an exponent, so that a square cannot overflow.
 
 
 @dataclass(frozen=True)
-class Link:
+class Transform:
     """``(y + shift)^power / power`` as in Box and Cox, the log, or a logit of y with shifted ends.
 
     The shift is zero unless some response lies on a bound. The *margin* is what it would be.
@@ -27,30 +28,41 @@ class Link:
     margin: float
 
     @classmethod
-    def over(cls, name: str, rows: Rows) -> Link:
+    def of(cls, name: str | None, observations: Observations) -> Transform | None:
         """The margin is a thousandth of the median distance from a bound."""
-        link = cls(name, 0.0, 0.0)
-        link.check(rows.y, rows.table.index, f"The response {rows.name!r}")
-        room = np.minimum(rows.y, 1 - rows.y) if name == "logit" else rows.y
+        if name is None:
+            return None
+        y, label = observations.y, f"The response {observations.name!r}"
+        cls(name, 0.0, 0.0).check(y, observations.inputs.index, label)
+        room = np.minimum(y, 1 - y) if name == "logit" else y
         margin = 1e-3 * float(np.median(room[room > 0])) if room.any() else 1e-3
         return cls(name, 0.0 if room.all() else margin, margin)
 
-    def check(self, y: np.ndarray, index: Any, label: str) -> None:
+    def check(self, y: np.ndarray, index: pd.Index, label: str) -> None:
         if (outside := self.outside(y)).any():
             domain = "from 0 to 1" if self.name == "logit" else "of zero or more"
             raise ValueError(
-                f"{label} is {listing(y[outside], 3)} in row "
-                f"{listing(index[outside])}, but the {self.name} transform takes values "
-                f"{domain}. Correct those rows, or use transform=None."
+                Message(
+                    "{label} is {values} {rows}, but the {name} transform takes values {domain}. "
+                    "Correct those rows, or use {remedy}.",
+                    label=label,
+                    values=listing(y[outside], 3),
+                    rows=in_rows(index[outside]),
+                    name=self.name,
+                    domain=domain,
+                    remedy=Option("transform", None),
+                )
             )
 
     def outside(self, y: np.ndarray) -> np.ndarray:
         return (y < 0) | ((y > 1) & (self.name == "logit"))
 
-    def apply(self, rows: Rows) -> Rows:
+    def apply(self, observations: Observations) -> Observations:
         """Standard errors follow by the delta method."""
-        se = None if rows.se is None else rows.se * np.exp(self.log_slope(rows.y))
-        return replace(rows, y=self(rows.y), se=se)
+        y, se = observations.y, observations.se
+        return replace(
+            observations, y=self(y), se=None if se is None else se * np.exp(self.log_slope(y))
+        )
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
         low, high = self._room(y)
@@ -65,8 +77,8 @@ class Link:
             return np.log(1 / low + 1 / high)
         return (POWERS[self.name] - 1) * np.log(low)
 
-    def inverse(self, z: Any, library: Any = np) -> Any:
-        """Within the domain. It also takes PyTensor variables, with ``library=pytensor.tensor``."""
+    def inverse(self, z: Tensor, library: ModuleType = np) -> Tensor:
+        """Within the domain."""
         shift = np.float64(self.shift)
         if self.name == "logit":
             share = 1 / (1 + library.exp(-z.clip(-_LARGEST, _LARGEST)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..gp.posterior import Posterior
+from ..gp.posterior import PosteriorGP
 from ..inference import compat
 from ..support import checks
 from ..support.messages import listing
@@ -15,18 +15,18 @@ from .model import build, pm
 _PRIOR_DRAWS = 500
 
 
-def check_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-    problem = posterior.process.problem
-    means, variances = posterior.unweighted()
+def check_groups(posterior: PosteriorGP, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    gp = posterior.conditional.gp
+    means, variances = posterior.unweighted_left_out()
     replicas = means + np.sqrt(variances) * rng.standard_normal(means.shape)
     groups = {"posterior_predictive": posterior.by_run(replicas)}
-    logger: Any = logging.getLogger("pymc")
+    logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.WARNING)
     try:
-        with build(problem):
+        with build(gp):
             groups["log_prior"] = compat.log_prior(posterior.posterior)
-            if flat := [name for name, prior in problem.priors.items() if prior.family == "flat"]:
+            if flat := [name for name, prior in gp.priors.items() if prior.family == "flat"]:
                 checks.warn(f"There are no prior draws, since {listing(flat)} is flat.")
             else:
                 groups = (

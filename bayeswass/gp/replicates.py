@@ -1,0 +1,153 @@
+"""The distinct runs among a table's rows, and the sufficient statistics of their replicates."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import squareform
+
+from ..inputs.geometry import SAME, Geometry
+from ..support.messages import Message, Option, Phrase, listing
+from .observations import Observations
+from .options import ModelOptions
+
+MOST_RUNS = 10_000
+LEAST_DF = 3  # With fewer degrees of freedom the predictive t has no variance.
+_MOST_DISTANCES = 10**9
+_ROUNDED = 1e-10  # Of the mean squared distance: nearer runs are copies of one another.
+
+
+class ConflictingRuns(ValueError):
+    """Runs that are to be interpolated disagree."""
+
+
+class DistinctRuns(NamedTuple):
+    geometry: Geometry
+    run_of_row: np.ndarray  # Which of the geometry's runs each row of the table is.
+
+
+def find_distinct_runs(observations: Observations, options: ModelOptions) -> DistinctRuns:
+    """Copies may differ by rounding, except under the rules of format 1."""
+    inputs = observations.inputs
+    first_rows, run_of_row = inputs.distinct()
+    check_size(len(first_rows), len(inputs.columns), len(run_of_row))
+    geometry = options.geometry(inputs.take(first_rows))
+    tolerance = _ROUNDED if options.format_version > 1 else SAME
+    near = (1 / geometry.mean_squared) @ geometry.pairs < tolerance
+    if near.any():
+        original = (squareform(near) | np.eye(len(first_rows), dtype=bool)).argmax(axis=1)
+        while (original[original] != original).any():  # A copy of a copy.
+            original = original[original]
+        kept, merged = np.unique(original, return_inverse=True)
+        geometry, run_of_row = geometry.take(kept), merged[run_of_row]
+    if len(geometry.runs) < len(run_of_row):
+        geometry.set_scales(np.bincount(run_of_row, _is_informative(observations, run_of_row)))
+    return DistinctRuns(geometry, run_of_row)
+
+
+class RunMeans(NamedTuple):
+    """The sufficient statistics of each distinct run, in the units of `Observations.variances`."""
+
+    y: np.ndarray  # The mean, weighted by precision.
+    variance: np.ndarray  # Of that mean.
+    df: np.ndarray  # The degrees of freedom of the scatter about it,
+    ss: np.ndarray  # its sum of squares over the rows' variances,
+    constant: np.ndarray  # and the rest of its log density.
+
+    @classmethod
+    def unreplicated(cls, y: np.ndarray, variance: np.ndarray) -> RunMeans:
+        return cls(y, variance, *np.zeros((3, len(y))))
+
+    def take(self, runs: np.ndarray) -> RunMeans:
+        return RunMeans(*(statistic[runs] for statistic in self))
+
+    def without_copies(self) -> RunMeans:
+        """Repeats that agree are copies, which do not show that an estimated noise is zero.
+
+        The exception is a design that replicates most runs, some of which do scatter.
+        """
+        agree = self.ss <= self.df * 1e-12 * self.y.var()
+        if not agree.all() and np.mean(self.df > 0) > 0.5:
+            return self
+        copies = np.where(agree, 1 + self.df, 1)
+        df, ss, constant = np.where(agree, 0.0, [self.df, self.ss, self.constant])
+        return RunMeans(self.y, self.variance * copies, df, ss, constant)
+
+    def scatter_logpdf(self, noise: np.ndarray | float) -> np.ndarray:
+        """The log density of each run's rows given their mean; ``noise`` is one if it is known."""
+        return self.constant - self.df * np.log(noise) - self.ss / (2 * np.square(noise))
+
+
+def average_replicates(observations: Observations, run_of_row: np.ndarray) -> RunMeans:
+    y, variances = observations.y, observations.variances
+    first_rows = np.unique(run_of_row, return_index=True)[1]
+    if len(first_rows) == len(run_of_row):
+        return RunMeans.unreplicated(y, variances)
+    noisy = variances > 0
+    precision = np.divide(1, variances, out=np.zeros(len(y)), where=noisy)
+    total = np.bincount(run_of_row, precision)
+    variance = np.divide(1, total, out=np.zeros(len(first_rows)), where=total > 0)
+    offsets = y - y[first_rows][run_of_row]
+    means = y[first_rows] + variance * np.bincount(run_of_row, precision * offsets)
+
+    exact_rows = np.flatnonzero(~noisy)[::-1]  # Backward, so that the first of a run is set last.
+    means[run_of_row[exact_rows]] = y[exact_rows]
+    variance[run_of_row[exact_rows]] = 0
+    _check_agreement(observations, run_of_row, np.where(noisy, 0, y - means[run_of_row]))
+
+    noisy_rows = np.bincount(run_of_row, noisy)
+    df = np.where(variance > 0, noisy_rows - 1, noisy_rows)
+    ss = np.bincount(run_of_row, precision * (y - means[run_of_row]) ** 2)
+    log_determinant = np.bincount(run_of_row, np.log(np.where(noisy, variances, 1)))
+    log_determinant -= np.log(np.where(variance > 0, variance, 1))
+    return RunMeans(means, variance, df, ss, -(df * np.log(2 * np.pi) + log_determinant) / 2)
+
+
+def informative_rows(observations: Observations, run_of_row: np.ndarray) -> np.ndarray:
+    """The places of the rows that carry information: all but repeats of an exact row."""
+    return np.flatnonzero(_is_informative(observations, run_of_row))
+
+
+def _is_informative(observations: Observations, run_of_row: np.ndarray) -> np.ndarray:
+    exact = observations.variances == 0
+    return ~(exact & pd.Series(np.where(exact, run_of_row, -1)).duplicated().to_numpy())
+
+
+def _check_agreement(observations: Observations, run_of_row: np.ndarray, gaps: np.ndarray) -> None:
+    """Exact copies must agree to rounding error, and rounded ones as well as their inputs do."""
+    y, exact_run_of_row = observations.y, observations.inputs.distinct()[1]
+    versions = pd.Series(exact_run_of_row).groupby(run_of_row).transform("nunique").to_numpy()
+    slack = np.where(versions == 1, 1e-7, 1e-3) * y.std()
+    slack += np.minimum(1e-7 * np.abs(y), 1e-3 * y.std())
+    conflicts = np.flatnonzero(np.abs(gaps) > slack + 1e-15 * np.abs(y))
+    if conflicts.size:
+        same = run_of_row == run_of_row[conflicts[0]]
+        raise ConflictingRuns(
+            Message(
+                "{rows} {labels} have the same inputs but different responses ({values}), so they "
+                "cannot be interpolated. Pass {remedy}, or the standard errors.",
+                rows=Phrase("Rows", "Runs"),
+                labels=listing(observations.inputs.index[same]),
+                values=listing(y[same]),
+                remedy=Option("noise", "estimate"),
+            )
+        )
+
+
+def check_size(runs: int, inputs: int, rows: int) -> None:
+    if rows < LEAST_DF:
+        raise ValueError(
+            f"Too few runs: there are {rows}, but a model needs at least {LEAST_DF}, and one more "
+            "for each term of its trend."
+        )
+    if runs > MOST_RUNS:
+        raise ValueError(
+            f"{runs:,} distinct runs are over the limit of {MOST_RUNS:,}; fit a subset."
+        )
+    if inputs * runs * (runs - 1) // 2 > _MOST_DISTANCES:
+        raise ValueError(
+            f"{runs:,} runs of {inputs} inputs are over the limit of {_MOST_DISTANCES:,} distances; "
+            "use fewer runs or inputs."
+        )

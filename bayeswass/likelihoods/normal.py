@@ -1,0 +1,19 @@
+"""Exact runs, known standard errors, and one estimated noise. The algebra takes these as they are."""
+
+from ..gp.latent import LatentGP
+from ..gp.observations import Observations
+from ..gp.options import ModelOptions
+from ..gp.replicates import DistinctRuns
+from .base import Likelihood
+
+_WORDS = {"exact": "no noise", "known": "known noise", "estimate": "estimated noise"}
+
+
+class NormalNoise(Likelihood):
+    def __init__(
+        self, observations: Observations, options: ModelOptions, distinct: DistinctRuns | None
+    ) -> None:
+        self.observations, self.gp = observations, LatentGP(observations, options, distinct)
+
+    def describe(self) -> str:
+        return _WORDS[self.observations.noise]

@@ -1,0 +1,51 @@
+"""A response that has normal noise once it is transformed."""
+
+import numpy as np
+
+from ..gp.fitted import FittedGP
+from ..gp.observations import Observations
+from ..gp.replicates import informative_rows
+from ..inputs.kind import Arrays
+from ..transforms.box_cox import Transform
+from ..transforms.quadrature import Quadrature
+from ..transforms.smearing import Smearing
+from .base import Likelihood
+
+_AMPLE_REPLICATES = 4
+
+
+class Transformed(Likelihood):
+    """``inner`` is the likelihood of ``transform.apply(observations)``."""
+
+    transform: Transform
+
+    def __init__(self, observations: Observations, transform: Transform, inner: Likelihood) -> None:
+        self.observations, self.transform, self._inner = observations, transform, inner
+        self.gp, self.log_variance = inner.gp, inner.log_variance
+
+    def describe(self) -> str:
+        return f"{self._inner.describe()}, {self.transform.name} transform"
+
+    def link(self, fitted: FittedGP) -> Smearing:
+        errors = Quadrature.of(self._residuals(fitted)) if self.gp.estimates_noise else None
+        return Smearing(self.transform, errors)
+
+    def log_jacobians(self) -> np.ndarray:
+        rows = informative_rows(self.observations, self.gp.run_of_row)
+        log_slopes = self.transform.log_slope(self.observations.y[rows])
+        return np.bincount(self.gp.run_of_row[rows], log_slopes)
+
+    def arrays(self) -> Arrays:
+        return self._inner.arrays()
+
+    def _residuals(self, fitted: FittedGP) -> np.ndarray:
+        """About their run's mean if there are enough replicates, and otherwise by leave-one-out."""
+        gp, conditional = self.gp, fitted.conditional.thinned(4)
+        y, shares, runs = gp.observations.y, gp.observations.variances, gp.run_of_row
+        replicates = gp.run_means.df[runs] + 1
+        ample = replicates >= _AMPLE_REPLICATES
+        if ample.mean() > 0.5:
+            return ((y - gp.y[runs]) / np.sqrt(shares * (1 - 1 / replicates.clip(2))))[ample]
+        mean, variance = (by_draw.mean(axis=0)[runs] for by_draw in conditional.left_out())
+        within_run = np.mean(conditional.hyper.noise**2) * (shares - gp.noise_shares[runs])
+        return (y - mean) / np.sqrt(variance + within_run)

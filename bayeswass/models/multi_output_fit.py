@@ -1,0 +1,149 @@
+"""The fit of several outputs, or of a distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..inputs.columns import objects
+from ..multioutput.predictor import MultiOutputPredictor
+from ..multioutput.responses import WEIGHTS
+from ..prediction.protocols import left_out_table, predictive_tables
+from ..saved_fits import outputs as saved_outputs
+from ..saved_fits.model import GROUP
+from ..saved_fits.table import store_table
+from ..support import archive, checks
+from ..support.aliases import FilePath, Table
+from .plugin_fit import PluginFit
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+    from .multi_output_gp import MultiOutputGP
+    from .posterior_fit import PosteriorFit
+
+
+class MultiOutputFit:
+    """What `MultiOutputGP` fits. Its methods are those of a single fit, by output.
+
+    Attributes
+    ----------
+    components : list
+        A `PluginFit` or a `PosteriorFit` for each component, the best predicted first.
+    """
+
+    def __init__(
+        self, model: MultiOutputGP, components: Sequence[PluginFit | PosteriorFit]
+    ) -> None:
+        self.model, self.components, self.method = model, list(components), components[0].method
+        self._outputs, self._loadings, _ = model._decomposition
+        self._inputs = components[0]._gp.observations.inputs
+        scores = [fit._predictor for fit in components]
+        self._predictors = MultiOutputPredictor(self._outputs, self._loadings, scores)
+
+    def predict(self, X: Table, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
+        """For numbers, ``predict(X)[name]`` is that output's table.
+
+        For a distribution, ``mean``, ``lower`` and ``upper`` are distributions. The last two
+        bound each true quantile, and ``sd`` is the root mean squared W2 error to expect.
+        """
+        level, runs = checks.level(level), self._predictors.geometry.read(X)
+        return self._table(
+            predictive_tables(self._predictors, runs, level, observed=observed), runs.index
+        )
+
+    def loo(self, level: float = 0.95) -> pd.DataFrame:
+        """As `predict`, for each row from the other runs. The components themselves are held."""
+        level = checks.level(level)
+        tables = [left_out_table(output, level) for output in self._predictors.by_output.values()]
+        return self._table(tables, self._inputs.index)
+
+    def draw(
+        self, X: Table, n: int, seed: checks.Seed = None, *, observed: bool = False
+    ) -> np.ndarray:
+        """Joint draws, of shape (n, runs, outputs); for a distribution, (n, runs) of them."""
+        n, runs = checks.count(n, "n"), self._predictors.geometry.read(X)
+        draws = self._predictors.draw(runs, n, np.random.default_rng(seed), observed=observed)
+        if self._outputs.distributions is None:
+            return draws
+        return self._distributions(np.concatenate(draws)).reshape(n, len(runs))
+
+    def noise_sd(self, X: Table) -> pd.DataFrame | pd.Series:
+        """That of one observation, by output; for a distribution, in W2."""
+        runs = self._predictors.geometry.read(X)
+        sds = np.column_stack(
+            [output.noise_sd(runs) for output in self._predictors.by_output.values()]
+        )
+        if self._outputs.distributions is None:
+            return pd.DataFrame(sds, runs.index, self._outputs.names)
+        return pd.Series(np.sqrt(sds**2 @ WEIGHTS), runs.index, name="noise_sd")
+
+    def summary(self) -> pd.DataFrame:
+        """Each component's parameters."""
+        return pd.concat(
+            dict(enumerate(fit.summary() for fit in self.components)), names=["component"]
+        )
+
+    def expression(self, inputs: Table) -> dict[Hashable, tuple[TensorVariable, TensorVariable]]:
+        """For each output that is a number, its mean and covariance as PyTensor variables."""
+        from ..symbolic.expression import expression
+
+        if self._outputs.distributions is not None:
+            raise TypeError("A distribution as the response has no expression; use a component's.")
+        return {
+            name: expression(output.ensemble(), inputs)
+            for name, output in self._predictors.by_output.items()
+        }
+
+    def thinned(self, draws: int = 200) -> MultiOutputFit:
+        """A lighter posterior; see `PosteriorFit.thinned`."""
+        posteriors = [fit for fit in self.components if not isinstance(fit, PluginFit)]
+        if not posteriors:
+            raise TypeError("A plug-in fit has no draws to thin.")
+        return MultiOutputFit(self.model, [fit.thinned(draws) for fit in posteriors])
+
+    def save(self, path: FilePath) -> None:
+        """Write one netCDF file, atomically, for `bayeswass.load`."""
+        arrays, settings = store_table(self._inputs)
+        groups = {GROUP: xr.Dataset(arrays)}
+        groups[saved_outputs.GROUP], settings["outputs"] = saved_outputs.store_outputs(
+            self._outputs, self._loadings
+        )
+        settings |= {"choices": self.model._decisions, "components": []}
+        for k, fit in enumerate(self.components):
+            record = fit._record()
+            groups |= {f"component_{k}/{name}": group for name, group in record.groups.items()}
+            settings["components"].append(record.settings | {"attrs": record.attrs})
+        archive.write(path, groups, settings, {})
+
+    def _distributions(self, quantiles: np.ndarray) -> np.ndarray:
+        return objects([self._outputs.as_distribution(row) for row in quantiles])
+
+    def _table(self, tables: list[np.ndarray], index: pd.Index) -> pd.DataFrame:
+        if self._outputs.distributions is None:
+            labels = [
+                (name, column)
+                for name, output in self._predictors.by_output.items()
+                for column in output.columns
+            ]
+            return pd.DataFrame(np.hstack(tables), index, pd.MultiIndex.from_tuples(labels))
+        mean, sd, lower, upper = np.transpose(tables)[:4]
+        mean, lower, upper = map(self._distributions, (mean, lower, upper))
+        return pd.DataFrame(
+            {"mean": mean, "sd": np.sqrt(sd**2 @ WEIGHTS), "lower": lower, "upper": upper}, index
+        )
+
+    def __predictors__(self) -> MultiOutputPredictor:
+        return self._predictors
+
+    def __repr__(self) -> str:
+        lines = [f"Component {k}: {fit._headline()}" for k, fit in enumerate(self.components)]
+        return "\n".join([*lines, repr(self.model)])
+
+    def _repr_html_(self) -> str:
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(repr(self))}</pre>'

@@ -1,0 +1,118 @@
+"""The model of one response in a saved fit."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..gp.latent import LatentGP
+from ..gp.observations import read_observations
+from ..gp.options import ModelOptions, Noise
+from ..gp.priors import Prior
+from ..gp.replicates import DistinctRuns, informative_rows
+from ..gp.trend import Trend
+from ..inputs.kind import Arrays
+from ..likelihoods.base import Likelihood
+from ..likelihoods.registry import make_likelihood
+from ..support.messages import listing
+from ..transforms.box_cox import Transform
+
+GROUP = "constant_data"  # It holds the runs.
+DISPLACED_GROUP = "user_constant_data"  # Where a group of the user's by that name goes.
+_USER_FUNCTION = "function"  # Stands in the settings for one, which a file cannot hold.
+
+
+def store_model(likelihood: Likelihood) -> tuple[Arrays, dict[str, Any]]:
+    """Arrays and settings, all but those of the inputs."""
+    observations, gp, options = likelihood.observations, likelihood.gp, likelihood.gp.options
+    arrays = {"response": ("row", observations.y), "regressors": (("term", "run"), _regressors(gp))}
+    if observations.se is not None:
+        arrays["se"] = ("row", observations.se)
+    trend = {
+        name: value if value is None or isinstance(value, str) else _USER_FUNCTION
+        for name, value in vars(gp.regressors.trend).items()
+    }
+    return {**arrays, **likelihood.arrays()}, {
+        "response": observations.name,
+        "edition": options.format_version,
+        "kernel": options.kernel,
+        "metric": options.metric,
+        "widening": options.variance_inflation,
+        "separable": bool(options.separable),
+        "log": [j for j, name in enumerate(observations.inputs.columns) if name in options.log],
+        "transform": likelihood.transform and asdict(likelihood.transform),
+        "trend": trend,
+        "knots": gp.regressors.knots,
+        "estimate_noise": observations.estimates_noise,
+        "priors": {name: (prior.family, prior.arguments) for name, prior in gp.priors.items()},
+    }
+
+
+def restore_model(
+    X: pd.DataFrame,
+    settings: Mapping[str, Any],
+    group: xr.Dataset,
+    trend: Trend | None,
+    priors: Mapping[str, Any],
+    distinct: DistinctRuns | None = None,
+) -> Likelihood:
+    """With the ``trend`` and ``priors`` that a file cannot hold."""
+    arrays = {str(name): array.values for name, array in group.items()}
+    noise: Noise = arrays.get("se")
+    if noise is None and settings["estimate_noise"]:
+        noise = "varying" if "varying_z" in arrays else "estimate"
+    y = pd.Series(arrays["response"], X.index, name=settings["response"])
+    stored_transform = settings.get("transform")
+    options = ModelOptions(
+        kernel=settings["kernel"],
+        trend=_trend(settings["trend"], trend),
+        knots=settings["knots"],
+        priors=_priors(settings["priors"], priors),
+        metric=settings.get("metric", "w2"),
+        separable=settings.get("separable", False),
+        transform=stored_transform and stored_transform["name"],
+        log=[X.columns[j] for j in settings.get("log", [])],
+        variance_inflation=settings.get("widening", 1.0),
+        format_version=settings.get("edition", 1),
+    )
+    likelihood = make_likelihood(
+        read_observations(X, y, noise),
+        options,
+        distinct,
+        transform=stored_transform and Transform(**stored_transform),
+        stored=arrays,
+    )
+    u, expected = _regressors(likelihood.gp), arrays["regressors"]
+    if u.shape != expected.shape or not np.allclose(u, expected, rtol=1e-7, atol=1e-9):
+        raise ValueError("This is not the trend that the fit was made with; give the same one.")
+    return likelihood
+
+
+def _regressors(gp: LatentGP) -> np.ndarray:
+    """Format 1 has a column for each replicate."""
+    if gp.options.format_version > 1:
+        return gp.u
+    return gp.u[:, gp.run_of_row[informative_rows(gp.observations, gp.run_of_row)]]
+
+
+def _trend(stored: Mapping[str, Any], given: Trend | None) -> Trend:
+    functions = [name for name in stored if stored[name] == _USER_FUNCTION]
+    if given is None and functions:
+        raise ValueError(
+            f"This fit's trend has your own {' and '.join(functions)}, which a file cannot hold. "
+            "Give it again: load(path, trend=Trend(...))."
+        )
+    return Trend(**stored) if given is None else given
+
+
+def _priors(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    priors = {
+        name: Prior(family, {key: np.array(value)[()] for key, value in arguments.items()})
+        for name, (family, arguments) in stored.items()
+    }
+    if held := [name for name in given if name not in priors or priors[name].family != "other"]:
+        raise ValueError(f"The file already holds all that it needs for {listing(held)}.")
+    return {**priors, **given}

@@ -1,0 +1,44 @@
+"""Several outputs and their loadings in a saved fit."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import xarray as xr
+
+from ..inputs.distribution import DistributionInput
+from ..multioutput.components import Components
+from ..multioutput.responses import Outputs
+from ..support.archive import from_json, to_json
+from ..transforms.box_cox import Transform
+
+GROUP = "outputs"
+# The name and dimensions in the file of each field of `Components`.
+_ARRAYS = {
+    "offset": ("output",),
+    "loadings": ("loadings_row", "output"),
+    "readings": ("output", "loadings_row"),
+    "rest": ("rest_row", "output"),
+    "scatter": ("scatter_row", "output"),
+}
+
+
+def store_outputs(outputs: Outputs, components: Components) -> tuple[xr.Dataset, dict[str, Any]]:
+    arrays = dict(zip(_ARRAYS, zip(_ARRAYS.values(), components)))
+    group = xr.Dataset({"y": (("row", "output"), outputs.y), **arrays})
+    if outputs.distributions is not None:
+        group = group.assign(DistributionInput.store(outputs.distributions))
+    return group, {
+        "names": to_json(tuple(outputs.names)),
+        "transforms": [transform and asdict(transform) for transform in outputs.transforms],
+        "label": outputs.label,
+    }
+
+
+def restore_outputs(settings: Mapping[str, Any], group: xr.Dataset) -> tuple[Outputs, Components]:
+    arrays = {str(name): array.values for name, array in group.items()}
+    mus = DistributionInput.restore(arrays) if DistributionInput.stored_as in arrays else None
+    transforms = [fields and Transform(**fields) for fields in settings["transforms"]]
+    names = list(from_json(settings["names"]))
+    outputs = Outputs(names, arrays["y"], transforms, mus, settings["label"])
+    return outputs, Components._make(arrays[name] for name in _ARRAYS)
