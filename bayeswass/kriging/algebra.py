@@ -23,7 +23,7 @@ TILE = 96
 class KrigingData(NamedTuple):
     """The runs as compiled code sees them."""
 
-    pairs: np.ndarray  # (parts, n (n - 1) / 2) squared distances, in the order of SciPy's pdist.
+    pairs: np.ndarray  # (features, n (n - 1) / 2) squared distances, ordered as by SciPy's pdist.
     regressors: np.ndarray  # (k, n): the columns of W.
     y: np.ndarray
     precision: np.ndarray  # (k,): 0 for a flat coefficient, 1 for a normal one; see `precisions`.
@@ -82,39 +82,41 @@ def factorise(
     off_diagonal = np.empty(data.pairs.shape[1])
     correlations(theta, data.pairs, data.kernel_spec, 1.0, off_diagonal, slope)
 
-    factor, pair = np.empty((n + k, n + k)), 0
+    factor = np.empty((n + k, n + k))
+    pair = 0
     for i in range(n):
         factor[i, i] = 1 + (data.jitter + nugget * data.noise_shares[i] + known * data.se2[i])
         assign(factor[i, i + 1 : n], 1.0, off_diagonal[pair:])
         pair += n - 1 - i
     success = lapack.cholesky(factor, n)
 
-    white = np.empty((k + 1, n))
+    whitened = np.empty((k + 1, n))
     for j in range(k):
-        assign(white[j], 1.0, data.regressors[j])
-    assign(white[k], 1.0, data.y)
-    lapack.solve_rows(factor, white)
-    return success, factor, white
+        assign(whitened[j], 1.0, data.regressors[j])
+    assign(whitened[k], 1.0, data.y)
+    lapack.solve_rows(factor, whitened)
+    return success, factor, whitened
 
 
 @compiled
 def regress(
-    white: np.ndarray, precision: np.ndarray, sigma2: float
+    whitened: np.ndarray, precision: np.ndarray, sigma2: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Modified Gram-Schmidt on the whitened rows, lengthened by k entries for the prior.
 
     Gives k orthonormal rows followed by the residual, and T with the response's column beside it.
     """
-    k, n = len(precision), white.shape[1]
+    k, n = len(precision), whitened.shape[1]
     ortho, triangle = np.zeros((k + 1, n + k)), np.zeros((k + 1, k + 1))
     for j in range(k + 1):
         row = ortho[j]
-        assign(row[:n], 1.0, white[j])
+        assign(row[:n], 1.0, whitened[j])
         for i in range(j):
             earlier = ortho[i]
-            triangle[i, j] = share = dot(earlier, row)
+            projection = dot(earlier, row)
+            triangle[i, j] = projection
             for at in range(n + k):
-                row[at] -= share * earlier[at]
+                row[at] -= projection * earlier[at]
         if j < k:
             row[n + j] = math.sqrt(sigma2 * precision[j])
             triangle[j, j] = math.sqrt(dot(row, row))
@@ -128,22 +130,22 @@ def condition(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """F, b and Q^2, which is NaN if C is not positive definite."""
     k, n = data.regressors.shape
-    success, factor, white = factorise(
+    success, factor, whitened = factorise(
         data, theta, nugget=noise * noise / sigma2, known=1 / sigma2, slope=no_slope(data)
     )
-    ortho, triangle = regress(white, precision, sigma2)
+    ortho, triangle = regress(whitened, precision, sigma2)
     b = np.empty(n + k)
     for i in range(n + k):
-        b[i] = white[k, i] if i < n else triangle[i - n, k]
+        b[i] = whitened[k, i] if i < n else triangle[i - n, k]
         for j in range(k):
-            factor[i, n + j] = white[j, i] if i < n else triangle[i - n, j]
+            factor[i, n + j] = whitened[j, i] if i < n else triangle[i - n, j]
     q2 = dot(ortho[k], ortho[k]) + data.floor
     return factor, b, q2 if success else np.nan
 
 
 @compiled
 def project(
-    form: KernelSpec,
+    kernel_spec: KernelSpec,
     jitter: float,
     factor: np.ndarray,
     theta: np.ndarray,
@@ -151,14 +153,14 @@ def project(
     w: np.ndarray,
     slope: np.ndarray,
 ) -> np.ndarray:
-    """v for m new runs, from squared distances (parts, n, m) and regressors (k, m).
+    """v for m new runs, from squared distances (features, n, m) and regressors (k, m).
 
     A run that was made before shares its jitter, so that it is reproduced exactly.
     """
     d, n, m = squared.shape
     v = np.empty((len(factor), m))
     flat = v.reshape(-1)
-    correlations(theta, squared.reshape((d, n * m)), form, 1 + jitter, flat[: n * m], slope)
+    correlations(theta, squared.reshape((d, n * m)), kernel_spec, 1 + jitter, flat[: n * m], slope)
     assign(flat[n * m :], 1.0, w.reshape(-1))
     lapack.solve_columns(factor, v)
     return v
@@ -168,7 +170,8 @@ def project(
 def explain(v: np.ndarray, b: np.ndarray, n: int, mean: np.ndarray, share: np.ndarray) -> None:
     """Add each column's mean, and the share of its variance that the runs explain, to zeros."""
     for i in range(len(v)):
-        row, weight, sign = v[i], b[i], 1.0 if i < n else -1.0
+        row, weight = v[i], b[i]
+        sign = 1.0 if i < n else -1.0
         for j in range(len(row)):
             mean[j] += weight * row[j]
             share[j] += sign * row[j] * row[j]
@@ -195,9 +198,11 @@ def explain_tiles(
     share: np.ndarray,
 ) -> None:
     """`project` and then `explain`, on `TILE` runs at a time, which stay in the nearest cache."""
-    size, n = len(factor), squared.shape[2] // TILE
-    v, no_slope = np.empty((size, TILE)), np.empty((len(ends), 0))
-    flat, sums = v.reshape(-1), np.empty((2, TILE))
+    n = squared.shape[2] // TILE
+    v = np.empty((len(factor), TILE))
+    no_slope = np.empty((len(ends), 0))
+    flat = v.reshape(-1)
+    sums = np.empty((2, TILE))
     for tile in range(len(squared)):
         correlations(
             theta, squared[tile], KernelSpec(kernel, ends), 1 + jitter, flat[: n * TILE], no_slope
@@ -217,8 +222,9 @@ def _substitute(factor: np.ndarray, v: np.ndarray) -> None:
     """`lapack.solve_columns` for one tile, with four earlier rows taken off at each pass."""
     flat = v.reshape(-1)
     for i in range(len(v)):
-        row, whole = v[i], i - i % 4
-        for j in range(0, whole, 4):
+        row = v[i]
+        in_fours = i - i % 4
+        for j in range(0, in_fours, 4):
             a, b, c, d = factor[j, i], factor[j + 1, i], factor[j + 2, i], factor[j + 3, i]
             four = flat[j * TILE :]
             for at in range(TILE):
@@ -228,7 +234,7 @@ def _substitute(factor: np.ndarray, v: np.ndarray) -> None:
                     + c * four[2 * TILE + at]
                     + d * four[3 * TILE + at]
                 )
-        for j in range(whole, i):
+        for j in range(in_fours, i):
             a, earlier = factor[j, i], v[j]
             for at in range(TILE):
                 row[at] -= a * earlier[at]
@@ -242,7 +248,8 @@ def leave_out(factor: np.ndarray, b: np.ndarray, alpha: np.ndarray, precision: n
     Leaving run i out gives the error ``alpha[i] / precision[i]``, of variance
     ``sigma2 / precision[i]`` (Dubrule's identity).
     """
-    n, inverse = len(alpha), factor.copy()
+    n = len(alpha)
+    inverse = factor.copy()
     lapack.invert(inverse)
     for i in range(n):
         by_runs, by_trend = inverse[i, i:n], inverse[i, n:]
@@ -255,6 +262,5 @@ def coefficients(factor: np.ndarray, b: np.ndarray, z: np.ndarray) -> None:
     """Turn k independent normals of variance sigma2 into a draw of z; zeros give its mean."""
     n = len(factor) - len(z)
     for j in range(len(z) - 1, -1, -1):
-        z[j] = (z[j] + b[n + j] - dot(factor[n + j, n + j + 1 :], z[j + 1 :])) / factor[
-            n + j, n + j
-        ]
+        row = n + j
+        z[j] = (z[j] + b[row] - dot(factor[row, row + 1 :], z[j + 1 :])) / factor[row, row]

@@ -61,10 +61,10 @@ KERNELS: dict[str, Formula] = {
 
 
 class KernelSpec(NamedTuple):
-    """A kernel as compiled code knows it: a product of factors, each over some of the parts."""
+    """A kernel as compiled code knows it: a product of factors, each over some features."""
 
     kernel: int  # Its place in `KERNELS`.
-    ends: np.ndarray  # The part after each factor's last.
+    ends: np.ndarray  # The feature after each factor's last.
 
     @classmethod
     def of(cls, name: str, ends: list[int]) -> "KernelSpec":
@@ -89,11 +89,11 @@ def correlate(s: np.ndarray, kernel: int, at_zero: float, slope: np.ndarray) -> 
 
 @inlined
 def _apply(kernel: Formula, s: np.ndarray, at_zero: float, slope: np.ndarray) -> None:
-    wanted = len(slope) > 0
+    with_slope = len(slope) > 0
     for i in range(len(s)):
         value, derivative = kernel(s[i])
         s[i] = value if s[i] > 0.0 else at_zero
-        if wanted:
+        if with_slope:
             slope[i] = derivative
 
 
@@ -101,36 +101,39 @@ def _apply(kernel: Formula, s: np.ndarray, at_zero: float, slope: np.ndarray) ->
 def correlations(
     theta: np.ndarray,
     squared: np.ndarray,
-    form: KernelSpec,
+    kernel_spec: KernelSpec,
     at_zero: float,
     out: np.ndarray,
     slope: np.ndarray,
 ) -> None:
-    """Fill ``out`` from squared distances (parts, pairs): the product of the kernel's factors.
+    """Fill ``out`` from squared distances (features, pairs): the product of the factors.
 
     ``slope`` (factors, pairs), unless it has no columns, gets the derivative in each factor's s.
     """
-    if len(form.ends) == 1:
-        _weigh(theta, squared, 0, len(theta), 0, out)
-        correlate(out, form.kernel, at_zero, slope[0])
+    if len(kernel_spec.ends) == 1:
+        _weighted_sum(theta, squared, 0, len(theta), 0, out)
+        correlate(out, kernel_spec.kernel, at_zero, slope[0])
         return
-    factor, total = np.empty(_BLOCK), np.empty(_BLOCK)
+    buffer = np.empty(_BLOCK)
+    total = np.empty(_BLOCK)
     for start in range(0, len(out), _BLOCK):
         product = out[start : start + _BLOCK]
-        own, first = factor[: len(product)], 0
+        factor = buffer[: len(product)]  # Holds a factor's s, and then its correlation.
+        first = 0
         for i in range(len(product)):
             product[i], total[i] = 1.0, 0.0
-        for g in range(len(form.ends)):
-            _weigh(theta, squared, first, form.ends[g], start, own)
+        for g in range(len(kernel_spec.ends)):
+            _weighted_sum(theta, squared, first, kernel_spec.ends[g], start, factor)
             for i in range(len(product)):
-                total[i] += own[i]
-            ratio, first = slope[g, start : start + _BLOCK], form.ends[g]
-            correlate(own, form.kernel, 1.0, ratio)
+                total[i] += factor[i]
+            ratio = slope[g, start : start + _BLOCK]
+            first = kernel_spec.ends[g]
+            correlate(factor, kernel_spec.kernel, 1.0, ratio)
             for i in range(len(product)):
-                product[i] = max(product[i] * own[i], _LEAST)
+                product[i] = max(product[i] * factor[i], _LEAST)
             for i in range(len(ratio)):
-                ratio[i] /= own[i]
-        for g in range(len(form.ends)):
+                ratio[i] /= factor[i]
+        for g in range(len(kernel_spec.ends)):
             ratio = slope[g, start : start + _BLOCK]
             for i in range(len(ratio)):
                 ratio[i] *= product[i]
@@ -139,7 +142,7 @@ def correlations(
 
 
 @compiled
-def _weigh(
+def _weighted_sum(
     theta: np.ndarray, squared: np.ndarray, first: int, last: int, start: int, out: np.ndarray
 ) -> None:
     """``out = theta[first:last] @ squared[first:last, start:]``"""
@@ -153,13 +156,14 @@ def _weigh(
 
 
 def correlation(
-    theta: np.ndarray, squared: np.ndarray, form: KernelSpec, at_zero: float
+    theta: np.ndarray, squared: np.ndarray, kernel_spec: KernelSpec, at_zero: float
 ) -> np.ndarray:
-    """The correlations for squared distances of shape (parts, ...)."""
+    """The correlations for squared distances of shape (features, ...)."""
     out = np.ones(squared.shape[1:])
     if len(theta):
-        flat, unwanted = squared.reshape(len(theta), -1), np.empty((len(form.ends), 0))
-        correlations(theta, np.ascontiguousarray(flat), form, at_zero, out.reshape(-1), unwanted)
+        flat = np.ascontiguousarray(squared.reshape(len(theta), -1))
+        no_slope = np.empty((len(kernel_spec.ends), 0))
+        correlations(theta, flat, kernel_spec, at_zero, out.reshape(-1), no_slope)
     return out
 
 
@@ -198,7 +202,8 @@ def exp_minus(t: float) -> float:
     With ``-t = r - k log 2`` and r small, it is the Taylor series of ``exp(r)`` times ``2^-k``.
     """
     k = np.floor(t * (1 / math.log(2)) + 0.5)
-    r, c = (k * _LOG2_HIGH - t) + k * _LOG2_LOW, _TAYLOR
+    r = (k * _LOG2_HIGH - t) + k * _LOG2_LOW
+    c = _TAYLOR
     r2 = r * r
     even = c[2] + r2 * (c[4] + r2 * (c[6] + r2 * (c[8] + r2 * (c[10] + r2 * c[12]))))
     odd = c[3] + r2 * (c[5] + r2 * (c[7] + r2 * (c[9] + r2 * (c[11] + r2 * c[13]))))

@@ -37,47 +37,56 @@ def log_density(
     It is minus infinity where it cannot be computed. ``priors`` is as in `_log_prior`, and
     ``integrated`` counts the leading coefficients that are integrated out.
     """
-    scale, n = len(data.pairs), len(data.y)  # The place of log sigma2, which log noise follows.
+    at_sigma2 = len(data.pairs)  # The place of log sigma2, which log noise follows.
+    n = len(data.y)
     shifted = reference > 0
     theta, nugget, known, precision = _parameters(point, data, shifted)
-    slope = np.empty((len(data.kernel_spec.ends), data.pairs.shape[1] * with_gradient))
-    success, factor, white = factorise(data, theta, nugget, known, slope)
+    slope_columns = data.pairs.shape[1] if with_gradient else 0
+    slope = np.empty((len(data.kernel_spec.ends), slope_columns))
+    success, factor, whitened = factorise(data, theta, nugget, known, slope)
     if not success:
         return -np.inf, np.zeros(len(point)), np.zeros(n), point.copy()
 
-    logs, shift = _unshift(point, data, white, precision, reference)
+    logs, shift = _unshift(point, data, whitened, precision, reference)
     value, by_log_sigma2, by_log_precision, rows = _log_likelihood(
-        data, factor, white, precision, logs[scale], integrated
+        data, factor, whitened, precision, logs[at_sigma2], integrated
     )
     log_prior, gradient = _log_prior(logs, priors)
     value += log_prior
-    gradient[scale] += by_log_sigma2
+    gradient[at_sigma2] += by_log_sigma2
     if data.noisy and data.within_df > 0:
-        scatter = data.within_ss * math.exp(-2 * logs[scale + 1])
-        value -= data.within_df * logs[scale + 1] + scatter / 2
-        gradient[scale + 1] += scatter - data.within_df
+        scatter = data.within_ss * math.exp(-2 * logs[at_sigma2 + 1])
+        value -= data.within_df * logs[at_sigma2 + 1] + scatter / 2
+        gradient[at_sigma2 + 1] += scatter - data.within_df
     if not with_gradient:
         return value if math.isfinite(value) else -np.inf, gradient, np.zeros(n), logs
     if shifted and data.noisy:  # log noise is the mean of the two shifted scales.
-        gradient[scale + 1] /= 2
-        gradient[scale] += gradient[scale + 1]
+        gradient[at_sigma2 + 1] /= 2
+        gradient[at_sigma2] += gradient[at_sigma2 + 1]
 
-    by_shift = gradient[scale]
+    by_shift = gradient[at_sigma2]
     _through_precisions(point, data, by_log_precision, shift[n:], by_shift, gradient)
     by_diagonal, by_y = _through_covariance(factor, rows, shift[:n], by_shift, slope)
-    own = 0
-    for j in range(scale):
-        own += j == data.kernel_spec.ends[own]
-        gradient[j] -= theta[j] * dot(slope[own], data.pairs[j])
+    kernel_factor = 0
+    for j in range(at_sigma2):
+        if j == data.kernel_spec.ends[kernel_factor]:
+            kernel_factor += 1
+        gradient[j] -= theta[j] * dot(slope[kernel_factor], data.pairs[j])
     for i in range(n):
-        by_y[i] -= rows[-1, i] * math.exp(-logs[scale] / 2)
+        by_y[i] -= rows[-1, i] * math.exp(-logs[at_sigma2] / 2)
     by_log_nugget = nugget * dot(by_diagonal, data.noise_shares)
     if not shifted:
-        gradient[scale] -= by_log_nugget + known * dot(by_diagonal, data.se2)
+        gradient[at_sigma2] -= by_log_nugget + known * dot(by_diagonal, data.se2)
     if data.noisy:
-        gradient[scale + 1] += by_log_nugget if shifted else 2 * by_log_nugget
+        gradient[at_sigma2 + 1] += by_log_nugget if shifted else 2 * by_log_nugget
     finite = math.isfinite(value + dot(gradient, gradient))
     return value if finite else -np.inf, gradient, by_y, logs
+
+
+@compiled
+def _first_alpha(data: KrigingData) -> int:
+    """Where the learned alphas' coordinates start: after theta, sigma2 and any noise."""
+    return len(data.pairs) + (2 if data.noisy else 1)
 
 
 @compiled
@@ -85,31 +94,41 @@ def _parameters(
     point: np.ndarray, data: KrigingData, shifted: bool
 ) -> tuple[np.ndarray, float, float, np.ndarray]:
     """Theta, ``noise^2 / sigma2``, the factor ``1 / sigma2`` on known variances, the precisions."""
-    scale, values = len(data.pairs), np.empty(len(point))
+    at_sigma2 = len(data.pairs)
+    values = np.empty(len(point))
     for j in range(len(point)):
         values[j] = math.exp(point[j])
     nugget = 0.0
     if data.noisy:
-        nugget = math.exp(point[scale + 1] if shifted else 2 * point[scale + 1] - point[scale])
-    alphas = values[scale + 1 + data.noisy :]
+        nugget = math.exp(
+            point[at_sigma2 + 1] if shifted else 2 * point[at_sigma2 + 1] - point[at_sigma2]
+        )
+    alphas = values[_first_alpha(data) :]
     precision = precisions(data, alphas[: len(alphas) // 2], alphas[len(alphas) // 2 :])
-    return values[:scale], nugget, 0.0 if shifted else math.exp(-point[scale]), precision
+    known = 0.0 if shifted else math.exp(-point[at_sigma2])
+    return values[:at_sigma2], nugget, known, precision
 
 
 @compiled
 def _unshift(
-    point: np.ndarray, data: KrigingData, white: np.ndarray, precision: np.ndarray, reference: float
+    point: np.ndarray,
+    data: KrigingData,
+    whitened: np.ndarray,
+    precision: np.ndarray,
+    reference: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The natural coordinates, and the shift's residual, as `regress` gives it, over its Q."""
-    scale, n = len(data.pairs), len(data.y)
-    logs, shift = point.copy(), np.zeros(n + len(precision))
+    at_sigma2 = len(data.pairs)
+    n = len(data.y)
+    logs = point.copy()
+    shift = np.zeros(n + len(precision))
     if reference > 0:
-        residual = regress(white, precision, reference)[0][-1]
+        residual = regress(whitened, precision, reference)[0][-1]
         q2 = dot(residual, residual) + data.floor
         assign(shift, 1 / math.sqrt(q2), residual)
-        logs[scale] += math.log(q2 / n)
+        logs[at_sigma2] += math.log(q2 / n)
         if data.noisy:
-            logs[scale + 1] = (point[scale + 1] + logs[scale]) / 2
+            logs[at_sigma2 + 1] = (point[at_sigma2 + 1] + logs[at_sigma2]) / 2
     return logs, shift
 
 
@@ -117,7 +136,7 @@ def _unshift(
 def _log_likelihood(
     data: KrigingData,
     factor: np.ndarray,
-    white: np.ndarray,
+    whitened: np.ndarray,
     precision: np.ndarray,
     log_sigma2: float,
     integrated: int,
@@ -128,17 +147,19 @@ def _log_likelihood(
     """
     k, n = data.regressors.shape
     sigma2 = math.exp(log_sigma2)
-    ortho, triangle = regress(white, precision, sigma2)
+    ortho, triangle = regress(whitened, precision, sigma2)
     residual, shrinkage = ortho[k, :n], ortho[k, n:]
     misfit = (dot(residual, residual) + data.floor) / sigma2
     penalty = dot(shrinkage, shrinkage) / sigma2
 
     value = -(n * log_sigma2 + misfit + penalty) / 2
-    by_log_sigma2, by_log_precision = (misfit - n) / 2, np.empty(k)
+    by_log_sigma2 = (misfit - n) / 2
+    by_log_precision = np.empty(k)
     for i in range(n):
         value -= math.log(factor[i, i])
     for j in range(k):
-        by_log_precision[j] = ((j < integrated) - shrinkage[j] ** 2 / sigma2) / 2
+        from_normaliser = 1.0 if j < integrated else 0.0
+        by_log_precision[j] = (from_normaliser - shrinkage[j] ** 2 / sigma2) / 2
 
     rows = np.empty((integrated + 1, n))
     for j in range(integrated):
@@ -163,13 +184,14 @@ def _through_precisions(
     gradient: np.ndarray,
 ) -> None:
     """Add the derivatives in each learned alpha's log scale and log decay."""
-    first = len(data.pairs) + 1 + data.noisy
+    first = _first_alpha(data)
     count = (len(point) - first) // 2
     for j, group in enumerate(data.groups):
         if group >= 0:
-            total, decay = by_log_precision[j] + by_shift * shift[j] ** 2, first + count + group
+            total = by_log_precision[j] + by_shift * shift[j] ** 2
+            at_decay = first + count + group
             gradient[first + group] -= 2 * total
-            gradient[decay] += 2 * total * math.exp(point[decay]) * data.log_orders[j]
+            gradient[at_decay] += 2 * total * math.exp(point[at_decay]) * data.log_orders[j]
 
 
 @compiled
@@ -184,17 +206,20 @@ def _through_covariance(
 
     Each pair's entries of ``slope`` are multiplied by its entry of M. The other arrays are used up.
     """
-    g, n, pair = shift, len(shift), 0
+    g = shift
+    n = len(shift)
+    pair = 0
     lapack.solve_rows_transposed(factor, rows)
     lapack.solve_rows_transposed(factor, g.reshape((1, n)))
     lapack.invert_less(factor, rows)
     by_diagonal, by_y = np.empty(n), np.empty(n)
     for i in range(n):
-        by_y[i] = weight = 2 * by_shift * g[i]
+        weight = 2 * by_shift * g[i]
+        by_y[i] = weight
         by_diagonal[i] = -(factor[i, i] + weight * g[i]) / 2
         inverse, later = factor[i, i + 1 : n], g[i + 1 :]
-        for own in range(len(slope)):
-            slopes = slope[own, pair:]
+        for kernel_factor in range(len(slope)):
+            slopes = slope[kernel_factor, pair:]
             for j in range(len(inverse)):
                 slopes[j] *= inverse[j] + weight * later[j]
         pair += len(inverse)
@@ -207,7 +232,8 @@ def _log_prior(logs: np.ndarray, priors: np.ndarray) -> tuple[float, np.ndarray]
 
     ``priors`` has a row a, b, c, m, w for each. That one form covers every built-in family.
     """
-    total, gradient = 0.0, np.empty(len(logs))
+    total = 0.0
+    gradient = np.empty(len(logs))
     for j in range(len(logs)):
         a, b, c, m, w = priors[j, 0], priors[j, 1], priors[j, 2], priors[j, 3], priors[j, 4]
         tail = b * math.exp(c * logs[j])
