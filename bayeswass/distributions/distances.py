@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from ..support import checks
 from ..support.compiling import compiled, compiled_strictly
 from ..support.threads import blocks, parallel
-from .distribution import Distribution, Distributions, as_distribution, segments
+from .distribution import Distribution, DistributionLike, Distributions, as_distribution, segments
 
 _MOST_ENTRIES = 10**9
-_Place = tuple[np.uint64, np.uint64, float]  # A piece of each distribution, and a probability.
+_Cursor = tuple[np.uint64, np.uint64, float]  # A piece of each distribution, and a probability.
 
 
 class Packed(NamedTuple):
@@ -33,7 +33,8 @@ def pack(mus: Distributions) -> Packed:
 def centre(packed: Packed) -> tuple[Packed, np.ndarray]:
     """The same distributions moved to a mean of zero, and their means."""
     top, bottom, low, slope = packed.pieces.T
-    first, counts = packed.starts[:-1], np.diff(packed.starts)
+    first = packed.starts[:-1]
+    counts = np.diff(packed.starts)
     offsets = low - low[first].repeat(counts)
     moments = (top - bottom) * (offsets + slope * (top - bottom) / 2)
     means = np.add.reduceat(moments, first) if len(first) else np.empty(0)
@@ -48,14 +49,15 @@ def root_mean_squares(packed: Packed) -> np.ndarray:
     return np.sqrt(np.add.reduceat(squares, packed.starts[:-1])) if len(top) else np.empty(0)
 
 
-def wasserstein(mu: Distribution, nu: Distribution, p: float = 2) -> float:
+def wasserstein(mu: DistributionLike, nu: DistributionLike, p: float = 2) -> float:
     """The distance W_p: the L_p norm of the difference between the two quantile functions."""
-    pair = [as_distribution(mu, "mu")], [as_distribution(nu, "nu")]
-    return float(wasserstein_matrix(*pair, p=p)[0, 0])
+    mus = [as_distribution(mu, "mu")]
+    nus = [as_distribution(nu, "nu")]
+    return float(wasserstein_matrix(mus, nus, p)[0, 0])
 
 
 def wasserstein_matrix(
-    mus: Iterable[Distribution], nus: Iterable[Distribution] | None = None, p: float = 2
+    mus: Iterable[DistributionLike], nus: Iterable[DistributionLike] | None = None, p: float = 2
 ) -> np.ndarray:
     """W_p between every ``mu`` and every ``nu``, or among ``mus``: shape (len(mus), len(nus))."""
     p = checks.order(p, "p")
@@ -64,7 +66,7 @@ def wasserstein_matrix(
     return between(a, b, p)
 
 
-def as_distributions(values: Any, name: str) -> list[Distribution]:
+def as_distributions(values: object, name: str) -> list[Distribution]:
     if not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list of distributions, not a {type(values).__name__}.")
     return [as_distribution(value, f"{name}[{i}]") for i, value in enumerate(values)]
@@ -80,7 +82,7 @@ def between(a: Packed, b: Packed, p: float = 2.0) -> np.ndarray:
     out = np.zeros((rows, columns))
     work = len(a.pieces) * columns + len(b.pieces) * rows
     parallel(
-        lambda part: _fill(out, *a, *b, p, a is b, part.start, part.stop),
+        lambda block: _fill(out, *a, *b, p, a is b, block.start, block.stop),
         blocks(rows, rows // 32 + 1)[::-1],
         worth=work > 1e6,
     )
@@ -88,14 +90,20 @@ def between(a: Packed, b: Packed, p: float = 2.0) -> np.ndarray:
 
 
 def mixed_wasserstein(
-    x: ArrayLike, mu: Distribution, y: ArrayLike, nu: Distribution, p: float = 2, q: float = 2
+    x: ArrayLike,
+    mu: DistributionLike,
+    y: ArrayLike,
+    nu: DistributionLike,
+    p: float = 2,
+    q: float = 2,
 ) -> float:
     """The distance W_{q,p} between the runs (x, mu) and (y, nu), from the paper's Theorem 1.
 
     Its q-th power is the integral over t of ``(|x - y|_p^p + |mu.ppf(t) - nu.ppf(t)|^p)^(q/p)``.
     """
     p, q = checks.order(p, "p"), checks.order(q, "q")
-    x, y = (checks.vector(v, name) if np.size(v) else np.empty(0) for v, name in zip((x, y), "xy"))
+    x = checks.vector(x, "x") if np.size(x) else np.empty(0)
+    y = checks.vector(y, "y") if np.size(y) else np.empty(0)
     if len(x) != len(y):
         raise ValueError(f"x has {len(x)} numbers and y has {len(y)}; they must match.")
     return mixed(x - y, [(as_distribution(mu, "mu"), as_distribution(nu, "nu"))], p, q)
@@ -109,13 +117,15 @@ def mixed(
 
     if p == q or not pairs:
         return float(_norm(np.append(gaps, [wasserstein(*pair, p) for pair in pairs]), p))
-    packs = [(pack([mu]).pieces, pack([nu]).pieces) for mu, nu in pairs]
-    cuts = np.unique(np.concatenate([[0.0], *(side[:, 0] for pair in packs for side in pair)]))
-    first, last = _differences(packs, cuts)
+    pair_pieces = [(pack([mu]).pieces, pack([nu]).pieces) for mu, nu in pairs]
+    cuts = np.unique(
+        np.concatenate([[0.0], *(side[:, 0] for pair in pair_pieces for side in pair)])
+    )
+    first, last = _differences(pair_pieces, cuts)
     pair, piece = np.nonzero(np.sign(first) * np.sign(last) < 0)
     share = first[pair, piece] / (first - last)[pair, piece]
     cuts = np.union1d(cuts, cuts[piece] + share * np.diff(cuts)[piece])
-    first, last = _differences(packs, cuts)
+    first, last = _differences(pair_pieces, cuts)
     fixed = np.full((1, first.shape[1]), _norm(np.append(gaps, 0), p))
     first, last = np.vstack([first, fixed]), np.vstack([last, fixed])
     scale = max(_norm(first, p).max(), _norm(last, p).max())
@@ -125,18 +135,20 @@ def mixed(
     def cost(t: float) -> float:
         return np.diff(cuts) @ (_norm(first + t * (last - first), p) / scale) ** q
 
-    return float(scale * quad(cost, 0, 1, epsabs=0, epsrel=1e-11, full_output=True)[0] ** (1 / q))
+    integral = quad(cost, 0, 1, epsabs=0, epsrel=1e-11, full_output=True)[0]
+    return float(scale * integral ** (1 / q))
 
 
-def _differences(packs: list[tuple[np.ndarray, np.ndarray]], cuts: np.ndarray) -> np.ndarray:
+def _differences(pair_pieces: list[tuple[np.ndarray, np.ndarray]], cuts: np.ndarray) -> np.ndarray:
     """Each pair's difference at both ends of every piece: shape (2, pairs, pieces)."""
-    ends, result = np.array([cuts[:-1], cuts[1:]]), []
-    for pair in packs:
+    ends = np.array([cuts[:-1], cuts[1:]])
+    gaps = []
+    for pair in pair_pieces:
         a, b = (
             side[np.searchsorted(side[:, 0], cuts[1:]).clip(max=len(side) - 1)] for side in pair
         )
-        result.append(a[:, 2] - b[:, 2] + a[:, 3] * (ends - a[:, 1]) - b[:, 3] * (ends - b[:, 1]))
-    return np.stack(result, axis=1)
+        gaps.append(a[:, 2] - b[:, 2] + a[:, 3] * (ends - a[:, 1]) - b[:, 3] * (ends - b[:, 1]))
+    return np.stack(gaps, axis=1)
 
 
 def _norm(values: np.ndarray, p: float) -> np.ndarray:
@@ -172,17 +184,20 @@ def _fill(
 @compiled
 def distance(a: np.ndarray, first_a: int, b: np.ndarray, first_b: int, p: float) -> float:
     """W_p between the distributions whose pieces start at these rows of ``a`` and ``b``."""
-    place, total, scale = _start(first_a, first_b), 0.0, 1e-300
+    cursor = _start(first_a, first_b)
+    total = 0.0
+    scale = 1e-300
     if p == 2.0:
-        return _finish_w2(a, b, place, 0.0)
-    while place[2] < 1.0:
-        place, mass, d0, d1 = _step(a, b, place)
-        large = max(abs(d0), abs(d1))
-        if large > scale:  # The sum is kept relative to the largest gap, so it cannot overflow.
-            total, scale = total * _power(scale / large, p), large
-        if large > 0.0:
-            ratio = math.copysign(min(abs(d0), abs(d1)) / large, d0 * d1)
-            total += mass * _power(large / scale, p) * _ramp(ratio, p)
+        return _finish_w2(a, b, cursor, 0.0)
+    while cursor[2] < 1.0:
+        cursor, mass, d0, d1 = _step(a, b, cursor)
+        gap = max(abs(d0), abs(d1))
+        if gap > scale:  # The sum is kept relative to the largest gap, so it cannot overflow.
+            total = total * _power(scale / gap, p)
+            scale = gap
+        if gap > 0.0:
+            ratio = math.copysign(min(abs(d0), abs(d1)) / gap, d0 * d1)
+            total += mass * _power(gap / scale, p) * _mean_power(ratio, p)
     return scale * _power(total / (p + 1), 1 / p)
 
 
@@ -195,38 +210,41 @@ def _two_w2(
     one_total = other_total = 0.0
     while one[2] < 1.0 and other[2] < 1.0:
         one, mass, d0, d1 = _step(a, b, one)
-        one_total += _square(mass, d0, d1)
+        one_total += _squared_gap(mass, d0, d1)
         other, mass, d0, d1 = _step(a, b, other)
-        other_total += _square(mass, d0, d1)
+        other_total += _squared_gap(mass, d0, d1)
     return _finish_w2(a, b, one, one_total), _finish_w2(a, b, other, other_total)
 
 
 @compiled
-def _finish_w2(a: np.ndarray, b: np.ndarray, place: _Place, total: float) -> float:
-    while place[2] < 1.0:
-        place, mass, d0, d1 = _step(a, b, place)
-        total += _square(mass, d0, d1)
+def _finish_w2(a: np.ndarray, b: np.ndarray, cursor: _Cursor, total: float) -> float:
+    while cursor[2] < 1.0:
+        cursor, mass, d0, d1 = _step(a, b, cursor)
+        total += _squared_gap(mass, d0, d1)
     return math.sqrt(total / 3)
 
 
 @compiled
-def _start(first_a: int, first_b: int) -> _Place:
+def _start(first_a: int, first_b: int) -> _Cursor:
     return np.uint64(first_a), np.uint64(first_b), 0.0  # Unsigned needs no wrap-around check.
 
 
 @compiled
-def _step(a: np.ndarray, b: np.ndarray, place: _Place) -> tuple[_Place, float, float, float]:
-    """Go to the next knot: the new place, the mass passed, and the gap at both of its ends."""
-    i, j, bottom = place
+def _step(a: np.ndarray, b: np.ndarray, cursor: _Cursor) -> tuple[_Cursor, float, float, float]:
+    """Go to the next knot: the new cursor, the mass passed, and the gap at both of its ends."""
+    i, j, bottom = cursor
     top_a, top_b = a[i, 0], b[j, 0]
     top = min(top_a, top_b)
     d0 = (a[i, 2] - b[j, 2]) + (a[i, 3] * (bottom - a[i, 1]) - b[j, 3] * (bottom - b[j, 1]))
     d1 = d0 + (a[i, 3] - b[j, 3]) * (top - bottom)
-    return (i + np.uint64(top_a <= top_b), j + np.uint64(top_b <= top_a), top), top - bottom, d0, d1
+    # Whichever piece ends here is left behind, without a branch that would be mispredicted.
+    next_i = i + np.uint64(top_a <= top_b)
+    next_j = j + np.uint64(top_b <= top_a)
+    return (next_i, next_j, top), top - bottom, d0, d1
 
 
 @compiled
-def _square(mass: float, d0: float, d1: float) -> float:
+def _squared_gap(mass: float, d0: float, d1: float) -> float:
     """Three times the integral of the squared gap."""
     return mass * (d0 * d0 + d1 * d1 + d0 * d1)
 
@@ -237,7 +255,7 @@ def _power(x: float, p: float) -> float:
 
 
 @compiled
-def _ramp(ratio: float, p: float) -> float:
+def _mean_power(ratio: float, p: float) -> float:
     """(p + 1) times the mean of |z|^p as z runs evenly from ``ratio`` to 1."""
     if ratio <= 0.0:
         return (1 - ratio * _power(-ratio, p)) / (1 - ratio)

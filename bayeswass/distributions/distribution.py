@@ -4,13 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..support import checks
+from ..support.messages import Message, Phrase
 from . import polyline
+from .polyline import ScipyDistribution, Tails
+
+Side: TypeAlias = Literal["left", "right"]
+Size: TypeAlias = int | np.integer | Sequence[int] | None  # The shape of a random sample.
+
+_SIDES: tuple[Side, Side] = ("left", "right")
 
 
 class Distribution:
@@ -51,7 +58,7 @@ class Distribution:
 
     @classmethod
     def from_cdf(
-        cls, values: ArrayLike, probabilities: ArrayLike, *, tails: str = "error"
+        cls, values: ArrayLike, probabilities: ArrayLike, *, tails: Tails = "error"
     ) -> Distribution:
         """Join points of a CDF, given as fractions or percentages, by straight lines.
 
@@ -66,13 +73,13 @@ class Distribution:
 
     @classmethod
     def from_quantiles(
-        cls, probabilities: ArrayLike, values: ArrayLike, *, tails: str = "error"
+        cls, probabilities: ArrayLike, values: ArrayLike, *, tails: Tails = "error"
     ) -> Distribution:
         """Join quantiles by straight lines; tied ones make an atom. See `from_cdf` for tails."""
         return cls.from_cdf(values, probabilities, tails=tails)
 
     @classmethod
-    def from_scipy(cls, dist: Any) -> Distribution:
+    def from_scipy(cls, dist: ScipyDistribution) -> Distribution:
         """Approximate a frozen SciPy distribution of finite variance.
 
         Long tails are cut at a probability of 1.3e-12. Between the cuts the W2 error is
@@ -113,7 +120,7 @@ class Distribution:
         """The smallest interval that holds all the mass."""
         return float(self._q[0]), float(self._q[-1])
 
-    def rvs(self, size: Any = None, random_state: checks.Seed = None) -> Any:
+    def rvs(self, size: Size = None, random_state: checks.Seed = None) -> Any:
         """Random values; ``random_state`` is a seed or a generator."""
         return np.interp(np.random.default_rng(random_state).random(size), self._p, self._q)
 
@@ -136,7 +143,7 @@ class Distribution:
         low, high = np.sort([evaluate(h, low), evaluate(h, high)], axis=0)
         return from_polyline(*polyline.from_pieces(low, high, mass))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Distribution cannot be changed; make a new one.")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -155,6 +162,7 @@ class Distribution:
 
 
 Distributions = Sequence[Distribution] | np.ndarray
+DistributionLike: TypeAlias = Distribution | ScipyDistribution
 
 CONSTRUCTORS = (
     "Distribution.from_samples, .from_histogram, .from_cdf, .from_quantiles, .from_scipy or .point"
@@ -170,11 +178,11 @@ def from_polyline(p: np.ndarray, q: np.ndarray) -> Distribution:
     keep = np.append(True, (p[1:] > p[:-1]) | (q[1:] > q[:-1]))
     p, q = p[keep], q[keep]
     keep = np.concatenate([[True], q[2:] > q[:-2], [True]])  # An atom needs only its two ends.
-    self = object.__new__(Distribution)
+    mu = object.__new__(Distribution)
     for name, array in (("_p", p[keep]), ("_q", q[keep])):
         array.flags.writeable = False
-        object.__setattr__(self, name, array)
-    return self
+        object.__setattr__(mu, name, array)
+    return mu
 
 
 def is_polyline(p: np.ndarray, q: np.ndarray) -> bool:
@@ -205,11 +213,11 @@ def clipped(mu: Distribution, low: float, high: float) -> Distribution:
 def barycentre(mus: Distributions, weights: np.ndarray) -> Distribution:
     """The weighted mean of the quantile functions."""
     p = np.unique(np.concatenate([mu._p for mu, weight in zip(mus, weights) if weight]))
-    sides = [weights @ [along(p, mu._p, mu._q, side) for mu in mus] for side in ("left", "right")]
-    low, high = min(mu._q[0] for mu in mus), max(mu._q[-1] for mu in mus)
-    return from_polyline(
-        p.repeat(2), np.maximum.accumulate(np.column_stack(sides).ravel()).clip(low, high)
-    )
+    limits = [weights @ [along(p, mu._p, mu._q, side) for mu in mus] for side in _SIDES]
+    q = np.maximum.accumulate(np.column_stack(limits).ravel())
+    low = min(mu._q[0] for mu in mus)
+    high = max(mu._q[-1] for mu in mus)
+    return from_polyline(p.repeat(2), q.clip(low, high))
 
 
 def mixture(mus: Distributions) -> Distribution:
@@ -220,8 +228,9 @@ def mixture(mus: Distributions) -> Distribution:
     if (low == high).all():
         return Distribution.from_samples(low, mass)
     values = np.unique([low, high])
-    below, at = (sum(along(values, mu._q, mu._p, side) for mu in mus) for side in ("left", "right"))
-    p = np.maximum.accumulate(np.column_stack([below, at]).ravel())
+    below = sum(along(values, mu._q, mu._p, "left") for mu in mus)
+    up_to = sum(along(values, mu._q, mu._p, "right") for mu in mus)
+    p = np.maximum.accumulate(np.column_stack([below, up_to]).ravel())
     return from_polyline(p / p[-1], values.repeat(2))
 
 
@@ -239,7 +248,8 @@ def logarithm(mu: Distribution) -> Distribution:
     logs = np.log(start)[piece] + step * np.log(high / start)[piece]
     width = (high - low)[piece]
     share = np.divide(np.exp(logs) - low[piece], width, out=step.copy(), where=width > 0)
-    p = bottom[piece] + mass[piece] * np.where(step % 1, share.clip(0, 1), step)
+    is_interior = step % 1 != 0
+    p = bottom[piece] + mass[piece] * np.where(is_interior, share.clip(0, 1), step)
     p[-1] = 1.0
     return from_polyline(np.maximum.accumulate(p).clip(0, 1), np.maximum.accumulate(logs))
 
@@ -248,26 +258,50 @@ def vertices(mu: Distribution) -> polyline.Polyline:
     return mu._p, mu._q
 
 
+def drop_it(label: str) -> Phrase | str:
+    """How to be rid of what ``label`` names. The command line can ignore only a column."""
+    return Phrase("drop it", "pass it to --ignore") if label.startswith("Column ") else "drop it"
+
+
+_SAY_WHICH_FORM = Phrase(
+    f"Bare numbers could be samples or bin heights: say which with {CONSTRUCTORS}. For points "
+    "with several coordinates, use JointDistribution.from_samples.",
+    "Give it in columns headed like 'name cdf(1.5)', 'name q(0.5)' or 'name bin(1 to 2)'.",
+)
+
+
 def as_distribution(value: Any, name: str) -> Distribution:
     """A Distribution as it is and a SciPy distribution converted; nothing else is guessed at."""
     if isinstance(value, Distribution):
         return value
     if value is None or (isinstance(value, float) and np.isnan(value)):
-        raise TypeError(f"{name} is empty, where a distribution belongs. Fill it in or drop it.")
+        raise TypeError(
+            Message(
+                "{name} is empty, where a distribution belongs. Fill it in or {drop}.",
+                name=name,
+                drop=drop_it(name),
+            )
+        )
     if type(value).__name__ == "JointDistribution":
         raise TypeError(
-            f"{name} is a joint distribution, where one of a single coordinate belongs."
+            Message(
+                "{name} is a joint distribution, where one of a single coordinate belongs.",
+                name=name,
+            )
         )
     if not polyline.is_scipy(value):
         raise TypeError(
-            f"{name} is a {type(value).__name__}, not a distribution. Bare numbers could be "
-            f"samples or bin heights: say which with {CONSTRUCTORS}. For points with several "
-            "coordinates, use JointDistribution.from_samples."
+            Message(
+                "{name} is a {kind}, not a distribution. {remedy}",
+                name=name,
+                kind=type(value).__name__,
+                remedy=_SAY_WHICH_FORM,
+            )
         )
     try:
         return Distribution.from_scipy(value)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"{name}: {error}") from None
+        raise type(error)(Message("{name}: {error}", name=name, error=error)) from None
 
 
 class Segments(NamedTuple):
@@ -298,13 +332,13 @@ def quadrature(
     """
     _, low, high, mass, starts = segments(mus)
     span = (high[starts[1:] - 1] - low[starts[:-1]]).repeat(np.diff(starts))
-    parts = np.ceil(pieces * (high - low) / np.where(span > 0, span, 1)).clip(1).astype(int)
-    first = np.append(0, np.cumsum(parts))
-    piece = np.arange(len(parts)).repeat(parts)
+    panels = np.ceil(pieces * (high - low) / np.where(span > 0, span, 1)).clip(1).astype(int)
+    first = np.append(0, np.cumsum(panels))
+    piece = np.arange(len(panels)).repeat(panels)
     t, w = _gauss_legendre(order)
     offsets = (np.arange(first[-1]) - first[piece])[:, None] + t
-    nodes = low[piece, None] + offsets * ((high - low) / parts)[piece, None]
-    return nodes.ravel(), np.outer((mass / parts)[piece], w).ravel(), first[starts[:-1]] * order
+    nodes = low[piece, None] + offsets * ((high - low) / panels)[piece, None]
+    return nodes.ravel(), np.outer((mass / panels)[piece], w).ravel(), first[starts[:-1]] * order
 
 
 @cache
@@ -326,7 +360,7 @@ def evaluate(func: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
     return result
 
 
-def along(at: np.ndarray, x: np.ndarray, y: np.ndarray, side: Any) -> Any:
+def along(at: np.ndarray, x: np.ndarray, y: np.ndarray, side: Side) -> Any:
     """Interpolate a polyline, taking the limit from ``side`` where it is vertical."""
     i = np.searchsorted(x, at, side=side)
     before, after = np.maximum(i - 1, 0), np.minimum(i, len(x) - 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -11,9 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..support import checks
-from ..support.messages import listing
+from ..support.aliases import Table
+from ..support.messages import Message, listing
 from . import polyline
-from .distribution import Distribution, from_polyline
+from .distribution import Distribution, Size, from_polyline
 
 MOST_COORDINATES = 10
 _MOST_NODES = 2_000_000
@@ -36,11 +37,15 @@ class JointDistribution:
         raise TypeError("Make a JointDistribution with its from_samples or from_histogram.")
 
     @classmethod
-    def from_samples(cls, points: Any, weights: ArrayLike | None = None) -> JointDistribution:
+    def from_samples(
+        cls, points: ArrayLike | Table, weights: ArrayLike | None = None
+    ) -> JointDistribution:
         """An atom at each row of an array or a table. Order and total weight do not matter."""
         names = None
-        if isinstance(points, Mapping) or hasattr(points, "to_pandas"):
-            points = pd.DataFrame(points) if isinstance(points, Mapping) else points.to_pandas()
+        if isinstance(points, Mapping):
+            points = pd.DataFrame(points)
+        elif hasattr(points, "to_pandas"):
+            points = points.to_pandas()
         if isinstance(points, pd.DataFrame):
             names = tuple(points.columns)
         try:
@@ -60,24 +65,27 @@ class JointDistribution:
         if not np.isfinite(array).all():
             rows = listing(np.flatnonzero(~np.isfinite(array).all(axis=1)))
             raise ValueError(f"points is NaN or infinite at position {rows}. Drop those points.")
-        mass = (
-            np.ones(len(array))
-            if weights is None
-            else polyline.masses(weights, "weights", len(array))
-        )
+        if weights is None:
+            mass = np.ones(len(array))
+        else:
+            mass = polyline.masses(weights, "weights", len(array))
         return from_boxes(array, mass, None, names)
 
     @classmethod
-    def from_histogram(cls, edges: Any, counts: ArrayLike) -> JointDistribution:
+    def from_histogram(
+        cls, edges: Iterable[ArrayLike] | Mapping[Any, ArrayLike], counts: ArrayLike
+    ) -> JointDistribution:
         """Spread each count evenly over its cell, as ``np.histogramdd`` gives them.
 
         ``edges`` has an array for each axis of ``counts``: a list, or a dict by coordinate.
         """
         names = tuple(edges) if isinstance(edges, Mapping) else None
-        axes = [checks.vector(own, "edges") for own in (edges.values() if names else edges)]
-        if any(len(own) < 2 or (np.diff(own) <= 0).any() for own in axes):
+        given = edges.values() if isinstance(edges, Mapping) else edges
+        axes = [checks.vector(axis, "edges") for axis in given]
+        if any(len(axis) < 2 or (np.diff(axis) <= 0).any() for axis in axes):
             raise ValueError("Each coordinate's edges must be two or more increasing values.")
-        shape, counts = tuple(len(own) - 1 for own in axes), np.asarray(checks.unmasked(counts))
+        shape = tuple(len(axis) - 1 for axis in axes)
+        counts = np.asarray(checks.unmasked(counts))
         if counts.shape != shape:
             raise ValueError(
                 f"These edges need counts of shape {shape}, not {counts.shape}. The first axis "
@@ -85,9 +93,8 @@ class JointDistribution:
             )
         mass = polyline.masses(counts.ravel(), "counts", counts.size)
         cells = np.unravel_index(np.flatnonzero(mass), shape)
-        low, high = (
-            np.column_stack([own[at + side] for own, at in zip(axes, cells)]) for side in (0, 1)
-        )
+        low = np.column_stack([axis[at] for axis, at in zip(axes, cells)])
+        high = np.column_stack([axis[at + 1] for axis, at in zip(axes, cells)])
         return from_boxes((low + high) / 2, mass[mass > 0], high - low, names)
 
     def mean(self) -> np.ndarray:
@@ -100,20 +107,25 @@ class JointDistribution:
 
     def marginal(self, coordinate: Hashable) -> Distribution:
         """That of one coordinate, given by its name or its position."""
-        places = dict(enumerate(range(len(self.names)))) | {n: j for j, n in enumerate(self.names)}
+        places: dict[Hashable, int] = {j: j for j in range(len(self.names))}
+        places.update({name: j for j, name in enumerate(self.names)})
         if coordinate not in places:
             raise ValueError(
                 f"There is no coordinate {coordinate!r}; use {listing(self.names, 10)}."
             )
-        at = self._centres[:, places[coordinate]]
-        half = 0 * at if self._widths is None else self._widths[:, places[coordinate]] / 2
+        centres = self._centres[:, places[coordinate]]
+        half = (
+            np.zeros_like(centres)
+            if self._widths is None
+            else self._widths[:, places[coordinate]] / 2
+        )
         pieces, which = np.unique(
-            np.column_stack([at - half, at + half]), axis=0, return_inverse=True
+            np.column_stack([centres - half, centres + half]), axis=0, return_inverse=True
         )
         masses = np.bincount(which.ravel(), self._weights)
         return from_polyline(*polyline.from_pieces(pieces[:, 0], pieces[:, 1], masses))
 
-    def expect(self, func: Callable[[np.ndarray], Any] | None = None) -> Any:
+    def expect(self, func: Callable[[np.ndarray], ArrayLike] | None = None) -> Any:
         """The mean of ``func``, which maps an array of points (rows) to a number for each."""
         if func is None:
             return self.mean()
@@ -126,7 +138,7 @@ class JointDistribution:
             )
         return float(weights @ values)
 
-    def rvs(self, size: Any = None, random_state: checks.Seed = None) -> np.ndarray:
+    def rvs(self, size: Size = None, random_state: checks.Seed = None) -> np.ndarray:
         """Random points, with the coordinates along the last axis."""
         rng = np.random.default_rng(random_state)
         which = rng.choice(len(self._weights), size, p=self._weights)
@@ -135,22 +147,22 @@ class JointDistribution:
             points += self._widths[which] * (rng.random(points.shape) - 0.5)
         return points
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A JointDistribution cannot be changed; make a new one.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_boxes, (*boxes(self), self.names)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            self._key() == other._key() if isinstance(other, JointDistribution) else NotImplemented
-        )
+        if not isinstance(other, JointDistribution):
+            return NotImplemented
+        return self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self._key())
 
     def _key(self) -> tuple[Any, ...]:
-        return self.names, *(None if own is None else own.tobytes() for own in boxes(self))
+        return self.names, *(None if array is None else array.tobytes() for array in boxes(self))
 
     def __repr__(self) -> str:
         means = ", ".join(f"{name}={mean:.4g}" for name, mean in zip(self.names, self.mean()))
@@ -177,13 +189,15 @@ def from_boxes(
     table = (centres if widths is None else np.hstack([centres, widths]))[weights > 0] + 0.0
     table, which = np.unique(table, axis=0, return_inverse=True)
     weights = np.bincount(which.ravel(), weights[weights > 0])
-    weights = weights / (1.0 if abs(weights.sum() - 1) < 1e-14 else weights.sum())
+    is_normalised = abs(weights.sum() - 1) < 1e-14
+    weights = weights / (1.0 if is_normalised else weights.sum())
     table.flags.writeable = weights.flags.writeable = False
-    self = object.__new__(JointDistribution)
-    values = table[:, :d], weights, None if widths is None else table[:, d:], names
-    for name, value in zip(JointDistribution.__slots__, values):
-        object.__setattr__(self, name, value)
-    return self
+    mu = object.__new__(JointDistribution)
+    object.__setattr__(mu, "_centres", table[:, :d])
+    object.__setattr__(mu, "_weights", weights)
+    object.__setattr__(mu, "_widths", None if widths is None else table[:, d:])
+    object.__setattr__(mu, "names", names)
+    return mu
 
 
 def boxes(mu: JointDistribution) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -193,31 +207,43 @@ def boxes(mu: JointDistribution) -> tuple[np.ndarray, np.ndarray, np.ndarray | N
 
 def nodes(mu: JointDistribution) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights for expectations: Gauss's rule in each box, of up to third order."""
-    (n, d), widths = mu._centres.shape, mu._widths
+    n, d = mu._centres.shape
+    widths = mu._widths
     if widths is None:
         return mu._centres, mu._weights
     order = next(k for k in (3, 2, 1) if k == 1 or n * k**d <= _MOST_NODES)
-    t, w = (
-        np.array([*product(own / 2, repeat=d)]) for own in np.polynomial.legendre.leggauss(order)
-    )
+    line_nodes, line_weights = np.polynomial.legendre.leggauss(order)
+    t = np.array(list(product(line_nodes / 2, repeat=d)))
+    w = np.array(list(product(line_weights / 2, repeat=d)))
     points = mu._centres[:, None] + widths[:, None] * t
     return points.reshape(-1, d), np.outer(mu._weights, w.prod(axis=1)).ravel()
 
 
-def matched(mu: Any, names: tuple[Hashable, ...], label: str) -> JointDistribution:
+def matched(mu: object, names: tuple[Hashable, ...], label: str) -> JointDistribution:
     """With these coordinates, in this order."""
     if not isinstance(mu, JointDistribution):
         raise TypeError(
-            f"{label} is a {type(mu).__name__}, where a joint distribution belongs. Make one with "
-            "JointDistribution.from_samples or .from_histogram."
+            Message(
+                "{label} is a {kind}, where a joint distribution belongs. Make one with "
+                "JointDistribution.from_samples or .from_histogram.",
+                label=label,
+                kind=type(mu).__name__,
+            )
         )
     if mu.names == names:
         return mu
     if set(mu.names) != set(names):
         raise ValueError(
-            f"{label} has the {len(mu.names)} coordinates {listing(mu.names, 10)}, but the "
-            f"others have the {len(names)} coordinates {listing(names, 10)}. Give them all "
-            "the same dimensions and names."
+            Message(
+                "{label} has the {count} coordinates {found}, but the others have the "
+                "{expected_count} coordinates {expected}. Give them all the same dimensions and "
+                "names.",
+                label=label,
+                count=len(mu.names),
+                found=listing(mu.names, 10),
+                expected_count=len(names),
+                expected=listing(names, 10),
+            )
         )
     order = [mu.names.index(name) for name in names]
     widths = None if mu._widths is None else mu._widths[:, order]

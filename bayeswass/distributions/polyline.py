@@ -6,29 +6,39 @@ probability is a gap in the support, and a repeated value is an atom.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Protocol, TypeAlias, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from ..support import checks
-from ..support.messages import listing
+from ..support.messages import Message, Phrase, listing
 
 Polyline = tuple[np.ndarray, np.ndarray]
+Tails: TypeAlias = Literal["error", "clip", "extend"]
 
-TAILS = ("error", "clip", "extend")
+TAILS = get_args(Tails)
 ROUNDING = 0.005  # A cumulative table may miss 0 and 1 by this much.
 _TAIL = 7.0  # SciPy distributions are followed to this normal score, a probability of 1.3e-12.
 _ACCURACY = 1e-4  # Curves are split until W2 to the polyline is about this many sd.
 _MOST_ATOMS = 20_000
 _LONGEST_LATTICE = 2**21
+_CLIP = Phrase("tails='clip'", "--tails clip")
+_EXTEND = Phrase("tails='extend'", "--tails extend")
 _INFINITE = (
     "The SciPy distribution has an infinite or undefined variance, so it has no W2 distance. "
     "Check its parameters, or truncate it."
 )
 
 
-def masses(weights: Any, name: str, length: int) -> np.ndarray:
+class ScipyDistribution(Protocol):
+    """A frozen SciPy distribution, like ``stats.gamma(2)``, or a newer SciPy random variable."""
+
+    def support(self) -> Any: ...
+
+
+def masses(weights: ArrayLike, name: str, length: int) -> np.ndarray:
     """Checked weights, scaled so that their sum cannot overflow."""
     weights = checks.vector(weights, name)
     if len(weights) != length:
@@ -57,8 +67,8 @@ def warn_if_densities(widths: np.ndarray, rows: np.ndarray, remedy: str = "pass"
 
 def from_pieces(low: np.ndarray, high: np.ndarray, mass: np.ndarray) -> Polyline:
     """The mixture of uniform distributions on [low, high]; a piece of no width is an atom."""
-    rank = np.lexsort((high, low))
-    low, high, mass = low[rank], high[rank], mass[rank]
+    order = np.lexsort((high, low))
+    low, high, mass = low[order], high[order], mass[order]
     if (low[1:] >= high[:-1]).all():
         cumulative = np.concatenate([[0], np.cumsum(mass)])
         return cumulative.repeat(2)[1:-1] / cumulative[-1], np.column_stack([low, high]).ravel()
@@ -73,21 +83,22 @@ def from_pieces(low: np.ndarray, high: np.ndarray, mass: np.ndarray) -> Polyline
     return cumulative / cumulative[-1], values.repeat(2)
 
 
-def from_table(probabilities: Any, values: Any, tails: str) -> Polyline:
+def from_table(probabilities: ArrayLike, values: ArrayLike, tails: Tails) -> Polyline:
     """Points of a CDF in any order, as fractions or percentages."""
     checks.choice(tails, "tails", TAILS)
     p, q = checks.vector(probabilities, "probabilities"), checks.vector(values, "values")
     if len(p) != len(q):
         raise ValueError(f"There are {len(q)} values but {len(p)} probabilities; give one of each.")
-    rank = np.lexsort((p, q))
-    given, q = p[rank], q[rank]
+    order = np.lexsort((p, q))
+    given, q = p[order], q[order]
     p = given / 100 if given.max() > 1.5 else given
     if p.min() < -1e-9 or p.max() > 1 + ROUNDING:
         raise ValueError(
             f"Probabilities must run from 0 to 1, or to 100, not from {given.min():g} to "
             f"{given.max():g}. For counts, use Distribution.from_histogram."
         )
-    if (falls := np.flatnonzero(np.diff(p) < -1e-9)).size:
+    falls = np.flatnonzero(np.diff(p) < -1e-9)
+    if falls.size:
         i = falls[0]
         raise ValueError(
             f"A CDF cannot fall, but it goes from {given[i]:g} at {q[i]:g} to {given[i + 1]:g} at "
@@ -97,21 +108,30 @@ def from_table(probabilities: Any, values: Any, tails: str) -> Polyline:
     if tails == "error":
         if p[0] > ROUNDING or p[-1] < 1 - ROUNDING:
             raise ValueError(
-                f"The table covers only probabilities {p[0]:.4g} to {p[-1]:.4g}, which leaves out "
-                "the tails. Add the values at 0 and 1, or pass tails='clip' (the missing mass "
-                "sits at the end values) or tails='extend' (the end segments are continued)."
+                Message(
+                    "The table covers only probabilities {first:.4g} to {last:.4g}, which leaves "
+                    "out the tails. Add the values at 0 and 1, or pass {clip} (the missing mass "
+                    "sits at the end values) or {extend} (the end segments are continued).",
+                    first=p[0],
+                    last=p[-1],
+                    clip=_CLIP,
+                    extend=_EXTEND,
+                )
             )
         return (p - p[0]) / (p[-1] - p[0]), q
-    p, first, last = np.minimum(p, 1), q[0], q[-1]
+    p = np.minimum(p, 1)
+    first, last = q[0], q[-1]
     if tails == "extend":
-        if not (rising := np.flatnonzero(np.diff(p) > 0)).size:
-            raise ValueError("tails='extend' needs two different probabilities.")
+        rising = np.flatnonzero(np.diff(p) > 0)
+        if not rising.size:
+            raise ValueError(Message("{extend} needs two different probabilities.", extend=_EXTEND))
         slope = np.diff(q)[rising] / np.diff(p)[rising]
-        first, last = first - p[0] * slope[0], last + (1 - p[-1]) * slope[-1]
+        first = first - p[0] * slope[0]
+        last = last + (1 - p[-1]) * slope[-1]
     return np.concatenate([[0], p, [1]]), np.concatenate([[first], q, [last]])
 
 
-def is_scipy(dist: Any) -> bool:
+def is_scipy(dist: object) -> bool:
     return hasattr(dist, "support") and (hasattr(dist, "ppf") or hasattr(dist, "icdf"))
 
 
@@ -125,24 +145,29 @@ def from_scipy(dist: Any) -> Polyline:
     if not 0 <= variance < np.inf:
         raise ValueError(_INFINITE)
     mean, sd = float(dist.mean()), np.sqrt(variance)
-    if (atoms := _atoms(dist, mean, sd)) is None:
-        p, q = _follow(dist.ppf if hasattr(dist, "ppf") else dist.icdf, dist.support(), sd)
+    atoms = _atoms(dist, mean, sd)
+    if atoms is None:
+        p, q = _quantile_polyline(
+            dist.ppf if hasattr(dist, "ppf") else dist.icdf, dist.support(), sd
+        )
     else:
-        p, q = from_pieces(atoms[0], *atoms)
-        if len(atoms[0]) > _MOST_ATOMS:
-            p, q = _follow(partial(np.interp, xp=p, fp=q), q[[0, -1]], sd)
+        values, mass = atoms
+        p, q = from_pieces(values, values, mass)
+        if len(values) > _MOST_ATOMS:
+            p, q = _quantile_polyline(partial(np.interp, xp=p, fp=q), q[[0, -1]], sd)
     a, b = q[:-1] - mean, q[1:] - mean
-    kept = np.diff(p) @ (a * a + a * b + b * b) / 3 / variance if variance else 1
-    if kept > 2:  # SciPy's formulas can give a finite variance where there is none.
+    variance_kept = np.diff(p) @ (a * a + a * b + b * b) / 3 / variance if variance else 1
+    if variance_kept > 2:  # SciPy's formulas can give a finite variance where there is none.
         raise ValueError(_INFINITE)
-    if kept < 0.998:
+    if variance_kept < 0.998:
         checks.warn(
-            f"Cutting this heavy tail lost {1 - kept:.1%} of the variance; try a log scale."
+            f"Cutting this heavy tail lost {1 - variance_kept:.1%} of the variance; "
+            "try a log scale."
         )
     return p, q
 
 
-def _follow(ppf: Callable[[np.ndarray], Any], support: Any, sd: float) -> Polyline:
+def _quantile_polyline(ppf: Callable[[np.ndarray], Any], support: ArrayLike, sd: float) -> Polyline:
     """A quantile function on a grid that is fine enough for it."""
     p = ndtr(np.linspace(-_TAIL, _TAIL, 513))
     cuts = ppf(p[[0, -1]])
@@ -169,7 +194,8 @@ def _atoms(dist: Any, mean: float, sd: float) -> tuple[np.ndarray, np.ndarray] |
     family = getattr(dist, "dist", dist)
     if not any("discrete" in kind.__name__.lower() for kind in type(family).__mro__):
         return None
-    loc, pmf = 0, dist.pmf
+    loc = 0
+    pmf = dist.pmf
     if family is not dist:  # Take the shift off: rounding would move values off the lattice.
         shapes, options = dist.args[: family.numargs], dict(dist.kwds)
         loc = options.pop("loc", sum(dist.args[family.numargs :]))
@@ -178,14 +204,14 @@ def _atoms(dist: Any, mean: float, sd: float) -> tuple[np.ndarray, np.ndarray] |
         return family.xk + float(loc), family.pk
     if 32 * sd > _LONGEST_LATTICE:
         return None
-    reach = int(16 * sd) + 64
+    radius = int(16 * sd) + 64
     while True:
-        offsets = np.arange(-reach, reach + 1.0)
+        offsets = np.arange(-radius, radius + 1.0)
         mass = pmf(round(mean - loc) + offsets)
-        outer = max(mass[np.abs(offsets) > reach / 2].sum(), 1 - 1e-6 - mass.sum())
-        if outer < ndtr(-_TAIL) or 4 * reach > _LONGEST_LATTICE:
+        outer = max(mass[np.abs(offsets) > radius / 2].sum(), 1 - 1e-6 - mass.sum())
+        if outer < ndtr(-_TAIL) or 4 * radius > _LONGEST_LATTICE:
             break
-        reach *= 2
+        radius *= 2
     inside = np.minimum(np.cumsum(mass), np.cumsum(mass[::-1])[::-1]) > ndtr(-_TAIL)
     return round(mean - loc) + offsets[inside] + loc, mass[inside]
 
@@ -201,13 +227,17 @@ def refine(
     for _ in range(40):
         # Irrational steps cannot fall in with the period of a curve.
         probes = np.append(np.arange(4 + 512 // len(low)) * (np.sqrt(5) - 1) / 2 % 1, 1)[:, None]
-        height = curve((low + probes * (high - low)).ravel()).reshape(len(probes), -1)
-        error = mass * ((height - height[0] - probes * (height[-1] - height[0])) ** 2).mean(axis=0)
-        allowed = (_ACCURACY * sd) ** 2 + (1e-15 * np.abs(height).max()) ** 2
+        ordinates = curve((low + probes * (high - low)).ravel()).reshape(len(probes), -1)
+        error = mass * (
+            (ordinates - ordinates[0] - probes * (ordinates[-1] - ordinates[0])) ** 2
+        ).mean(axis=0)
+        allowed = (_ACCURACY * sd) ** 2 + (1e-15 * np.abs(ordinates).max()) ** 2
         split = (error > allowed / len(error)) & (mass > 1e-14)
         if error.sum() <= allowed or not split.any() or len(low) > _MOST_ATOMS:
             break
-        at, middle = np.flatnonzero(split), ((low + high) / 2)[split]
+        at = np.flatnonzero(split)
+        middle = ((low + high) / 2)[split]
         low, high = np.insert(low, at + 1, middle), np.insert(high, at, middle)
-        mass = (mass / (1 + split)).repeat(1 + split)
+        pieces = np.where(split, 2, 1)
+        mass = (mass / pieces).repeat(pieces)
     return low, high, mass

@@ -2,9 +2,10 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ..support.progress import tracked
@@ -12,47 +13,67 @@ from ..support.threads import blocks
 from .distances import Packed, between
 from .joint import JointDistribution, boxes, matched
 
-_IN_THE_PLANE = 32
-_LINES, _STEPS = 20, 150  # In more dimensions, so many for each, and the steps that even them.
+JointDistributions: TypeAlias = Sequence[JointDistribution] | np.ndarray
+_OneOrMany: TypeAlias = JointDistribution | Iterable[JointDistribution]
+
+_DIRECTIONS_IN_THE_PLANE = 32
+_DIRECTIONS_PER_COORDINATE = 20  # In three or more dimensions.
+_REPULSION_STEPS = 150
 _PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])
 
 
-def sliced_wasserstein(a: Any, b: Any = None, *, directions: Any = None) -> Any:
+@overload
+def sliced_wasserstein(
+    a: JointDistribution, b: JointDistribution | None = None, *, directions: ArrayLike | None = None
+) -> float: ...
+@overload
+def sliced_wasserstein(
+    a: Iterable[JointDistribution],
+    b: _OneOrMany | None = None,
+    *,
+    directions: ArrayLike | None = None,
+) -> np.ndarray: ...
+@overload
+def sliced_wasserstein(
+    a: JointDistribution, b: Iterable[JointDistribution], *, directions: ArrayLike | None = None
+) -> np.ndarray: ...
+def sliced_wasserstein(
+    a: _OneOrMany, b: _OneOrMany | None = None, *, directions: ArrayLike | None = None
+) -> float | np.ndarray:
     """Sliced W2 between two joint distributions, in their own units; the same at every call.
 
     Given lists it is a matrix, as in `wasserstein_matrix`. ``directions`` are unit vectors, one in
     each row, to use in place of the even ones.
     """
-    lists = [
-        list(own) if isinstance(own, Iterable) else [own] for own in (a, a if b is None else b)
-    ]
-    if not all(lists):
-        return np.zeros([*map(len, lists)])
-    names = getattr(lists[0][0], "names", ())
-    first, second = (
-        [matched(mu, names, f"{label}[{i}]") for i, mu in enumerate(own)]
-        for label, own in zip("ab", lists)
-    )
+    mus = _as_list(a)
+    nus = _as_list(a if b is None else b)
+    if not mus or not nus:
+        return np.zeros((len(mus), len(nus)))
+    names = getattr(mus[0], "names", ())
+    mus = [matched(mu, names, f"a[{i}]") for i, mu in enumerate(mus)]
+    nus = [matched(nu, names, f"b[{i}]") for i, nu in enumerate(nus)]
     axes = even_directions(names) if directions is None else np.asarray(directions, dtype=float)
     if axes.ndim != 2 or axes.shape[1] != len(names) or not np.allclose((axes**2).sum(axis=1), 1):
         raise ValueError(f"directions needs a unit vector of {len(names)} numbers in each row.")
-    total = 0.0
-    for part in tracked(
-        "Measuring", blocks(len(axes), 4)
-    ):  # A few at a time, which bounds the memory.
-        own = project(first, axes[part])
-        total = total + (part.stop - part.start) * squared(
-            own, own if b is None else project(second, axes[part])
-        )
-    distances: Any = np.sqrt(total / len(axes))
-    return (
-        distances if isinstance(a, Iterable) or isinstance(b, Iterable) else float(distances[0, 0])
-    )
+    total = np.zeros((len(mus), len(nus)))
+    for block in tracked("Measuring", blocks(len(axes), 4)):  # Small blocks bound the memory.
+        first = project(mus, axes[block])
+        second = first if b is None else project(nus, axes[block])
+        total += (block.stop - block.start) * squared(first, second)
+    distances = np.sqrt(total / len(axes))
+    if isinstance(a, Iterable) or isinstance(b, Iterable):
+        return distances
+    return float(distances[0, 0])
+
+
+def _as_list(mus: _OneOrMany) -> list[JointDistribution]:
+    return list(mus) if isinstance(mus, Iterable) else [mus]
 
 
 def even_directions(names: Sequence[Hashable]) -> np.ndarray:
     """A row for each. A coordinate gets its column by its name, so their order does not matter."""
-    return _directions(len(names))[:, np.argsort(np.argsort([*map(str, names)]))]
+    ranks = np.argsort(np.argsort([str(name) for name in names]))
+    return _directions(len(names))[:, ranks]
 
 
 @cache
@@ -62,14 +83,16 @@ def _directions(d: int) -> np.ndarray:
     Their second moments are made exactly even, so the distance is exact for a shift.
     """
     if d == 2:
-        angles = np.pi * np.arange(_IN_THE_PLANE) / _IN_THE_PLANE
+        angles = np.pi * np.arange(_DIRECTIONS_IN_THE_PLANE) / _DIRECTIONS_IN_THE_PLANE
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    axes = ndtri(np.arange(1, _LINES * d + 1)[:, None] ** 2 * np.sqrt(_PRIMES[:d]) % 1)
-    for step in range(_STEPS + 50):
+    axes = ndtri(
+        np.arange(1, _DIRECTIONS_PER_COORDINATE * d + 1)[:, None] ** 2 * np.sqrt(_PRIMES[:d]) % 1
+    )
+    for step in range(_REPULSION_STEPS + 50):
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-        sizes, turn = np.linalg.eigh(axes.T @ axes * d / len(axes))
-        axes = axes @ (turn / np.sqrt(sizes)) @ turn.T
-        if step < _STEPS:
+        eigenvalues, eigenvectors = np.linalg.eigh(axes.T @ axes * d / len(axes))
+        axes = axes @ (eigenvectors / np.sqrt(eigenvalues)) @ eigenvectors.T
+        if step < _REPULSION_STEPS:
             cosines = axes @ axes.T
             push = (cosines**3 * (1 + cosines**2)) @ axes
             axes -= (push - (push * axes).sum(axis=1, keepdims=True) * axes) * 2 * d / len(axes)
@@ -91,7 +114,9 @@ class Projections(NamedTuple):
             yield Packed(np.column_stack([top, bottom, low, slope]), self.starts)
 
 
-def project(mus: Any, axes: np.ndarray, origins: np.ndarray | None = None) -> Projections:
+def project(
+    mus: JointDistributions, axes: np.ndarray, origins: np.ndarray | None = None
+) -> Projections:
     """Each distribution, less its row of ``origins``, along each row of ``axes``."""
     sizes = [
         len(weights) if widths is None else 2 * len(weights)
@@ -100,40 +125,42 @@ def project(mus: Any, axes: np.ndarray, origins: np.ndarray | None = None) -> Pr
     starts = np.cumsum([0, *sizes])
     has_cells = any(boxes(mu)[2] is not None for mu in mus)
     is_even = not has_cells and all(np.ptp(boxes(mu)[1]) == 0 for mu in mus)
-    tops, lows, slopes = (
-        np.zeros((rows, starts[-1]))
-        for rows in (1 if is_even else len(axes), len(axes), len(axes) if has_cells else 1)
-    )
+    tops = np.zeros((1 if is_even else len(axes), starts[-1]))
+    lows = np.zeros((len(axes), starts[-1]))
+    slopes = np.zeros((len(axes) if has_cells else 1, starts[-1]))
     for i, (centres, weights, widths) in enumerate(map(boxes, mus)):
-        own = slice(*starts[i : i + 2])
-        heights = axes @ (centres - (0 if origins is None else origins[i])).T
+        pieces = slice(starts[i], starts[i + 1])
+        positions = axes @ (centres - (0 if origins is None else origins[i])).T
         if widths is not None:
             lengths = np.sqrt(axes**2 @ widths.T**2)
-            tops[:, own], lows[:, own], slopes[:, own] = _spread(heights, lengths, weights)
+            tops[:, pieces], lows[:, pieces], slopes[:, pieces] = _project_cells(
+                positions, lengths, weights
+            )
         elif is_even:
-            tops[:, own], lows[:, own] = np.arange(1, sizes[i] + 1) / sizes[i], np.sort(heights)
+            tops[:, pieces] = np.arange(1, sizes[i] + 1) / sizes[i]
+            lows[:, pieces] = np.sort(positions)
         else:
-            order = np.argsort(heights)
-            tops[:, own] = weights[order].cumsum(axis=1)
-            lows[:, own] = np.take_along_axis(heights, order, 1)
+            order = np.argsort(positions)
+            tops[:, pieces] = weights[order].cumsum(axis=1)
+            lows[:, pieces] = np.take_along_axis(positions, order, 1)
     tops[:, starts[1:] - 1] = 1.0
     return Projections(np.minimum(tops, 1, out=tops), lows, slopes, starts)
 
 
-def _spread(
-    heights: np.ndarray, lengths: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """A cell's shadow is taken to be even, with the right mean and variance."""
-    ends = np.hstack([heights - lengths / 2, heights + lengths / 2])
+def _project_cells(
+    positions: np.ndarray, lengths: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A cell's projection is taken to be uniform, with the right mean and variance."""
+    ends = np.hstack([positions - lengths / 2, positions + lengths / 2])
     order = np.argsort(ends)
     ends = np.take_along_axis(ends, order, 1)
-    densities = np.take_along_axis(
-        np.hstack([weights / lengths, -weights / lengths]), order, 1
-    ).cumsum(axis=1)
+    density_steps = np.hstack([weights / lengths, -weights / lengths])
+    densities = np.take_along_axis(density_steps, order, 1).cumsum(axis=1)
     gaps = np.diff(ends, append=ends[:, -1:])
     masses = densities.clip(0) * gaps
     masses /= masses.sum(axis=1, keepdims=True)
-    return masses.cumsum(axis=1), ends, np.divide(gaps, masses, out=0 * gaps, where=masses > 1e-14)
+    slopes = np.divide(gaps, masses, out=np.zeros_like(gaps), where=masses > 1e-14)
+    return masses.cumsum(axis=1), ends, slopes
 
 
 def squared(a: Projections, b: Projections) -> np.ndarray:
@@ -149,14 +176,15 @@ def quantiles(
     mus: Sequence[JointDistribution], scales: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     """A row for each distribution, with these quantiles along each even direction."""
-    axes, rows = even_directions(mus[0].names) / scales, []
+    axes = even_directions(mus[0].names) / scales
+    rows = []
     for mu in mus:
         tops, lows, _, _ = project([mu], axes)
-        rows.append([np.interp(levels, *own) for own in zip(*np.broadcast_arrays(tops, lows))])
+        rows.append([np.interp(levels, p, q) for p, q in zip(*np.broadcast_arrays(tops, lows))])
     return np.reshape(rows, (len(mus), -1))
 
 
-def pooled_scales(mus: Any) -> np.ndarray:
+def pooled_scales(mus: JointDistributions) -> np.ndarray:
     """Each coordinate's sd in the equal mixture; for one that never varies, its size or one."""
     means = np.array([mu.mean() for mu in mus])
     sds = np.sqrt(np.mean([mu.cov().diagonal() for mu in mus], axis=0) + means.var(axis=0))
