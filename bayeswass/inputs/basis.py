@@ -38,20 +38,15 @@ class KnotBasis:
         cls, training: np.ndarray, support: tuple[float, float], choice: BasisChoice
     ) -> KnotBasis:
         """The basis whose knots span these distributions."""
-        kind, h, knots = choice[:3]
+        kind, h = choice.kind, choice.h
         t = np.concatenate([vertices(mu)[1] for mu in training])
         if h is not None:
             t = evaluate(h, np.unique(quadrature(training, order=2, pieces=16)[0]))
         low, high = float(t.min()), float(t.max())
-        size = _own_basis(kind, t[:3]).shape[1] if callable(kind) else knots
-        return cls(
-            kind,
-            h,
-            low,
-            high if high > low else low + max(abs(low), 1),
-            size,
-            Warp.linear(*support),
-        )
+        size = _user_basis(kind, t[:3]).shape[1] if callable(kind) else choice.knots
+        if high <= low:
+            high = low + max(abs(low), 1)
+        return cls(kind, h, low, high, size, Warp.linear(*support))
 
     @property
     def is_polynomial(self) -> bool:
@@ -82,7 +77,7 @@ class KnotBasis:
         t = t.clip(self.warp.low, self.warp.high)
         t = t if self.h is None else evaluate(self.h, t)
         if callable(self.kind):
-            return _own_basis(self.kind, t)
+            return _user_basis(self.kind, t)
         unit = 2 * (t - self.low) / (self.high - self.low) - 1
         if self.kind == "lagrange":
             return chebvander(unit, self.size - 1) @ np.linalg.inv(self.directions)
@@ -95,11 +90,11 @@ class KnotBasis:
         mus = objects([clipped(mu, self.warp.low, self.warp.high) for mu in mus])
         order, pieces = ((self.size + 1) // 2, 1) if self.is_polynomial else (8, 64)
         longest = max(len(vertices(mu)[0]) for mu in mus) + pieces
-        parts = []
-        for part in blocks(len(mus), 20_000 // longest + 1):
-            nodes, weights, starts = quadrature(mus[part], order, pieces)
-            parts.append(np.add.reduceat(self(nodes) * weights[:, None], starts))
-        return np.concatenate(parts)
+        rows = []
+        for block in blocks(len(mus), 20_000 // longest + 1):
+            nodes, weights, starts = quadrature(mus[block], order, pieces)
+            rows.append(np.add.reduceat(self(nodes) * weights[:, None], starts))
+        return np.concatenate(rows)
 
     def overshoot(self, mus: np.ndarray) -> np.ndarray:
         return self.warp.overshoot(mus)
@@ -108,11 +103,11 @@ class KnotBasis:
         """As in `ChebyshevBasis`. It is exact for polynomials."""
         degree = max(self.size - 1, 1) if self.is_polynomial else _DEGREE
         nodes = chebpts1(degree + 1)
-        heights = self(self.warp.inverse(nodes))
-        return np.zeros(self.size), np.linalg.solve(chebvander(nodes, degree), heights)
+        at_nodes = self(self.warp.inverse(nodes))
+        return np.zeros(self.size), np.linalg.solve(chebvander(nodes, degree), at_nodes)
 
 
-def _own_basis(basis: Callable[[np.ndarray], Any], t: np.ndarray) -> np.ndarray:
+def _user_basis(basis: Callable[[np.ndarray], Any], t: np.ndarray) -> np.ndarray:
     values = basis(t)
     values = np.asarray(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
     if values.ndim != 2 or len(values) != len(t) or not np.isfinite(values).all():

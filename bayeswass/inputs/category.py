@@ -1,16 +1,16 @@
-"""A category as an input. Two levels are at distance one, and it has no part in the trend."""
+"""A category as an input. Two levels are at distance one, and it does not enter the trend."""
 
 import json
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from ..support.archive import from_json, to_json
-from ..support.messages import listing
+from ..support.messages import Message, in_rows, listing
 from .columns import objects
-from .kind import Arrays, Input
+from .kind import Arrays, Basis, Input
 
 
 class CategoryInput(Input):
@@ -25,8 +25,13 @@ class CategoryInput(Input):
     @staticmethod
     def read(column: pd.Series, name: Hashable) -> np.ndarray:
         if column.isna().any():
-            rows = listing(column.index[column.isna()])
-            raise ValueError(f"Column {name!r} is empty in row {rows}. Fill in or drop those rows.")
+            raise ValueError(
+                Message(
+                    "Column {name!r} is empty {rows}. Fill in or drop those rows.",
+                    name=name,
+                    rows=in_rows(column.index[column.isna()]),
+                )
+            )
         return objects(
             [
                 int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell
@@ -43,12 +48,12 @@ class CategoryInput(Input):
         codes, levels = pd.factorize(values)
         return {
             "level": ("row", codes),
-            "labels": ("label", np.array([json.dumps(to_json(own)) for own in levels])),
+            "labels": ("label", np.array([json.dumps(to_json(level)) for level in levels])),
         }
 
     @staticmethod
     def restore(arrays: Mapping[str, np.ndarray]) -> pd.Categorical:
-        levels = [from_json(json.loads(own)) for own in arrays["labels"]]
+        levels = [from_json(json.loads(label)) for label in arrays["labels"]]
         return pd.Categorical([levels[code] for code in arrays["level"]])
 
     @staticmethod
@@ -56,14 +61,21 @@ class CategoryInput(Input):
         return pd.factorize(values)[0]
 
     def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
-        self.name, self._codes = name, {level: j for j, level in enumerate(dict.fromkeys(training))}
+        self.name = name
+        self._codes = {level: j for j, level in enumerate(dict.fromkeys(training))}
 
     def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
-        if (unseen := np.array([level not in self._codes for level in values], dtype=bool)).any():
+        unseen = np.array([level not in self._codes for level in values], dtype=bool)
+        if unseen.any():
             raise ValueError(
-                f"Column {self.name!r} has the level {listing(dict.fromkeys(values[unseen]))} in "
-                f"row {listing(index[unseen])}, which no training run has. Use "
-                f"{listing(self._codes, 12)}, or add runs at that level."
+                Message(
+                    "Column {name!r} has the level {unseen} {rows}, which no training run has. "
+                    "Use {levels}, or add runs at that level.",
+                    name=self.name,
+                    unseen=listing(dict.fromkeys(values[unseen])),
+                    rows=in_rows(index[unseen]),
+                    levels=listing(self._codes, 12),
+                )
             )
         return values
 
@@ -73,5 +85,5 @@ class CategoryInput(Input):
     def squared(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.not_equal.outer(a, b).astype(float)[None]
 
-    def free(self, basis: Any, grid: np.ndarray) -> NoReturn:
+    def free(self, basis: Basis | None, grid: np.ndarray) -> NoReturn:
         raise TypeError(f"{self.name!r} is a category, so it takes levels and not a variable.")

@@ -20,14 +20,14 @@ _NODES, _WEIGHTS = legendre.leggauss(5)
 class Warp(NamedTuple):
     """``v = z / sqrt(1 + z^2)`` with ``z = (t - centre) / scale``, stretched to [-1, 1].
 
-    t is first clipped to [low, high]. With ``bend`` zero, v is linear in it.
+    t is first clipped to [low, high]. With ``saturation`` zero, v is linear in it.
     """
 
     low: float
     high: float
     centre: float
     scale: float
-    bend: float
+    saturation: float
 
     @classmethod
     def linear(cls, low: float, high: float) -> Warp:
@@ -40,17 +40,16 @@ class Warp(NamedTuple):
         low, first, median, third, high = pooled_quantiles(mus, [0, 0.25, 0.5, 0.75, 1]).tolist()
         if third - first <= 1e-9 * (high - low):  # Most of the mass is one atom.
             first = 0.0
-            third = math.sqrt(np.mean([m.var() + (m.mean() - median) ** 2 for m in mus]))
-        return (
-            cls(low, high, median, 2 * (third - first), 1.0)
-            if high > low
-            else cls.linear(low, high)
-        )
+            third = math.sqrt(np.mean([mu.var() + (mu.mean() - median) ** 2 for mu in mus]))
+        if high > low:
+            return cls(low, high, median, 2 * (third - first), 1.0)
+        return cls.linear(low, high)
 
     def __call__(self, t: Any) -> Any:
         """Of an array or a PyTensor variable."""
         first, last = self._ends()
-        return (2 * self._bent(t.clip(*np.array(self[:2]))) - (first + last)) / (last - first)
+        t = t.clip(np.float64(self.low), np.float64(self.high))
+        return (2 * self._saturated(t) - (first + last)) / (last - first)
 
     def numbers(self) -> np.ndarray:
         """For compiled code: the fields, and then the ends before they are stretched."""
@@ -58,8 +57,8 @@ class Warp(NamedTuple):
 
     def inverse(self, v: np.ndarray) -> np.ndarray:
         first, last = self._ends()
-        bent = (first + last + v * (last - first)) / 2
-        z = bent / np.sqrt(np.maximum(1 - self.bend * bent**2, 1e-300))
+        saturated = (first + last + v * (last - first)) / 2
+        z = saturated / np.sqrt(np.maximum(1 - self.saturation * saturated**2, 1e-300))
         return (self.centre + self.scale * z).clip(self.low, self.high)
 
     def averages(self, mus: np.ndarray, degree: int) -> np.ndarray:
@@ -83,27 +82,35 @@ class Warp(NamedTuple):
                 out[i] = max(raised.mean() - inside, 0) + max(inside - lowered.mean(), 0)
         return out
 
-    def _bent(self, t: Any) -> Any:
+    def _saturated(self, t: Any) -> Any:
         z = (t - np.float64(self.centre)) / np.float64(self.scale)
-        return z / (1 + z * z) ** 0.5 if self.bend else z
+        return z / (1 + z * z) ** 0.5 if self.saturation else z
 
     def _ends(self) -> np.ndarray:
-        return self._bent(np.array([self.low, self.high]))
+        return self._saturated(np.array([self.low, self.high]))
 
 
 def pooled_quantiles(mus: np.ndarray, levels: list[float]) -> np.ndarray:
     """Those of the equal mixture, by bisection."""
     _, low, high, mass, _ = segments(mus)
-    width, out = np.maximum(high - low, 1e-300), []
-    for level in levels:
+    width = np.maximum(high - low, 1e-300)
+
+    def quantile(level: float) -> float:
         below, above = low.min(), high.max()
-        for _ in range(60 * (0 < level < 1)):
+        if level == 0:
+            return below
+        if level == 1:
+            return above
+        for _ in range(60):
             middle = (below + above) / 2
             share = np.where(high <= middle, 1, (middle - low).clip(0, width) / width)
-            reached = mass @ share >= level * len(mus) - 1e-9
-            below, above = (below, middle) if reached else (middle, above)
-        out.append(above if level else below)
-    return np.array(out)
+            if mass @ share >= level * len(mus) - 1e-9:
+                above = middle
+            else:
+                below = middle
+        return above
+
+    return np.array([quantile(level) for level in levels])
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +149,7 @@ class ChebyshevBasis:
 
 
 class SmoothFeatures(NamedTuple):
-    """The features behind the learned metric's smooth part, in the units of t."""
+    """The expectations behind the learned metric's smooth feature, in the units of t."""
 
     warp: Warp
 
@@ -156,7 +163,7 @@ class SmoothFeatures(NamedTuple):
 
     def series(self) -> tuple[np.ndarray, np.ndarray]:
         """As in `ChebyshevBasis`."""
-        return 0 * self.weights, np.eye(_SMOOTH_DEGREE + 1)[:, 2:] * self.weights
+        return np.zeros_like(self.weights), np.eye(_SMOOTH_DEGREE + 1)[:, 2:] * self.weights
 
 
 @compiled
@@ -173,9 +180,10 @@ def _integrate(
     for i in range(len(out)):
         cut = 0
         for piece in range(starts[i], starts[i + 1]):
-            left, width = low[piece], high[piece] - low[piece]
+            left = low[piece]
+            width = high[piece] - low[piece]
             if width == 0:
-                _add(out[i], left, mass[piece], warp)
+                _add_node(out[i], left, mass[piece], warp)
             while left < high[piece]:
                 while cuts[cut] <= left:
                     cut += 1
@@ -183,15 +191,15 @@ def _integrate(
                 half = (right - left) / 2
                 for node in range(len(_NODES)):
                     weight = mass[piece] * _WEIGHTS[node] * half / width
-                    _add(out[i], left + half * (1 + _NODES[node]), weight, warp)
+                    _add_node(out[i], left + half * (1 + _NODES[node]), weight, warp)
                 left = right
 
 
 @compiled
-def _add(row: np.ndarray, t: float, weight: float, warp: np.ndarray) -> None:
-    low, high, centre, scale, bend, first, last = warp
+def _add_node(row: np.ndarray, t: float, weight: float, warp: np.ndarray) -> None:
+    low, high, centre, scale, saturation, first, last = warp
     z = (min(max(t, low), high) - centre) / scale
-    v = (2 * z / math.sqrt(1 + bend * z * z) - (first + last)) / (last - first)
+    v = (2 * z / math.sqrt(1 + saturation * z * z) - (first + last)) / (last - first)
     row[0] += weight * z
     previous, current = 1.0, v
     for j in range(1, len(row)):

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..distributions.distribution import Distribution, as_distribution
+from ..distributions.distribution import Distribution, as_distribution, drop_it
+from ..support.aliases import StandardErrors, Table
 from ..support.checks import unmasked
-from ..support.messages import listing
+from ..support.messages import ROW, Message, Phrase, in_rows, listing
+
+_AS_CATEGORY = Phrase('with astype("category")', "by heading it 'name (category)'")
 
 
-def is_table(X: Any) -> bool:
+def is_table(X: object) -> bool:
     """Whether it has named columns, as a dict or a table of pandas, polars or Arrow does."""
     foreign = hasattr(X, "to_pandas") and hasattr(X, "schema")
     return foreign or isinstance(X, Mapping | pd.DataFrame)
 
 
-def as_frame(X: Any) -> pd.DataFrame:
+def as_frame(X: Table) -> pd.DataFrame:
     """Any table as a DataFrame. A Series, or a dict of single values, is one run."""
     if isinstance(X, pd.Series):
         X = pd.DataFrame([X.to_dict()], index=[0 if X.name is None else X.name])
@@ -42,11 +45,17 @@ def holds_objects(column: pd.Series) -> bool:
     return column.dtype == object and not all(pd.api.types.is_scalar(cell) for cell in column)
 
 
+def cell_label(name: Hashable, row: Hashable) -> Message:
+    """Such as "Column 'size', row 3"."""
+    return Message("Column {name!r}, {row} {label!r}", name=name, row=ROW, label=row)
+
+
 def distribution_column(column: pd.Series, name: Hashable) -> list[Distribution]:
-    cells, converted = list(column), {}
+    cells = list(column)
+    converted = {id(cell): cell for cell in cells if isinstance(cell, Distribution)}
     for row, cell in zip(column.index, cells):
         if id(cell) not in converted:
-            converted[id(cell)] = as_distribution(cell, f"Column {name!r}, row {row!r}")
+            converted[id(cell)] = as_distribution(cell, cell_label(name, row))
     return [converted[id(cell)] for cell in cells]
 
 
@@ -55,17 +64,34 @@ def finite(column: pd.Series, label: str) -> np.ndarray:
     if column.dtype.kind not in "biuf":
         for row, cell in column.items():
             if not isinstance(cell, Real | np.bool_) and cell is not None and cell is not pd.NA:
-                raise ValueError(
-                    f"{label}, row {row!r}, holds {cell!r} where a number belongs. "
-                    "Convert the column to numbers, "
-                    + 'make it a category with astype("category"), ' * label.startswith("Column")
-                    + "or drop it."
-                )
+                raise ValueError(_not_a_number(label, row, cell))
     values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     if not np.isfinite(values).all():
-        rows = listing(column.index[~np.isfinite(values)])
-        raise ValueError(f"{label} is NaN or infinite in row {rows}. Fill in or drop those rows.")
+        raise ValueError(
+            Message(
+                "{label} is NaN or infinite {rows}. Fill in or drop those rows.",
+                label=label,
+                rows=in_rows(column.index[~np.isfinite(values)]),
+            )
+        )
     return values
+
+
+def _not_a_number(label: str, row: Hashable, cell: object) -> Message:
+    template = "{label}, {row} {at!r}, holds {cell} where a number belongs. "
+    if label.startswith("Column"):
+        template += "Convert the column to numbers, make it a category {how}, or {drop}."
+    else:
+        template += "Convert the column to numbers, or {drop}."
+    return Message(
+        template,
+        label=label,
+        row=ROW,
+        at=row,
+        cell=repr(cell),
+        how=_AS_CATEGORY,
+        drop=drop_it(label),
+    )
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> np.ndarray:
@@ -81,11 +107,13 @@ def matched_rows(values: Any, index: pd.Index, name: str) -> pd.Series:
     if not isinstance(values, pd.Series):
         array = np.asarray(unmasked(values), dtype=object)
         if array.shape not in ((len(index),), (len(index), 1)):
-            several = array.ndim == 2 and name == "y" and len(array) == len(index)
-            raise ValueError(
+            message = (
                 f"{name} needs one number for each of the {len(index)} runs, but has shape "
-                f"{array.shape}." + " For several outputs, use MultiOutputGP or emulate." * several
+                f"{array.shape}."
             )
+            if array.ndim == 2 and name == "y" and len(array) == len(index):
+                message += " For several outputs, use MultiOutputGP or emulate."
+            raise ValueError(message)
         return pd.Series(array.ravel(), index=index, dtype=object)
     if values.index.equals(index):
         return values
@@ -98,12 +126,14 @@ def matched_rows(values: Any, index: pd.Index, name: str) -> pd.Series:
     return values.reindex(index)
 
 
-def standard_errors(noise: Any, index: pd.Index) -> np.ndarray:
+def standard_errors(noise: StandardErrors, index: pd.Index) -> np.ndarray:
     """A known ``noise=`` argument, as one standard deviation for each row."""
     se = aligned([noise] * len(index) if np.ndim(noise) == 0 else noise, index, "noise")
     if (se < 0).any():
         raise ValueError(
-            f"noise is a standard error, but is negative in row {listing(index[se < 0])}."
+            Message(
+                "noise is a standard error, but is negative {rows}.", rows=in_rows(index[se < 0])
+            )
         )
     return se
 

@@ -9,7 +9,7 @@ Its distance is W2. The learned metric has four squared distances instead:
 """
 
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from .chebyshev import ChebyshevBasis, SmoothFeatures, Warp, pooled_quantiles
 from .columns import distribution_column, holds_objects, objects
 from .kind import Arrays, BasisChoice, Input
 from .quantiles import FreeQuantiles
+
+# The quantile functions, and the coordinates of each feature that is a Euclidean distance.
+_Embedded: TypeAlias = tuple[Packed, list[np.ndarray]]
 
 _LONG_TAIL = 10  # Interquartile ranges.
 
@@ -44,7 +47,7 @@ class DistributionInput(Input):
     def store(values: np.ndarray) -> Arrays:
         p, q = zip(*map(vertices, values))
         return {
-            "vertices": ("row", np.array([len(own) for own in p])),
+            "vertices": ("row", np.array([len(levels) for levels in p])),
             "probability": ("vertex", np.concatenate(p)),
             "quantile": ("vertex", np.concatenate(q)),
         }
@@ -52,9 +55,9 @@ class DistributionInput(Input):
     @staticmethod
     def restore(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         cuts = np.cumsum(arrays["vertices"])[:-1]
-        polylines = [
-            *zip(np.split(arrays["probability"], cuts), np.split(arrays["quantile"], cuts))
-        ]
+        probabilities = np.split(arrays["probability"], cuts)
+        quantiles = np.split(arrays["quantile"], cuts)
+        polylines = list(zip(probabilities, quantiles))
         if not all(is_polyline(p, q) for p, q in polylines):
             raise KeyError("a valid distribution")
         return objects([from_polyline(p, q) for p, q in polylines])
@@ -86,7 +89,7 @@ class DistributionInput(Input):
         self._smooth = SmoothFeatures(Warp.over(training)) if learned else None
         self.features = ("mean", "sd", "smooth", "shape") if learned else ("",)
 
-    def embed(self, values: np.ndarray) -> tuple[Packed, list[np.ndarray]]:
+    def embed(self, values: np.ndarray) -> _Embedded:
         packed = pack(values)
         if self._smooth is None:
             return packed, []
@@ -97,7 +100,7 @@ class DistributionInput(Input):
             self._smooth.expect(values),
         ]
 
-    def squared(self, a: Any, b: Any) -> np.ndarray:
+    def squared(self, a: _Embedded, b: _Embedded) -> np.ndarray:
         features = [cdist(first, second, "sqeuclidean") for first, second in zip(a[1], b[1])]
         distances = between(a[0], b[0])
         np.square(distances, out=distances)
@@ -105,10 +108,10 @@ class DistributionInput(Input):
 
     def basis(self, choice: BasisChoice) -> KnotBasis | ChebyshevBasis:
         """Polynomials in t go wild between the few values of a long tail."""
-        usual = choice.kind == "lagrange" and choice.h is None
-        if usual and self._smooth is not None:
+        is_default = choice.kind == "lagrange" and choice.h is None
+        if is_default and self._smooth is not None:
             return ChebyshevBasis(self._smooth.warp, max(choice.knots - 1, 1))
-        if usual and choice.long_tails and choice.knots > 2:
+        if is_default and choice.long_tails and choice.knots > 2:
             low, first, third, high = pooled_quantiles(self.training, [1e-4, 0.25, 0.75, 1 - 1e-4])
             if high - low > _LONG_TAIL * (third - first):
                 return ChebyshevBasis(Warp.over(self.training), choice.knots - 1)

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from ..support import checks
-from ..support.messages import listing
+from ..support.aliases import Table
+from ..support.messages import Message, in_rows, listing
 from ..support.progress import progress
 from ..support.threads import blocks
 from .logarithm import LogInput, check_positive
@@ -20,26 +21,26 @@ from .ties import Ties
 Embedded = dict[Hashable, Any]
 
 METRICS = ("w2", "learned")
-_IDLE = 1e-7  # A part with less than this share of its input's distance is rounding error.
+_NEGLIGIBLE = 1e-7  # A feature with less than this share of its input's distance is rounding error.
 _FEW_INPUTS = 7
 _FAR = 0.75  # Of an input's diameter in the training runs.
 SAME = 1e-26  # Of a mean squared distance: anything less is rounding error.
 
 
 class Geometry:
-    """Each input gives one or more squared distances, its *parts*, and each part has a theta.
+    """Each input gives one or more squared distances, its *features*, each with a theta.
 
     Attributes
     ----------
     inputs : dict of `kind.Input`
     slices : dict
-        Where each input's parts lie among all of them.
-    pairs : (parts, n (n - 1) / 2)
+        Where each input's features lie among all of them.
+    pairs : (features, n (n - 1) / 2)
         Squared distances between the training runs, in the order of SciPy's ``pdist``.
-    reach : (parts,)
-        Their means. A part that never varies takes its input's, or one.
-    weights : (parts,)
-        The factors on the inputs' own squared distances. The learned metric makes every reach one.
+    mean_squared : (features,)
+        Their means. A feature that never varies takes its input's, or one.
+    weights : (features,)
+        The factors on the inputs' squared distances. The learned metric makes every mean one.
     scales : dict
         The standard deviation, in its own distance, of each input that varies.
     ties : Ties
@@ -47,54 +48,57 @@ class Geometry:
 
     def __init__(self, runs: Runs, metric: str = "w2", log: Collection[Hashable] = ()) -> None:
         self.learned = checks.choice(metric, "metric", METRICS) == "learned"
-        if strangers := [name for name in log if name not in runs.columns]:
+        unknown = [name for name in log if name not in runs.columns]
+        if unknown:
             raise ValueError(
-                f"log names {listing(strangers)}, but the inputs are {listing(runs.columns, 12)}."
+                f"log names {listing(unknown)}, but the inputs are {listing(runs.columns, 12)}."
             )
         self.log = [name for name in runs.columns if name in log]
         for name in self.log:
             check_positive(runs.kinds[name], name, runs[name], runs.index)
-        self.inputs: dict[Hashable, Any] = {
-            name: LogInput(kind, name, runs[name], self.learned)
-            if name in log
-            else kind(name, runs[name], learned=self.learned)
-            for name, kind in runs.kinds.items()
-        }
-        ends = np.cumsum([0, *(len(own.features) for own in self.inputs.values())])
-        self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.inputs)}
-        self.size, self.weights = int(ends[-1]), np.ones(ends[-1])
+        self.inputs: dict[Hashable, Any] = {}
+        for name, kind in runs.kinds.items():
+            if name in log:
+                self.inputs[name] = LogInput(kind, name, runs[name], self.learned)
+            else:
+                self.inputs[name] = kind(name, runs[name], learned=self.learned)
+        ends = np.cumsum([0, *self._feature_counts()])
+        self.slices = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.inputs)}
+        self.size = int(ends[-1])
+        self.weights = np.ones(self.size)
         self._set_runs(runs)
         self.set_scales(np.ones(len(runs)))
 
     @property
     def labels(self) -> list[Hashable]:
-        """A name for each part."""
+        """A name for each feature."""
         return [
-            f"{name}: {part}" if part else name
-            for name, own in self.inputs.items()
-            for part in own.features
+            f"{name}: {feature}" if feature else name
+            for name in self.inputs
+            for feature in self.inputs[name].features
         ]
 
     @property
     def prior_offsets(self) -> np.ndarray:
-        """For each part, by how much less than usual it is expected to matter, in log theta.
+        """For each feature, by how much less than usual it is expected to matter, in log theta.
 
         Among many inputs each matters less, and most of them hardly at all.
         """
         crowding = np.full(self.size, 4 * np.log(max(len(self.inputs) / _FEW_INPUTS, 1)))
         if not self.learned:
             return crowding
-        return crowding + np.concatenate([own.prior_offsets for own in self.inputs.values()])
+        offsets = [self.inputs[name].prior_offsets for name in self.inputs]
+        return crowding + np.concatenate(offsets)
 
     def factors(self, *, separable: bool) -> list[int]:
-        """Where each factor of the kernel ends among the parts."""
+        """Where each factor of the kernel ends among the features."""
         return [at.stop for at in self.slices.values()] if separable else [self.size]
 
     def features_of(self, names: Collection[Hashable]) -> list[int]:
-        """The places of these inputs' parts."""
+        """The places of these inputs' features."""
         return [j for name in names for j in range(self.size)[self.slices[name]]]
 
-    def read(self, X: Any, without: Collection[Hashable] = ()) -> Runs:
+    def read(self, X: Table, without: Collection[Hashable] = ()) -> Runs:
         """Check a table of new runs against the training runs."""
         runs = as_runs(X, like=self.runs, without=without)
         values = {name: self.inputs[name].admit(runs[name], runs.index) for name in runs.columns}
@@ -102,9 +106,9 @@ class Geometry:
 
     def take(self, rows: np.ndarray) -> Geometry:
         """The same distances on some of the training runs."""
-        part = copy.copy(self)
-        part._set_runs(self.runs.take(rows))
-        return part
+        subset = copy.copy(self)
+        subset._set_runs(self.runs.take(rows))
+        return subset
 
     def chunks(
         self, runs: Runs, size: int, prepare: Callable[[Runs], Any]
@@ -116,10 +120,11 @@ class Geometry:
         far = np.zeros((len(self.inputs), len(runs)), dtype=bool)
         with progress("Predicting", len(runs)) as advance:
             for rows in blocks(len(runs), size):
-                prepared = prepare(part := runs.take(rows))
+                chunk = runs.take(rows)
+                prepared = prepare(chunk)
                 far[:, rows] = self.far(prepared.squared)
-                yield rows, part, prepared
-                advance(len(part))
+                yield rows, chunk, prepared
+                advance(len(chunk))
         self.warn_if_far(runs, far)
 
     def embed(self, runs: Runs) -> Embedded:
@@ -130,7 +135,7 @@ class Geometry:
         return self._squared(self._embedded, self.embed(runs), (len(self.runs), len(runs)))
 
     def between(self, a: Runs, b: Runs) -> np.ndarray:
-        """Shape (parts, len(a), len(b)); zero for an input that ``b`` lacks."""
+        """Shape (features, len(a), len(b)); zero for an input that ``b`` lacks."""
         first = self.embed(a)
         return self._squared(first, first if b is a else self.embed(b), (len(a), len(b)))
 
@@ -152,26 +157,38 @@ class Geometry:
         if far.any():
             names = [name for name, rows in zip(self.inputs, far) if rows.any()]
             checks.warn(
-                f"Input {listing(names)} lies far outside the training runs in row "
-                f"{listing(runs.index[far.any(axis=0)])}. That is extrapolation, which "
-                "the intervals may not cover: check the units, or add runs there."
+                Message(
+                    "Input {names} lies far outside the training runs {rows}. That is "
+                    "extrapolation, which the intervals may not cover: check the units, or add "
+                    "runs there.",
+                    names=listing(names),
+                    rows=in_rows(runs.index[far.any(axis=0)]),
+                )
             )
-        elif (departures := self.departures(runs)).any():
+            return
+        departures = self.departures(runs)
+        if departures.any():
             checks.warn(
-                f"Input {listing(self.ties.involved(departures), 12)} was tied in the "
-                "training runs, as shares that add up to one are, but is not in row "
-                f"{listing(runs.index[departures.any(axis=0)])}. The runs cannot tell those "
-                "inputs' effects apart: keep to the tie, drop one input, or add runs that break it."
+                Message(
+                    "Input {names} was tied in the training runs, as shares that add up to one "
+                    "are, but is not {rows}. The runs cannot tell those inputs' effects apart: "
+                    "keep to the tie, drop one input, or add runs that break it.",
+                    names=listing(self.ties.involved(departures), 12),
+                    rows=in_rows(runs.index[departures.any(axis=0)]),
+                )
             )
 
     def by_input(self, squared: np.ndarray) -> np.ndarray:
-        """Add up each input's parts, in its own units, along the first axis."""
+        """Add up each input's features, in its own units, along the first axis."""
         if not self.learned:
             return squared
-        owners = np.zeros((len(self.inputs), self.size))
-        for row, at in zip(owners, self.slices.values()):
+        to_inputs = np.zeros((len(self.inputs), self.size))
+        for row, at in zip(to_inputs, self.slices.values()):
             row[at] = 1 / self.weights[at]
-        return np.tensordot(owners, squared, 1)
+        return np.tensordot(to_inputs, squared, 1)
+
+    def _feature_counts(self) -> list[int]:
+        return [len(self.inputs[name].features) for name in self.inputs]
 
     def _squared(self, a: Embedded, b: Embedded, shape: tuple[int, int]) -> np.ndarray:
         out = np.zeros((self.size, *shape))
@@ -182,10 +199,11 @@ class Geometry:
         return out
 
     def _set_runs(self, runs: Runs) -> None:
-        self.runs, self._embedded = runs, self.embed(runs)
+        self.runs = runs
+        self._embedded = self.embed(runs)
         self.pairs = np.empty((self.size, len(runs) * (len(runs) - 1) // 2))
-        for name, own in self._embedded.items():
-            matrices = self.inputs[name].squared(own, own)
+        for name, embedded in self._embedded.items():
+            matrices = self.inputs[name].squared(embedded, embedded)
             for row, matrix in zip(self.pairs[self.slices[name]], matrices):
                 row[:] = squareform(matrix, checks=False)
         if self.learned:
@@ -199,13 +217,17 @@ class Geometry:
         mean = total / max(counts.sum() * (counts.sum() - 1) / 2, 1)
         totals = self.by_input(mean)
         self.scales = {
-            name: float(np.sqrt(own / 2)) for name, own in zip(self.inputs, totals) if own
+            name: float(np.sqrt(squared / 2))
+            for name, squared in zip(self.inputs, totals)
+            if squared
         }
-        whole = totals.repeat([len(own.features) for own in self.inputs.values()]) * self.weights
-        self.mean_squared = np.where(mean > _IDLE * whole, mean, np.where(whole > 0, whole, 1.0))
+        input_totals = totals.repeat(self._feature_counts()) * self.weights
+        fallback = np.where(input_totals > 0, input_totals, 1.0)
+        self.mean_squared = np.where(mean > _NEGLIGIBLE * input_totals, mean, fallback)
         if self.learned:
             self.pairs /= self.mean_squared[:, None]
-            self.weights, self.mean_squared = self.weights / self.mean_squared, np.ones(self.size)
+            self.weights = self.weights / self.mean_squared
+            self.mean_squared = np.ones(self.size)
         self._diameters = self.by_input(self.pairs).max(axis=1, initial=0)
         ordered = [name for name in self.scales if self.inputs[name].is_ordered]
         locations = {name: self.inputs[name].locate(self.runs[name]) for name in ordered}

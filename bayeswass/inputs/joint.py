@@ -12,7 +12,7 @@ from collections.abc import Hashable, Mapping
 from functools import cached_property
 from itertools import combinations_with_replacement
 from math import comb
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,11 +22,16 @@ from scipy.spatial.distance import cdist
 from ..distributions import sliced
 from ..distributions.joint import JointDistribution, boxes, from_boxes, matched, nodes
 from ..support.archive import from_json, to_json
+from ..support.messages import Message
 from .chebyshev import Warp
-from .columns import objects
-from .kind import Arrays, BasisChoice, Input
+from .columns import cell_label, objects
+from .kind import Arrays, Basis, BasisChoice, Input
 
-_SMOOTH_FEATURES, _LEARNED_REGRESSORS = 60, 30
+# The projections, and the coordinates of each feature that is a Euclidean distance.
+_Embedded: TypeAlias = tuple[sliced.Projections, list[np.ndarray]]
+
+_SMOOTH_FEATURES = 60
+_LEARNED_REGRESSORS = 30
 
 
 class JointInput(Input):
@@ -44,63 +49,67 @@ class JointInput(Input):
     @staticmethod
     def read(column: pd.Series, name: Hashable) -> np.ndarray:
         names = next((cell.names for cell in column if isinstance(cell, JointDistribution)), ())
-        return objects(
-            [matched(cell, names, f"Column {name!r}, row {row!r},") for row, cell in column.items()]
-        )
+        return objects([matched(cell, names, _subject(name, row)) for row, cell in column.items()])
 
     @staticmethod
     def store(values: np.ndarray) -> Arrays:
         centres, weights, widths = zip(*map(boxes, values))
-        widths = tuple(0 * c if w is None else w for c, w in zip(centres, widths))
+        widths = tuple(np.zeros_like(c) if w is None else w for c, w in zip(centres, widths))
         return {
-            "boxes": ("row", np.array([*map(len, weights)])),
+            "boxes": ("row", np.array([len(masses) for masses in weights])),
             "weight": ("box", np.concatenate(weights)),
             "centre": (("box", "coordinate"), np.concatenate(centres)),
             "width": (("box", "coordinate"), np.concatenate(widths)),
             "names": (
                 "coordinate",
-                np.array([json.dumps(to_json(own)) for own in values[0].names]),
+                np.array([json.dumps(to_json(name)) for name in values[0].names]),
             ),
         }
 
     @staticmethod
     def restore(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-        names = [from_json(json.loads(own)) for own in arrays["names"]]
+        names = [from_json(json.loads(label)) for label in arrays["names"]]
         cuts = np.cumsum(arrays["boxes"])[:-1]
-        parts = zip(*(np.split(arrays[key], cuts) for key in ("centre", "weight", "width")))
-        return objects([from_boxes(c, p, w if w.any() else None, names) for c, p, w in parts])
+        split = [np.split(arrays[key], cuts) for key in ("centre", "weight", "width")]
+        return objects(
+            [
+                from_boxes(centres, weights, widths if widths.any() else None, names)
+                for centres, weights, widths in zip(*split)
+            ]
+        )
 
     @staticmethod
     def locate(values: np.ndarray) -> np.ndarray:
         return np.array([mu.mean()[0] for mu in values])
 
     def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
-        self.name, self._training, self._learned = name, training, learned
-        self._names, self._scales = training[0].names, sliced.pooled_scales(training)
+        self.name = name
+        self._training = training
+        self._learned = learned
+        self._names = training[0].names
+        self._scales = sliced.pooled_scales(training)
         self._origin = np.mean([mu.mean() for mu in training], axis=0)
-        self.features, self.prior_offsets = ("",), (0,)
+        self.features = ("",)
+        self.prior_offsets = (0,)
         if learned:
-            self.features = (*(f"mean {own}" for own in self._names), "spread", "smooth", "shape")
+            means = [f"mean {coordinate}" for coordinate in self._names]
+            self.features = (*means, "spread", "smooth", "shape")
             self.prior_offsets = (4,) * len(self._names) + (6, 7, 8)
 
     def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
-        labels = (f"Column {self.name!r}, row {row!r}," for row in index)
+        labels = (_subject(self.name, row) for row in index)
         return objects([matched(mu, self._names, label) for mu, label in zip(values, labels)])
 
-    def embed(self, values: np.ndarray) -> tuple[sliced.Projections, list[np.ndarray]]:
-        d, axes = len(self._names), sliced.even_directions(self._names) / self._scales
+    def embed(self, values: np.ndarray) -> _Embedded:
+        d = len(self._names)
+        axes = sliced.even_directions(self._names) / self._scales
         if not self._learned:
             return sliced.project(values, axes, np.tile(self._origin, (len(values), 1))), []
         means = np.reshape([mu.mean() for mu in values], (-1, d))
-        sizes, vectors = np.linalg.eigh(
-            np.reshape([mu.cov() for mu in values], (-1, d, d))
-            / np.outer(self._scales, self._scales)
-        )
-        roots = (
-            vectors
-            * np.sqrt(np.where(sizes > 1e-14, sizes, 0))[:, None]
-            @ vectors.transpose(0, 2, 1)
-        )
+        covariances = np.reshape([mu.cov() for mu in values], (-1, d, d))
+        eigenvalues, vectors = np.linalg.eigh(covariances / np.outer(self._scales, self._scales))
+        sds = np.sqrt(np.where(eigenvalues > 1e-14, eigenvalues, 0))
+        roots = (vectors * sds[:, None]) @ vectors.transpose(0, 2, 1)
         smooth = self._smooth.expect(values)[:, d:] / self._smooth.orders[d:] ** 2
         features = [
             *((means - self._origin) / self._scales).T[:, :, None],
@@ -109,7 +118,7 @@ class JointInput(Input):
         ]
         return sliced.project(values, axes, means), features
 
-    def squared(self, a: Any, b: Any) -> np.ndarray:
+    def squared(self, a: _Embedded, b: _Embedded) -> np.ndarray:
         features = [cdist(first, second, "sqeuclidean") for first, second in zip(a[1], b[1])]
         distances = sliced.squared(a[0], b[0])
         return np.array([*features, distances]) if features else distances[None]
@@ -122,13 +131,13 @@ class JointInput(Input):
             return self._products(1, max(_degree(d, _LEARNED_REGRESSORS), 2))
         return self._products(2, _degree(d, choice.knots - 1))
 
-    def free(self, basis: Any, grid: np.ndarray) -> NoReturn:
+    def free(self, basis: Basis | None, grid: np.ndarray) -> NoReturn:
         raise TypeError(f"{self.name!r} is a joint distribution, which cannot be an unknown.")
 
     @cached_property
     def _warps(self) -> list[Warp]:
         return [
-            Warp.over(objects([mu.marginal(own) for mu in self._training])) for own in self._names
+            Warp.over(objects([mu.marginal(name) for mu in self._training])) for name in self._names
         ]
 
     @cached_property
@@ -137,15 +146,17 @@ class JointInput(Input):
 
     def _products(self, least: int, most: int) -> "ProductBasis":
         d = len(self._names)
-        factors = [
-            own
-            for k in range(least, most + 1)
-            for own in combinations_with_replacement(range(d), k)
+        degrees = [
+            np.bincount(coordinates, minlength=d)
+            for total in range(least, most + 1)
+            for coordinates in combinations_with_replacement(range(d), total)
         ]
-        degrees = np.array([np.bincount(own, minlength=d) for own in factors], dtype=int).reshape(
-            -1, d
-        )
-        return ProductBasis(self._warps, self._scales, degrees)
+        return ProductBasis(self._warps, self._scales, np.array(degrees, dtype=int).reshape(-1, d))
+
+
+def _subject(name: Hashable, row: Hashable) -> Message:
+    """A cell, as the subject of an error's sentence."""
+    return Message("{cell},", cell=cell_label(name, row))
 
 
 def _degree(d: int, most: int) -> int:
@@ -154,14 +165,15 @@ def _degree(d: int, most: int) -> int:
 
 
 class ProductBasis:
-    """A line in each coordinate, then products of `waves` of these degrees. See `kind.Basis`."""
+    """A line in each coordinate, then products of Chebyshev polynomials. See `kind.Basis`."""
 
     def __init__(self, warps: list[Warp], scales: np.ndarray, degrees: np.ndarray) -> None:
         self._warps, self._scales, self._degrees = warps, scales, degrees
         self._low, self._high, self._centre = np.array(warps).T[:3]
         self.orders = np.append(np.zeros(len(warps)), degrees.sum(axis=1))
         self.size = len(self.orders)
-        self.knots, self.directions = np.arange(float(self.size)), np.eye(self.size)
+        self.knots = np.arange(float(self.size))
+        self.directions = np.eye(self.size)
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         products = np.ones((len(t), len(self._degrees)))

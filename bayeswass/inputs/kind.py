@@ -42,7 +42,7 @@ class Basis(Protocol):
 
     @property
     def orders(self) -> np.ndarray:
-        """How rough each of the waves is, from one upward; zero for one that is never shrunk."""
+        """How rough each direction is, from one upward; zero for one that is never shrunk."""
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         """The functions whose expectations are the regressors: shape (len(t), size)."""
@@ -65,7 +65,7 @@ class FreeInput(Protocol):
         """What the model needs of this value."""
 
     def among(self, value: Any, library: Any = np) -> list[Any]:
-        """For each part, the squared distances among the new runs."""
+        """For each feature, the squared distances among the new runs."""
 
     def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:
         """The gradient in ``value`` of a function whose gradients in the terms are ``by``."""
@@ -74,7 +74,7 @@ class FreeInput(Protocol):
 class InputTerms(NamedTuple):
     """All that the model needs of one input at m new runs; m is 1 if they share the value."""
 
-    squared: Any  # For each part, the squared distances (training runs, m).
+    squared: Any  # For each feature, the squared distances (training runs, m).
     covariate: Any = None  # (m,)
     regressors: Any = None  # (basis size, m)
     workings: Any = None  # Whatever `FreeInput.gradient` would otherwise compute again.
@@ -92,9 +92,8 @@ class Input(ABC):
     has_basis: ClassVar[bool] = False
     is_ordered: ClassVar[bool] = True  # Whether `locate` means enough to look for ties in it.
     features: tuple[str, ...] = ("",)  # A name for each squared distance and its theta.
-    prior_offsets: tuple[float, ...] = (
-        2,
-    )  # How far the learned metric lowers each log theta's prior.
+    # How far the learned metric lowers each log theta's prior.
+    prior_offsets: tuple[float, ...] = (2,)
 
     @staticmethod
     @abstractmethod
@@ -142,7 +141,7 @@ class Input(ABC):
 
     @abstractmethod
     def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
-        """``learned`` asks for a part for each way in which a value can change."""
+        """``learned`` asks for a feature for each way in which a value can change."""
 
     def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
         """New values, checked against the training runs."""
@@ -154,7 +153,7 @@ class Input(ABC):
 
     @abstractmethod
     def squared(self, a: Any, b: Any) -> np.ndarray:
-        """Squared Hilbert distances between embedded values: shape (parts, len(a), len(b))."""
+        """Squared Hilbert distances between embedded values: shape (features, len(a), len(b))."""
 
     def covariate(self, values: np.ndarray) -> np.ndarray | None:
         """What the trend's g sees of this input, if anything."""

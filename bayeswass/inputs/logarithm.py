@@ -1,23 +1,31 @@
 """Any input on a log scale: its kind sees the logarithms of its values."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..support.messages import listing
+from ..support.messages import Message, Option, in_rows
 from .kind import Basis, BasisChoice, FreeInput, Input, InputTerms
+from .quantiles import interpolation_matrix
 
 _FINER = 4  # Pieces of an unknown's log quantiles, for each piece of its quantiles.
 
 
 def check_positive(kind: type[Input], name: Hashable, values: np.ndarray, index: pd.Index) -> None:
-    if not (fine := kind.positive(values)).all():
+    positive = kind.positive(values)
+    if not positive.all():
         raise ValueError(
-            f"Input {name!r} is on a log scale, but this {kind.noun} has no logarithm in row "
-            f"{listing(index[~fine])}. Only positive numbers, and distributions of them, have one; "
-            "leave any other out of log=."
+            Message(
+                "Input {name!r} is on a log scale, but this {noun} has no logarithm {rows}. Only "
+                "positive numbers, and distributions of them, have one; leave any other out of "
+                "{option}.",
+                name=name,
+                noun=kind.noun,
+                rows=in_rows(index[~positive]),
+                option=Option("log"),
+            )
         )
 
 
@@ -27,14 +35,15 @@ class LogInput:
     def __init__(
         self, kind: type[Input], name: Hashable, values: np.ndarray, learned: bool
     ) -> None:
-        self._name, self._kind, self._log = name, kind, kind.log
-        self._inner = inner = kind(name, kind.log(values), learned=learned)
-        self.features, self.prior_offsets, self.has_basis = (
-            inner.features,
-            inner.prior_offsets,
-            inner.has_basis,
-        )
-        self.squared, self.is_ordered = inner.squared, inner.is_ordered
+        self._name = name
+        self._kind = kind
+        self._log = kind.log
+        self._inner = kind(name, kind.log(values), learned=learned)
+        self.features = self._inner.features
+        self.prior_offsets = self._inner.prior_offsets
+        self.has_basis = self._inner.has_basis
+        self.is_ordered = self._inner.is_ordered
+        self.squared = self._inner.squared
 
     def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
         check_positive(self._kind, self._name, values, index)
@@ -55,7 +64,7 @@ class LogInput:
     def grid(self, size: int) -> np.ndarray:
         return np.exp(self._inner.grid(size))
 
-    def free(self, basis: Any, grid: np.ndarray) -> FreeInput:
+    def free(self, basis: "_LoggedBasis | None", grid: np.ndarray) -> FreeInput:
         if not self.has_basis or len(grid) < 2:
             return _LoggedFree(self._inner.free(None, grid), None)
         # A straight piece is curved on a log scale, and endless if it starts at zero.
@@ -63,12 +72,12 @@ class LogInput:
         finer = np.interp(pieces, range(len(grid)), grid)
         finer = np.insert(finer, 1, finer[1] * np.array([0.05, 0.2, 0.5]))
         levels = finer.clip(0.135 * finer[1])
-        spread = np.array([np.interp(levels, grid, e) for e in np.eye(len(grid))]).T
-        return _LoggedFree(self._inner.free(basis and basis.inner, finer), spread)
+        inner_basis = None if basis is None else basis.inner
+        return _LoggedFree(self._inner.free(inner_basis, finer), interpolation_matrix(levels, grid))
 
 
 class _LoggedBasis:
-    def __init__(self, inner: Basis, log: Any) -> None:
+    def __init__(self, inner: Basis, log: Callable[[np.ndarray], np.ndarray]) -> None:
         self.inner, self._log = inner, log
         self.size = inner.size
         self.knots = inner.knots
@@ -86,8 +95,8 @@ class _LoggedBasis:
 
 
 class _LoggedFree:
-    def __init__(self, inner: FreeInput, spread: np.ndarray | None) -> None:
-        self._inner, self._spread = inner, spread
+    def __init__(self, inner: FreeInput, interpolation: np.ndarray | None) -> None:
+        self._inner, self._interpolation = inner, interpolation
 
     def terms(self, value: Any, library: Any = np) -> InputTerms:
         return self._inner.terms(library.log(self._finer(value)), library)
@@ -98,7 +107,7 @@ class _LoggedFree:
     def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:
         finer = self._finer(value)
         by_finer = self._inner.gradient(np.log(finer), terms, by) / finer
-        return by_finer if self._spread is None else by_finer @ self._spread
+        return by_finer if self._interpolation is None else by_finer @ self._interpolation
 
     def _finer(self, value: Any) -> Any:
-        return value if self._spread is None else value @ self._spread.T
+        return value if self._interpolation is None else value @ self._interpolation.T

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .columns import finite, holds_objects
-from .kind import Arrays, Input, InputTerms
+from .kind import Arrays, Basis, Input, InputTerms
 
 
 class NumberInput(Input):
@@ -47,8 +47,9 @@ class NumberInput(Input):
         """They must span a wide ratio, and be skewed or else stay well clear of zero."""
         low, median, high = np.quantile(values, [0, 0.5, 1])
         levels = len(np.unique(values))
-        clear = low > 3 * (high - low) / max(levels, 10) or median - low < (high - low) / 6
-        return bool(low > 0 and high > 2 * low and levels > 2 and clear)
+        is_clear_of_zero = low > 3 * (high - low) / max(levels, 10)
+        is_skewed = median - low < (high - low) / 6
+        return bool(low > 0 and high > 2 * low and levels > 2 and (is_clear_of_zero or is_skewed))
 
     def __init__(self, name: Hashable, training: np.ndarray, *, learned: bool) -> None:
         self.training = training
@@ -63,7 +64,7 @@ class NumberInput(Input):
     def covariate(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def free(self, basis: Any, grid: np.ndarray) -> "FreeNumber":
+    def free(self, basis: Basis | None, grid: np.ndarray) -> "FreeNumber":
         return FreeNumber(self.training)
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..distributions.distribution import Distribution
+from ..support.aliases import Table
 from ..support.messages import listing
 from .category import CategoryInput
 from .columns import as_frame
@@ -48,7 +48,9 @@ class Runs:
     @property
     def distributions(self) -> dict[Hashable, list[Distribution]]:
         """As `numbers`."""
-        return {name: [*self[name]] for name, k in self.kinds.items() if k is DistributionInput}
+        return {
+            name: list(self[name]) for name, kind in self.kinds.items() if kind is DistributionInput
+        }
 
     def of_kind(self, noun: str) -> list[Hashable]:
         return [name for name, kind in self.kinds.items() if kind.noun == noun]
@@ -78,7 +80,7 @@ class Runs:
         return pd.DataFrame(columns, index=self.index, copy=True)
 
 
-def as_runs(X: Any, like: Runs | None = None, without: Collection[Hashable] = ()) -> Runs:
+def as_runs(X: Table, like: Runs | None = None, without: Collection[Hashable] = ()) -> Runs:
     """Check a table. With ``like``, pick that table's columns by name, less those ``without``."""
     X = as_frame(X)
     if like is not None:
@@ -87,6 +89,7 @@ def as_runs(X: Any, like: Runs | None = None, without: Collection[Hashable] = ()
         kinds = {name: next(k for k in KINDS if k.recognises(X[name])) for name in X.columns}
     else:
         raise ValueError("The table has no columns; it needs at least one input.")
-    if missing := [name for name in kinds if name not in X.columns]:
+    missing = [name for name in kinds if name not in X.columns]
+    if missing:
         raise ValueError(f"The table lacks column {listing(missing)}; it has {listing(X.columns)}.")
     return Runs(X.index, {name: kind.read(X[name], name) for name, kind in kinds.items()}, kinds)

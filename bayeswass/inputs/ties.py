@@ -12,18 +12,23 @@ class Ties:
     """The linear combinations of the inputs' locations that the runs hardly vary."""
 
     def __init__(self, locations: Mapping[Hashable, np.ndarray], scales: np.ndarray) -> None:
-        self.names, self._scales = list(locations), scales[:, None]
-        self._directions, self._limits = np.empty((0, len(scales))), np.empty((0, 1))
+        self.names = list(locations)
+        self._scales = scales[:, None]
+        self._directions = np.empty((0, len(scales)))
+        self._limits = np.empty((0, 1))
         if not self.names:
             return
         table = np.array(list(locations.values()), dtype=float)
-        self._centre, (d, n) = table.mean(axis=1, keepdims=True), table.shape
+        self._centre = table.mean(axis=1, keepdims=True)
+        d, n = table.shape
         if n < d + 3:  # So few runs would be tied by chance.
             return
-        directions, sizes, _ = np.linalg.svd((table - self._centre) / self._scales, False)
-        sizes /= np.sqrt(n)
-        tight = sizes < _TIGHT * (1 - np.sqrt(d / n)) ** 2
-        self._directions, self._limits = directions.T[tight], _NOTICED + 10 * sizes[tight, None]
+        standardised = (table - self._centre) / self._scales
+        directions, sds, _ = np.linalg.svd(standardised, full_matrices=False)
+        sds /= np.sqrt(n)
+        tight = sds < _TIGHT * (1 - np.sqrt(d / n)) ** 2
+        self._directions = directions.T[tight]
+        self._limits = _NOTICED + 10 * sds[tight, None]
 
     def __len__(self) -> int:
         return len(self._directions)
