@@ -21,16 +21,16 @@ from .pool import LEVELS, Pool, barycentres
 
 
 class Encoding(Protocol):
-    """Encoding have a row for each candidate value."""
+    """The *codes* of one part of a space: an array with a row for each candidate value."""
 
     def random(self, n: int, rng: np.random.Generator) -> np.ndarray: ...
 
     def mutate(
-        self, genes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
+        self, codes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Move each row by about its ``size``, on the unit range. ``fresh`` are random genes."""
+        """Move each row by about its ``size``, on the unit range. ``fresh`` are random codes."""
 
-    def decode(self, genes: np.ndarray) -> Any: ...
+    def decode(self, codes: np.ndarray) -> np.ndarray: ...
 
     def contains(self, values: np.ndarray) -> np.ndarray: ...
 
@@ -38,12 +38,14 @@ class Encoding(Protocol):
         """Rows whose root mean square gaps are the values' distances, on the unit range."""
 
 
-def encoding_of(part: Any) -> Encoding:
+def encoding_of(part: Interval | Integer | Choice | DistributionSpace | Pool) -> Encoding:
     if isinstance(part, Pool):
         return barycentres(part)
     if isinstance(part, Choice):
         return _Levels(part)
-    return _Masses(part) if isinstance(part, DistributionSpace) else _Numbers(part)
+    if isinstance(part, DistributionSpace):
+        return _Masses(part)
+    return _Numbers(part)
 
 
 class _Numbers:
@@ -54,12 +56,12 @@ class _Numbers:
         return rng.random(n)
 
     def mutate(
-        self, genes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
+        self, codes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        return (genes + size * rng.standard_normal(len(genes))).clip(0, 1)
+        return (codes + size * rng.standard_normal(len(codes))).clip(0, 1)
 
-    def decode(self, genes: np.ndarray) -> np.ndarray:
-        return from_unit(self._part, genes)
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        return from_unit(self._part, codes)
 
     def contains(self, values: np.ndarray) -> np.ndarray:
         return (values >= self._part.low) & (values <= self._part.high)
@@ -76,19 +78,19 @@ class _Levels:
         return rng.integers(len(self._levels), size=n)
 
     def mutate(
-        self, genes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
+        self, codes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        return np.where(rng.random(len(genes)) < size, fresh, genes)
+        return np.where(rng.random(len(codes)) < size, fresh, codes)
 
-    def decode(self, genes: np.ndarray) -> np.ndarray:
-        return objects(self._levels)[genes]
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        return objects(self._levels)[codes]
 
     def contains(self, values: np.ndarray) -> np.ndarray:
         return np.array([value in self._levels for value in values], dtype=bool)
 
     def embed(self, values: Any) -> np.ndarray:
-        ones = [[value == level for level in self._levels] for value in values]
-        return np.reshape(ones, (-1, len(self._levels))) * np.sqrt(len(self._levels) / 2)
+        indicators = [[value == level for level in self._levels] for value in values]
+        return np.reshape(indicators, (-1, len(self._levels))) * np.sqrt(len(self._levels) / 2)
 
 
 class _Masses:
@@ -99,16 +101,16 @@ class _Masses:
         return random_masses(n, self._part.tau, rng)
 
     def mutate(
-        self, genes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
+        self, codes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Tilt the histograms by smooth waves, with a little of a random one mixed in."""
+        """Tilt the histograms by smooth cosines, with a little of a random one mixed in."""
         orders = np.arange(1, 5)[:, None]
-        waves = np.cos(orders * np.pi * (np.arange(BINS) + 0.5) / BINS) / np.sqrt(orders)
-        tilt = np.exp(4 * size[:, None] * rng.standard_normal((len(genes), len(waves))) @ waves)
-        return capped((genes + size[:, None] ** 2 * fresh) * tilt, self._part.tau)
+        cosines = np.cos(orders * np.pi * (np.arange(BINS) + 0.5) / BINS) / np.sqrt(orders)
+        tilt = np.exp(4 * size[:, None] * rng.standard_normal((len(codes), len(cosines))) @ cosines)
+        return capped((codes + size[:, None] ** 2 * fresh) * tilt, self._part.tau)
 
-    def decode(self, genes: np.ndarray) -> np.ndarray:
-        return objects(histograms(self._part, genes))
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        return objects(histograms(self._part, codes))
 
     def contains(self, values: np.ndarray) -> np.ndarray:
         """By range and, on the grid of the candidates, by the cap."""

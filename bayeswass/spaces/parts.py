@@ -69,7 +69,8 @@ class Interval(_Range):
         return from_unit(self, np.random.default_rng(seed).random(checks.count(n, "n")))
 
     def __repr__(self) -> str:
-        return f"Interval(low={self.low!r}, high={self.high!r}{', log=True' * self.log})"
+        log = ", log=True" if self.log else ""
+        return f"Interval(low={self.low!r}, high={self.high!r}{log})"
 
 
 @dataclass(frozen=True)
@@ -98,13 +99,12 @@ class Choice:
     levels: Any
 
     def __post_init__(self) -> None:
-        listed = isinstance(self.levels, Iterable) and not isinstance(self.levels, str | set)
-        levels = (
-            tuple(own.item() if isinstance(own, np.generic) else own for own in self.levels)
-            if listed
-            else ()
-        )
-        plain = all(isinstance(own, str | Real) and own == own for own in levels)
+        levels: tuple[Any, ...] = ()
+        if isinstance(self.levels, Iterable) and not isinstance(self.levels, str | set):
+            levels = tuple(
+                level.item() if isinstance(level, np.generic) else level for level in self.levels
+            )
+        plain = all(isinstance(level, str | Real) and not pd.isna(level) for level in levels)
         if not levels or not plain or len(set(levels)) < len(levels):
             raise ValueError(
                 f"A Choice takes a list of different texts or numbers, not {self.levels!r}."
@@ -133,11 +133,12 @@ class DistributionSpace(_Range):
 
     def sample(self, n: int, seed: checks.Seed = None) -> list[Distribution]:
         """Random 40-bin histograms: mixtures of one to three Betas, flattened at the cap."""
-        rng, n = np.random.default_rng(seed), checks.count(n, "n")
+        rng = np.random.default_rng(seed)
+        n = checks.count(n, "n")
         return [
             mu
-            for part in blocks(n, 4096)
-            for mu in histograms(self, random_masses(part.stop - part.start, self.tau, rng))
+            for block in blocks(n, 4096)
+            for mu in histograms(self, random_masses(block.stop - block.start, self.tau, rng))
         ]
 
 
@@ -146,7 +147,9 @@ def random_masses(n: int, tau: float, rng: np.random.Generator) -> np.ndarray:
     mode = rng.uniform(-0.05, 1.05, (n, 3, 1)).clip(0, 1)
     sharpness = np.exp(rng.uniform(np.log(1.5), np.log(40), (n, 3, 1)))
     betas = softmax(sharpness * (mode * np.log(t) + (1 - mode) * np.log1p(-t)), axis=-1)
-    weights = rng.gamma(2.0, size=(n, 3)) * (np.arange(3) < rng.integers(1, 4, (n, 1)))
+    weights = rng.gamma(2.0, size=(n, 3))
+    components = rng.integers(1, 4, (n, 1))
+    weights = np.where(np.arange(3) < components, weights, 0.0)
     return capped(np.einsum("nk,nkb->nb", weights, betas), tau)
 
 
@@ -154,15 +157,16 @@ def capped(heights: np.ndarray, tau: float) -> np.ndarray:
     """Scale each row of positive heights so that, cut off at the cap, it adds up to one."""
     cap = tau / heights.shape[1]
     heights = np.maximum(heights / heights.max(axis=1, keepdims=True), 1e-12)
-    rest = np.cumsum(np.sort(heights, axis=1), axis=1)[:, ::-1]
-    factor = ((1 - cap * np.arange(heights.shape[1])) / rest).max(axis=1, keepdims=True)
+    uncapped_totals = np.cumsum(np.sort(heights, axis=1), axis=1)[:, ::-1]
+    factor = ((1 - cap * np.arange(heights.shape[1])) / uncapped_totals).max(axis=1, keepdims=True)
     return np.minimum(heights * factor, cap)
 
 
 def histograms(space: DistributionSpace, masses: np.ndarray) -> list[Distribution]:
     """Rows of masses in equal bins, as distributions in the space's units."""
     edges = from_unit(space, np.linspace(0, 1, masses.shape[1] + 1))
-    tidy = np.array([float(f"{edge:.13g}") for edge in edges[1:-1]])  # These head a file's columns.
-    edges[1:-1] = np.where(np.abs(tidy - edges[1:-1]) < 1e-15 * space.width, tidy, edges[1:-1])
+    inner = edges[1:-1]
+    rounded = np.array([float(f"{edge:.13g}") for edge in inner])  # These head a file's columns.
+    edges[1:-1] = np.where(np.abs(rounded - inner) < 1e-15 * space.width, rounded, inner)
     cumulative = np.cumsum(np.pad(masses, ((0, 0), (1, 0))), axis=1)
     return [from_polyline(row / row[-1], edges) for row in cumulative]

@@ -32,7 +32,8 @@ class Space(Mapping[Hashable, Any]):
             name: as_distribution(part, f"Input {name!r}") if is_scipy(part) else part
             for name, part in inputs.items()
         }
-        if wrong := [name for name, part in self.items() if not _is_allowed(part)]:
+        wrong = [name for name, part in self.items() if not _is_allowed(part)]
+        if wrong:
             raise TypeError(
                 f"Input {listing(wrong)} must be an Interval, an Integer, a Choice, a "
                 "DistributionSpace or a Pool, or a finite number or a distribution to hold fixed. "
@@ -41,10 +42,10 @@ class Space(Mapping[Hashable, Any]):
 
     def sample(self, n: int, seed: checks.Seed = None) -> pd.DataFrame:
         """A table of ``n`` random runs, whose inputs are independent."""
-        rng, n = np.random.default_rng(seed), checks.count(n, "n")
-        return completed(
-            self, {name: part.sample(n, rng) for name, part in varying(self).items()}, n
-        )
+        rng = np.random.default_rng(seed)
+        n = checks.count(n, "n")
+        columns = {name: part.sample(n, rng) for name, part in varying(self).items()}
+        return completed(self, columns, n)
 
     def __getitem__(self, name: Hashable) -> Any:
         return self._inputs[name]
@@ -59,13 +60,13 @@ class Space(Mapping[Hashable, Any]):
         return f"Space({self._inputs})"
 
 
-def _is_allowed(part: Any) -> bool:
+def _is_allowed(part: object) -> bool:
     if isinstance(part, Real):
         return bool(np.isfinite(float(part)))
     return isinstance(part, (*VARYING, Distribution, JointDistribution))
 
 
-def as_space(space: Any) -> Space:
+def as_space(space: object) -> Space:
     if not isinstance(space, Mapping):
         raise TypeError(
             f"space must be a Space, such as Space({{'x': Interval(0, 1)}}), not a "
@@ -74,7 +75,9 @@ def as_space(space: Any) -> Space:
     return Space(space)
 
 
-def varying(space: Mapping[Hashable, Any], kind: Any = VARYING) -> dict[Hashable, Any]:
+def varying(
+    space: Mapping[Hashable, Any], kind: type | tuple[type, ...] = VARYING
+) -> dict[Hashable, Any]:
     """The parts of this kind; by default, all that are not fixed."""
     return {name: part for name, part in space.items() if isinstance(part, kind)}
 

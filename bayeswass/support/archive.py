@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
-from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from .aliases import FilePath
 from .atomic import replacing
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _ENCODED = "bayeswass_attributes"  # JSON, for the attributes that netCDF has no
 
 
 def write(
-    path: str | PathLike[str],
+    path: FilePath,
     groups: dict[str, xr.Dataset],
     settings: dict[str, Any],
     attrs: dict[str, Any],
@@ -49,7 +49,7 @@ def write(
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
 
 
-def read(path: str | PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+def read(path: FilePath) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """The groups, and the file's attributes."""
     import xarray as xr
 
@@ -91,8 +91,8 @@ def _encoded(attrs: dict[str, Any]) -> dict[str, Any]:
         )
 
     native = {name: value for name, value in attrs.items() if is_native(value)}
-    rest = {name: value for name, value in attrs.items() if name not in native}
-    return native | ({_ENCODED: json.dumps(rest, default=_plain)} if rest else {})
+    as_json = {name: value for name, value in attrs.items() if name not in native}
+    return native | ({_ENCODED: json.dumps(as_json, default=_plain)} if as_json else {})
 
 
 def _decoded(attrs: dict[str, Any]) -> dict[str, Any]:

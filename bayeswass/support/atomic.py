@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .aliases import FilePath
+
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: FilePath) -> Iterator[Path]:
     """Yield an empty file beside ``path``, which takes its place only if the block succeeds.
 
     The temporary file has the target's suffix. A file that is replaced keeps its permissions, and

@@ -16,37 +16,39 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 def warn(message: str) -> None:
     """Give a warning that points at the caller's line, however deep in the package it arose."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and Path(__file__).parents[1] in Path(frame.f_code.co_filename).parents:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def count(value: Any, name: str, least: int = 1) -> int:
+def count(value: object, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def choice(value: Any, name: str, options: Collection[str]) -> str:
+def choice(value: object, name: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {listing(options, 9)}, not {value!r}.")
     return value
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def order(value: Any, name: str) -> float:
+def order(value: object, name: str) -> float:
     if not isinstance(value, Real) or not 1 <= float(value) < np.inf:
         raise ValueError(f"{name} must be a finite number of at least 1, not {value!r}.")
     return float(value)
 
 
-def level(value: Any) -> float:
+def level(value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)

@@ -43,7 +43,10 @@ class _Bar:
     """It costs next to nothing until it is due to appear. Only one is on the screen at a time."""
 
     def __init__(self, label: str, total: int, due: float) -> None:
-        self._label, self._total, self._due, self._done = label, total, due, 0.0
+        self._label = label
+        self._total = total
+        self._due = due
+        self._done = 0.0
         self._lock = threading.Lock()
         self._display: Progress | None = None
 
