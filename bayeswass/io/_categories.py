@@ -5,12 +5,12 @@ The levels are listed only if they are not simply those in the column, sorted.
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from . import _cells
-from ._cells import Cell, Style
+from ._cells import Cell, Style, Value
 
 _HEADER = re.compile(r"(.*\S)\s*\(\s*(ordered\s+)?category\s*(?::(.*))?\)", re.I | re.S)
 
@@ -23,28 +23,33 @@ class Header(NamedTuple):
 
 def parse(text: str) -> Header | None:
     match = _HEADER.fullmatch(text)
-    return match and Header(match[1], bool(match[2]), match[3].split("|") if match[3] else [])
+    if match is None:
+        return None
+    name, ordered, levels = match.groups()
+    return Header(name, bool(ordered), levels.split("|") if levels else [])
 
 
 def header(name: Hashable, dtype: pd.CategoricalDtype, values: pd.Series) -> str:
     levels = [str(_cells.as_cell(level)) for level in dtype.categories]
-    usual = list(pd.Categorical(values.dropna().tolist()).categories) == list(dtype.categories)
-    listed = (
-        ""
-        if usual or any("|" in level or not level for level in levels)
-        else ": " + "|".join(levels)
-    )
-    return f"{str(name).strip()} ({'ordered ' * bool(dtype.ordered)}category{listed})"
+    implied = pd.Categorical(values.dropna().tolist()).categories
+    can_be_listed = all(level and "|" not in level for level in levels)
+    description = "ordered category" if dtype.ordered else "category"
+    if list(implied) != list(dtype.categories) and can_be_listed:
+        description += ": " + "|".join(levels)
+    return f"{str(name).strip()} ({description})"
 
 
-def decode(own: Header, cells: Sequence[Cell], style: Style) -> pd.Categorical:
+def decode(header: Header, cells: Sequence[Cell], style: Style) -> pd.Categorical:
     values = [_level(cell, style) for cell in cells]
-    listed = [_level(Cell(_cells.trim(text), 0, own.name), Style(".", True)) for text in own.levels]
+    header_style = Style(".", stated=True)
+    listed = [
+        _level(Cell(_cells.trim(text), 0, header.name), header_style) for text in header.levels
+    ]
     levels = dict.fromkeys([*listed, *pd.Categorical(values).categories])
-    return pd.Categorical(values, [level for level in levels if level is not None], own.ordered)
+    return pd.Categorical(values, [level for level in levels if level is not None], header.ordered)
 
 
-def _level(cell: Cell, style: Style) -> Any:
+def _level(cell: Cell, style: Style) -> Value | None:
     text = str(cell.value)
     if not text:
         return None

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..support.messages import Message, Phrase
+
 Value = str | int | float
 
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none"}
@@ -58,12 +60,13 @@ def readings(value: Value) -> dict[str, int | float]:
     if _LONG_DECIMAL.fullmatch(value):
         return {".": float(value)}
     text = (value if value.isascii() else value.translate(AS_ASCII)).lower()
-    text, percent = text.removesuffix("%").rstrip(), text.endswith("%")
+    is_percent = text.endswith("%")
+    text = text.removesuffix("%").rstrip()
     found: dict[str, int | float] = {}
     for mark, pattern in _PATTERNS.items():
         if match := pattern.fullmatch(text):
             plain = text.replace(match["group"] or " ", "").replace(",", ".")
-            if percent:
+            if is_percent:
                 found[mark] = float(Decimal(plain).scaleb(-2))
             else:
                 whole = plain.lstrip("+-").isdigit() and abs(float(plain)) < 2**63
@@ -100,13 +103,14 @@ def unescape(text: str) -> str:
 
 def marks(values: Iterable[Value]) -> set[str]:
     """The decimal marks that some value cannot be read without."""
-    return {mark for value in values if len(found := readings(value)) == 1 for mark in found}
+    return {mark for reading in map(readings, values) if len(reading) == 1 for mark in reading}
 
 
-def column(cells: Sequence[Cell], style: Style) -> Any:
+def column(cells: Sequence[Cell], style: Style) -> np.ndarray | list[str | float]:
     """A column as numbers, unless most of it is text."""
     filled = [cell.value for cell in cells if not is_missing(cell.value)]
-    if 2 * sum(bool(readings(value)) for value in filled) >= len(filled) and not _codes(filled):
+    numeric = [value for value in filled if readings(value)]
+    if 2 * len(numeric) >= len(filled) and not _are_digit_labels(filled):
         return np.array(numbers(cells, style))
     texts = [str(cell.value) for cell in cells]
     if all(text.lower() in TRUTH for text in texts):
@@ -114,7 +118,7 @@ def column(cells: Sequence[Cell], style: Style) -> Any:
     return [unescape(text) if text else np.nan for text in texts]
 
 
-def _codes(values: Sequence[Value]) -> bool:
+def _are_digit_labels(values: Sequence[Value]) -> bool:
     """Whether these are labels made of digits, such as 007, which a number would not keep."""
     texts = [str(value) for value in values]
     return all(text.isdecimal() for text in texts) and any(
@@ -122,10 +126,10 @@ def _codes(values: Sequence[Value]) -> bool:
     )
 
 
-def numbers(cells: Sequence[Cell], style: Style, *, groups: bool = True) -> list[int | float]:
+def numbers(cells: Sequence[Cell], style: Style, *, thousands: bool = True) -> list[int | float]:
     """Cells that belong together, as numbers; NaN where one is missing.
 
-    With ``groups=False`` a lone separator, as in 1,234, is never taken for one of thousands.
+    With ``thousands=False`` a lone separator, as in 1,234, is never taken for one of thousands.
     """
     values = [unescape(c.value) if isinstance(c.value, str) else c.value for c in cells]
     found = [readings(value) for value in values]
@@ -136,26 +140,29 @@ def numbers(cells: Sequence[Cell], style: Style, *, groups: bool = True) -> list
                 "holds labels, put an apostrophe before each number in it."
             )
     _check_percent([cell for cell, reading in zip(cells, found) if any(reading.values())])
-    sure = {
+    cell_needing = {
         mark: cell for cell, reading in zip(cells, found) if len(reading) == 1 for mark in reading
     }
-    if len(sure) > 1:
+    if len(cell_needing) > 1:
         raise ValueError(
-            f"Decimal points and commas are mixed. {sure['.']}. {sure[',']}. Use one of them."
+            f"Decimal points and commas are mixed. {cell_needing['.']}. {cell_needing[',']}. "
+            "Use one of them."
         )
-    mark = next(iter(sure), style.mark)
+    mark = next(iter(cell_needing), style.mark)
     for cell, reading in zip(cells, found):
         if len(reading) == 2 and reading["."] != reading[","]:
             if mark is None:
                 raise _ambiguous(cell, reading)
             if mark not in str(cell.value):
-                if not (groups and (style == Style(mark, True) or _grouped(values, mark))):
-                    raise _ambiguous(cell, reading, option=groups)
+                if not thousands:
+                    raise _ambiguous(cell, reading, offer_decimal=False)
+                if style != Style(mark, stated=True) and not _shows_thousands(values, mark):
+                    raise _ambiguous(cell, reading)
                 break
     return [reading[mark or "."] if reading else np.nan for reading in found]
 
 
-def _grouped(values: Sequence[Value], mark: str) -> bool:
+def _shows_thousands(values: Sequence[Value], mark: str) -> bool:
     """Whether a column shows that 1,234 in it is a thousand, and not a slip for 1.234."""
     other = "," if mark == "." else "."
     texts = [str(value) for value in values]
@@ -165,20 +172,34 @@ def _grouped(values: Sequence[Value], mark: str) -> bool:
     return whole and (mark == "." or any(text.lstrip("-").isdigit() for text in texts))
 
 
-def _ambiguous(cell: Cell, reading: dict[str, int | float], option: bool = True) -> ValueError:
+def _ambiguous(
+    cell: Cell, reading: dict[str, int | float], *, offer_decimal: bool = True
+) -> ValueError:
     small, large = sorted(reading.values(), key=abs)
-    return ValueError(
+    problem = (
         f"{cell}, which is ambiguous: a decimal mark makes it {small}, a thousands separator "
         f"{large}. Write it with four decimals or without the separator"
-        + (", or give read_runs decimal='.' or decimal=','." if option else ".")
     )
+    if not offer_decimal:
+        return ValueError(f"{problem}.")
+    remedy = Phrase(
+        "give read_runs decimal='.' or decimal=','", "pass --decimal '.' or --decimal ','"
+    )
+    return ValueError(Message("{problem}, or {remedy}.", problem=problem, remedy=remedy))
+
+
+def _is_percent(value: Value) -> bool:
+    return isinstance(value, str) and value.endswith("%")
 
 
 def _check_percent(nonzero: Sequence[Cell]) -> None:
-    kinds = {isinstance(c.value, str) and c.value.endswith("%"): c for c in nonzero}
-    if len(kinds) > 1:
+    percents = [cell for cell in nonzero if _is_percent(cell.value)]
+    if not percents:
+        return
+    plain = [cell for cell in nonzero if not _is_percent(cell.value)]
+    if plain:
         raise ValueError(
-            f"Only some numbers have a percent sign. {kinds[True]}. {kinds[False]}. "
+            f"Only some numbers have a percent sign. {percents[-1]}. {plain[-1]}. "
             "Give it to all of them, or to none."
         )
 

@@ -7,13 +7,14 @@ smaller cloud leaves its last cells empty.
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..distributions import polyline
 from ..distributions.joint import JointDistribution, boxes, from_boxes
 from ..inputs.columns import objects
+from ..support.messages import Message
 from . import _cells
 from ._cells import Cell, Style, Value
 
@@ -31,69 +32,97 @@ class Header(NamedTuple):
 
 
 def parse(text: str) -> Header | None:
-    own = _HEADER.fullmatch(text)
-    return own and Header(own[1], (own[2] or own[5]).lower(), int(own[3] or own[6]), own[4] or "")
+    match = _HEADER.fullmatch(text)
+    if match is None:
+        return None
+    name, kind, point, coordinate, weight_kind, weight_point = match.groups()
+    if weight_kind:
+        return Header(name, weight_kind.lower(), int(weight_point), "")
+    return Header(name, kind.lower(), int(point), coordinate)
 
 
 def encode(name: str, mus: Sequence[JointDistribution]) -> tuple[list[str], list[list[Value]]]:
     """Headers, and a column of cells for each."""
-    parts, names = [boxes(mu) for mu in mus], mus[0].names
-    labels = [f"point({{}}: {own})" for own in names]
-    weighted = any(np.ptp(weights) > 0 for _, weights, _ in parts)
-    has_cells = any(widths is not None for _, _, widths in parts)
-    labels += ["weight({})"] * weighted + [f"width({{}}: {own})" for own in names] * has_cells
-    size = max(len(weights) for _, weights, _ in parts)
+    clouds = [boxes(mu) for mu in mus]
+    coordinates = mus[0].names
+    has_weights = any(np.ptp(weights) > 0 for _, weights, _ in clouds)
+    has_widths = any(widths is not None for _, _, widths in clouds)
+    most_points = max(len(weights) for _, weights, _ in clouds)
+
+    headers: list[str] = []
+    for point in range(1, most_points + 1):
+        headers += [f"{name} point({point}: {coordinate})" for coordinate in coordinates]
+        if has_weights:
+            headers.append(f"{name} weight({point})")
+        if has_widths:
+            headers += [f"{name} width({point}: {coordinate})" for coordinate in coordinates]
+
     rows: list[list[Value]] = []
-    for centres, weights, widths in parts:
-        extra = [weights] * weighted + [0 * centres if widths is None else widths] * has_cells
-        rows.append(
-            np.column_stack([centres, *extra]).ravel().tolist()
-            + [""] * len(labels) * (size - len(weights))
-        )
-    headers = [
-        f"{name} {label.replace('{}', str(i + 1), 1)}" for i in range(size) for label in labels
-    ]
+    for centres, weights, widths in clouds:
+        blocks = [centres]
+        if has_weights:
+            blocks.append(weights)
+        if has_widths:
+            blocks.append(0 * centres if widths is None else widths)
+        row = np.column_stack(blocks).ravel().tolist()
+        rows.append(row + [""] * (len(headers) - len(row)))
     return headers, [list(column) for column in zip(*rows)]
 
 
 def decode(headers: Sequence[Header], columns: Sequence[list[Cell]], style: Style) -> np.ndarray:
-    name, cells = headers[0].name, [cell for column in columns for cell in column]
+    name = headers[0].name
+    cells = [cell for column in columns for cell in column]
     values = np.reshape(_cells.numbers(cells, style), (len(columns), -1)).astype(float)
-    spelling = {
-        own.coordinate.casefold(): own.coordinate for own in reversed(headers) if own.coordinate
+    first_spelling = {
+        header.coordinate.casefold(): header.coordinate
+        for header in reversed(headers)
+        if header.coordinate
     }
     coordinates = list(
-        dict.fromkeys(own.coordinate.casefold() for own in headers if own.kind == "point")
+        dict.fromkeys(header.coordinate.casefold() for header in headers if header.kind == "point")
     )
-    points = sorted({own.point for own in headers})
-    places = {(own.kind, own.point, own.coordinate.casefold()): j for j, own in enumerate(headers)}
-    if len(places) < len(headers):
+    points = sorted({header.point for header in headers})
+    positions = {
+        (header.kind, header.point, header.coordinate.casefold()): j
+        for j, header in enumerate(headers)
+    }
+    if len(positions) < len(headers):
         raise ValueError(f"Joint distribution {name!r} has a column twice; remove one.")
 
-    def block(kind: str, names: list[str]) -> Any:
-        """Shape (runs, points, names); None if the file has no such columns."""
-        if not any(own.kind == kind for own in headers):
+    def block(kind: str, labels: list[str]) -> np.ndarray | list[None]:
+        """Shape (runs, points, labels); None for each run if the file has no such columns."""
+        if not any(header.kind == kind for header in headers):
             return [None] * values.shape[1]
-        if absent := [(i, own) for i in points for own in names if (kind, i, own) not in places]:
-            raise ValueError(
-                f"{name!r} lacks the {kind} {absent[0][1]} of point {absent[0][0]}; add it."
-            )
-        return values[[[places[kind, i, own] for own in names] for i in points]].transpose(2, 0, 1)
+        for point in points:
+            for label in labels:
+                if (kind, point, label) not in positions:
+                    raise ValueError(f"{name!r} lacks the {kind} {label} of point {point}; add it.")
+        chosen = [[positions[kind, point, label] for label in labels] for point in points]
+        return values[chosen].transpose(2, 0, 1)
 
-    names: list[Hashable] = [int(own) if own.isdecimal() else spelling[own] for own in coordinates]
-    made = []
+    names: list[Hashable] = [
+        int(label) if label.isdecimal() else first_spelling[label] for label in coordinates
+    ]
+    mus = []
     for cell, centres, weights, widths in zip(
         columns[0], block("point", coordinates), block("weight", [""]), block("width", coordinates)
     ):
+        assert centres is not None  # `_layout.group` finds a cloud by its points.
         try:
-            made.append(_cloud(centres, weights, widths, names))
+            mus.append(_cloud(centres, weights, widths, names))
         except ValueError as error:
-            raise ValueError(f"Row {cell.row}, joint distribution {name!r}: {error}") from None
-    return objects(made)
+            place = f"Row {cell.row}, joint distribution {name!r}"
+            raise ValueError(Message("{place}: {error}", place=place, error=error)) from None
+    return objects(mus)
 
 
-def _cloud(centres: Any, weights: Any, widths: Any, names: list[Hashable]) -> JointDistribution:
-    table = np.hstack([own for own in (centres, weights, widths) if own is not None])
+def _cloud(
+    centres: np.ndarray,
+    weights: np.ndarray | None,
+    widths: np.ndarray | None,
+    names: list[Hashable],
+) -> JointDistribution:
+    table = np.hstack([block for block in (centres, weights, widths) if block is not None])
     filled = np.isfinite(table).all(axis=1)
     if not filled.any() or not np.isnan(table[~filled]).all():
         raise ValueError("each point needs a number in all of its cells, or in none.")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from ..distributions import polyline
 from ..distributions.distances import wasserstein
 from ..distributions.distribution import Distribution, along, from_polyline, segments, vertices
 from ._cells import AS_ASCII
+
+Tails: TypeAlias = Literal["error", "clip", "extend"]
 
 _HEADER = re.compile(
     r"(?:(.*)[\s_])?(cdf|q|bin)\s*\(\s*([-+]?(?:[.,]?\d|inf\b)[^()]*)(\)?)", re.I | re.S
@@ -31,7 +33,8 @@ def parse(text: str) -> Header | None:
     """None for the header of an ordinary column."""
     if not (match := _HEADER.fullmatch(text.translate(AS_ASCII))):
         return None
-    name, kind = text[: len(match[1] or "")].strip(), match[2].lower()
+    name = text[: len(match[1] or "")].strip()
+    kind = match[2].lower()
     numbers = re.split(r"\s*to\s*", match[3].strip(), flags=re.I)
     if kind == "q":  # The order of the values says which side of a jump each one is on.
         numbers = [number.removesuffix("+") for number in numbers]
@@ -43,7 +46,7 @@ def parse(text: str) -> Header | None:
     return Header(name, kind, numbers)
 
 
-def decode(kind: str, grid: np.ndarray, row: np.ndarray, tails: str = "error") -> Distribution:
+def decode(kind: str, grid: np.ndarray, row: np.ndarray, tails: Tails = "error") -> Distribution:
     """One run's distribution; ``grid`` has a row for each column, with its header's numbers."""
     if kind == "cdf":
         return Distribution.from_cdf(grid[:, 0], row, tails=tails)
@@ -71,7 +74,10 @@ class _Form(NamedTuple):
         first, last = ([repr(x).removesuffix(".0") for x in end] for end in self.grid.T.tolist())
         if self.kind == "bin":
             return [f"bin({low} to {high})" for low, high in zip(first, last)]
-        return [f"{self.kind}({at}{'+' * (above == '1')})" for at, above in zip(first, last)]
+        return [
+            f"{self.kind}({at}+)" if from_above == "1" else f"{self.kind}({at})"
+            for at, from_above in zip(first, last)
+        ]
 
     def row(self, mu: Distribution) -> np.ndarray:
         at, second = self.grid.T
@@ -80,7 +86,9 @@ class _Form(NamedTuple):
         if self.kind == "q":
             return np.where(second, along(at, *vertices(mu), "right"), mu.ppf(at))
         _, low, high, mass, _ = segments([mu])
-        return np.bincount(np.searchsorted(at + 1j * second, low + 1j * high), mass, len(at))
+        # Complex numbers sort as pairs do: by the lower edge, and then by the upper.
+        bins = np.searchsorted(at + 1j * second, low + 1j * high)
+        return np.bincount(bins, mass, len(at))
 
     def read_back(self, mu: Distribution) -> Distribution:
         return decode(self.kind, self.grid, self.row(mu))
@@ -98,7 +106,7 @@ def encode(name: str, mus: Sequence[Distribution]) -> tuple[list[str], np.ndarra
     Where the runs share no grid there is none. Each is then interpolated at the others' knots,
     which changes it only by rounding.
     """
-    forms = sorted(_forms(mus), key=lambda form: form.cost)
+    forms = sorted(_candidate_forms(mus), key=lambda form: form.cost)
     forms = [form for form in forms if len(form.grid) * len(mus) <= _MOST_CELLS]
     exact = (form for form in forms if all(form.read_back(mu) == mu for mu in mus))
     close = (form for form in forms if form.is_close(mus))
@@ -112,7 +120,7 @@ def encode(name: str, mus: Sequence[Distribution]) -> tuple[list[str], np.ndarra
     return [f"{name} {label}" for label in form.labels()], np.array([form.row(mu) for mu in mus])
 
 
-def _forms(mus: Sequence[Distribution]) -> list[_Form]:
+def _candidate_forms(mus: Sequence[Distribution]) -> list[_Form]:
     bottom, low, high, _, _ = segments(mus)
     levels = np.union1d(bottom, [0.0, 1.0])
     jumps = np.unique(bottom[(bottom > 0) & (low > np.roll(high, 1))])

@@ -4,7 +4,6 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from itertools import zip_longest
-from typing import Any
 
 from ..support.messages import listing
 from . import _categories, _clouds, _forms
@@ -12,7 +11,9 @@ from ._cells import TOTALS, Cell, Value, readings, trim, unescape
 
 _TITLE_ROWS = 100
 
-Row = tuple[int, list[Value]]
+Row = tuple[int, list[Value]]  # Its number in the file, and its cells.
+# None for an ordinary column.
+ParsedHeader = _categories.Header | _clouds.Header | _forms.Header | None
 
 
 def columns(rows: Sequence[Sequence[Value]]) -> list[list[Cell]]:
@@ -23,7 +24,9 @@ def columns(rows: Sequence[Sequence[Value]]) -> list[list[Cell]]:
     filled = [(i, row) for i, row in numbered if _filled(row)]
     if not filled:
         raise ValueError("It is empty.")
-    (line, header), *body = filled[_header_position(filled[:_TITLE_ROWS]) :]
+    position = _header_position(filled[:_TITLE_ROWS])
+    line, header = filled[position]
+    body = filled[position + 1 :]
     if numeric := [value for value in header if readings(value)]:
         raise ValueError(
             f"Row {line} should be the header, but has the number {listing(numeric)} for a name. "
@@ -33,15 +36,17 @@ def columns(rows: Sequence[Sequence[Value]]) -> list[list[Cell]]:
         raise ValueError(f"There are no runs under the header in row {line}.")
     _check_rows(header, body)
     found: list[list[Cell]] = []
-    for j, (name, *values) in enumerate(zip_longest(header, *(r for _, r in body), fillvalue="")):
+    transposed = zip_longest(header, *(row for _, row in body), fillvalue="")
+    for j, (name, *values) in enumerate(transposed):
         cells = [Cell(value, i, unescape(str(name))) for value, (i, _) in zip(values, body)]
-        stray = next((cell for cell in cells if cell.value != ""), None)
-        if stray and not name and (found or len(set(values) - {""}) < len(values)):
+        first_filled = next((cell for cell in cells if cell.value != ""), None)
+        if first_filled and not name and (found or len(set(values) - {""}) < len(values)):
             raise ValueError(
-                f"Row {stray.row} holds {stray.value!r} in column {j + 1}, which has no header "
-                f"in row {line}. Name the column, or look for a stray separator or decimal comma."
+                f"Row {first_filled.row} holds {first_filled.value!r} in column {j + 1}, which "
+                f"has no header in row {line}. Name the column, or look for a stray separator or "
+                "decimal comma."
             )
-        if name or stray:
+        if name or first_filled:
             found.append(cells)
     check_unique([cells[0].header for cells in found])
     return found
@@ -54,11 +59,13 @@ def _filled(row: Sequence[Value]) -> list[Value]:
 def _header_position(rows: Sequence[Row]) -> int:
     """The fullest row above the first one that looks like a run."""
     cells = [_filled(row) for _, row in rows]
-    usual = Counter(map(len, cells[len(cells) // 2 :])).most_common(1)[0][0]
-    runs = (i for i, row in enumerate(cells) if 2 * len(row) > usual and any(map(readings, row)))
+    usual_length = Counter(map(len, cells[len(cells) // 2 :])).most_common(1)[0][0]
+    runs = (
+        i for i, row in enumerate(cells) if 2 * len(row) > usual_length and any(map(readings, row))
+    )
     first = next(runs, len(rows) - 1)
-    room = len(rows[first][1])
-    return max(range(first), key=lambda i: (len(cells[i]) <= room, len(cells[i])), default=0)
+    run_length = len(rows[first][1])
+    return max(range(first), key=lambda i: (len(cells[i]) <= run_length, len(cells[i])), default=0)
 
 
 def _check_rows(header: list[Value], body: Sequence[Row]) -> None:
@@ -88,25 +95,27 @@ def folded(name: Hashable) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
-def group(headers: Sequence[str]) -> dict[str, list[tuple[int, Any]]]:
+def group(headers: Sequence[str]) -> dict[str, list[tuple[int, ParsedHeader]]]:
     """Each variable's name, and the positions and parsed headers of its columns."""
-    groups: dict[tuple[Any, str], list[tuple[int, Any]]] = {}
     clouds = {
-        folded(own.name) for own in map(_clouds.parse, headers) if own and own.kind == "point"
+        folded(header.name)
+        for header in map(_clouds.parse, headers)
+        if header and header.kind == "point"
     }
+    groups: dict[tuple[type | None, str], list[tuple[int, ParsedHeader]]] = {}
     for j, text in enumerate(headers):
-        header: Any = _categories.parse(text) or _clouds.parse(text) or _forms.parse(text)
+        header = _categories.parse(text) or _clouds.parse(text) or _forms.parse(text)
         if isinstance(header, _clouds.Header) and folded(header.name) not in clouds:
             header = None  # A column such as "net weight(1)", on its own.
         key = (type(header), folded(header.name)) if header else (None, text)
         groups.setdefault(key, []).append((j, header))
-    names = [head.name if head else headers[j] for (j, head), *_ in groups.values()]
-    twice = [
-        head.name
-        for (_, head), *rest in groups.values()
-        if rest and not isinstance(head, _forms.Header | _clouds.Header | None)
-    ]
-    check_unique(names + twice)
+    names, repeated_categories = [], []
+    for members in groups.values():
+        j, header = members[0]
+        names.append(header.name if header else headers[j])
+        if len(members) > 1 and isinstance(header, _categories.Header):
+            repeated_categories.append(header.name)
+    check_unique(names + repeated_categories)
     return dict(zip(names, groups.values()))
 
 
@@ -117,7 +126,10 @@ def matched(names: Sequence[str], expected: Sequence[Hashable]) -> list[Hashable
         if wanted in names:
             continue
         alike = [name for name in names if folded(name) == folded(wanted) and name not in expected]
-        if len(alike) > 1 or (alike and spelling.setdefault(alike[0], wanted) != wanted):
+        if not alike:
+            continue
+        claimed_by = spelling.setdefault(alike[0], wanted)
+        if len(alike) > 1 or claimed_by != wanted:
             raise ValueError(
                 f"It is unclear whether column {listing(alike)} is {wanted!r}; spell it exactly."
             )

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ..support import checks
-from ..support.messages import listing
+from ..support.messages import Message, Phrase, listing
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,26 +51,30 @@ def decode(data: bytes, encoding: str | None, names: Sequence[str]) -> str:
 
 
 def _from_code_page(data: bytes, names: Sequence[str], line: int) -> str:
-    if telling := [name.casefold() for name in names if not name.isascii()]:
+    if non_ascii_names := [name.casefold() for name in names if not name.isascii()]:
         for page in _CODE_PAGES:
             text = data.decode(page, errors="replace")
-            if "\ufffd" not in text and all(name in text.casefold() for name in telling):
+            if "\ufffd" not in text and all(name in text.casefold() for name in non_ascii_names):
                 return text
     text = data.decode("cp1252", errors="replace")
     if not _WESTERN.sub("", text).isascii() or re.search("[a-z][À-ÖØ-Þ]|[ÂÃ][\xa0-\xbf]", text):
         from charset_normalizer import from_bytes
 
         guess = from_bytes(data, cp_isolation=_CODE_PAGES[1:]).best()
+        page = guess.encoding if guess else "cp1250"
         raise ValueError(
-            f"Line {line} is not UTF-8, and the file does not say which encoding it has. Save it "
-            "as CSV UTF-8, or give its code page, such as "
-            f"encoding={guess.encoding if guess else 'cp1250'!r}."
+            Message(
+                "Line {line} is not UTF-8, and the file does not say which encoding it has. Save "
+                "it as CSV UTF-8, or give its code page, such as {remedy}.",
+                line=line,
+                remedy=Phrase(f"encoding={page!r}", f"--encoding {page}"),
+            )
         )
-    central = data.decode("cp1250", errors="replace")
-    if doubtful := {a for a, b in zip(text, central) if a != b and a.isalpha()}:
+    central_european = data.decode("cp1250", errors="replace")
+    if ambiguous := {a for a, b in zip(text, central_european) if a != b and a.isalpha()}:
         checks.warn(
             f"The file is not UTF-8 and was read as Western European, with the letters "
-            f"{listing(sorted(doubtful))}. If they are wrong, save it as CSV UTF-8 or "
+            f"{listing(sorted(ambiguous))}. If they are wrong, save it as CSV UTF-8 or "
             "give read_runs its encoding."
         )
     return text

@@ -5,33 +5,47 @@ import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import openpyxl
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, Cell
+from openpyxl.cell.read_only import ReadOnlyCell
 
-from ..support.messages import listing
+from ..support.messages import Message, Option, Phrase, listing
 from ._cells import Value, escape, readings, unescape
 
-_MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_576, 16_384, 32_767
+_MOST_ROWS = 1_048_576
+_MOST_COLUMNS = 16_384
+_LONGEST_TEXT = 32_767
+
+
+class _Sheet(NamedTuple):
+    is_visible: bool
+    rows: list[Sequence[ReadOnlyCell]]
 
 
 def read(data: bytes, sheet: str | None) -> list[list[Value]]:
     """The named sheet, or the only visible one that holds a table of numbers."""
-    sheets, formulas = _load(data, results=True), _load(data, results=False)
+    sheets = _load(data, results=True)
+    formulas = _load(data, results=False)
     if sheet is None:
-        visible = [name for name, (shown, _) in sheets.items() if shown]
-        tables = [name for name in visible if _has_table(sheets[name][1])] or visible[:1]
+        visible = [name for name in sheets if sheets[name].is_visible]
+        tables = [name for name in visible if _has_table(sheets[name].rows)] or visible[:1]
         if len(tables) != 1:
             raise ValueError(
-                f"Sheets {listing(tables)} all hold numbers. Keep the runs in a workbook of their "
-                "own, or give read_runs the sheet= to read."
+                Message(
+                    "Sheets {sheets} all hold numbers. Keep the runs in a workbook of their own, "
+                    "or {give} the {option} to read.",
+                    sheets=listing(tables),
+                    give=Phrase("give read_runs", "give"),
+                    option=Option("sheet"),
+                )
             )
         sheet = tables[0]
     elif sheet not in sheets:
         raise ValueError(f"There is no sheet {sheet!r}; the workbook has {listing(sheets)}.")
-    rows = sheets[sheet][1]
-    for row, written in zip(rows, formulas[sheet][1]):
+    rows = sheets[sheet].rows
+    for row, written in zip(rows, formulas[sheet].rows):
         for cell, source in zip(row, written):
             if source.data_type == "f" and cell.value is None and cell.data_type != "str":
                 raise ValueError(
@@ -42,15 +56,15 @@ def read(data: bytes, sheet: str | None) -> list[list[Value]]:
     return [[*map(_value, row), *[""] * (width - len(row))] for row in rows]
 
 
-def _load(data: bytes, results: bool) -> dict[str, tuple[bool, list[Any]]]:
-    """Whether each sheet is visible, and its cells."""
+def _load(data: bytes, results: bool) -> dict[str, _Sheet]:
+    """The sheets by name. A cell with a formula holds its result, or else the formula."""
     sheets = {}
     try:
         with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # Some programs record a wrong size.
-                sheets[sheet.title] = sheet.sheet_state == "visible", list(sheet.rows)
+                sheets[sheet.title] = _Sheet(sheet.sheet_state == "visible", list(sheet.rows))
     except Exception as error:  # A damaged archive fails in many ways.
         raise ValueError(
             f"It is cut short, damaged or not an .xlsx workbook ({error}). Save it again as "
@@ -59,11 +73,11 @@ def _load(data: bytes, results: bool) -> dict[str, tuple[bool, list[Any]]]:
     return sheets
 
 
-def _has_table(rows: Sequence[Any]) -> bool:
+def _has_table(rows: Sequence[Sequence[ReadOnlyCell]]) -> bool:
     return any(readings(_value(cell)) for row in rows[1:] for cell in row)
 
 
-def _value(cell: Any) -> Value:
+def _value(cell: ReadOnlyCell) -> Value:
     if cell.value is None:
         return ""
     if cell.data_type == "n":
@@ -79,7 +93,8 @@ def write(rows: Sequence[Sequence[Value]], path: Path) -> None:
         )
     book = openpyxl.Workbook()
     sheet = book.active
-    sheet.title, sheet.freeze_panes = "runs", "A2"
+    sheet.title = "runs"
+    sheet.freeze_panes = "A2"
     for i, row in enumerate(rows, 1):
         for j, value in enumerate(row, 1):
             if isinstance(value, str) and (
@@ -94,7 +109,7 @@ def write(rows: Sequence[Sequence[Value]], path: Path) -> None:
     book.save(path)
 
 
-def _put(cell: Any, value: Value) -> None:
+def _put(cell: Cell, value: Value) -> None:
     if isinstance(value, bool):
         cell.value = value
     elif isinstance(value, str):

@@ -1,7 +1,7 @@
 """Columns of distributions, from the tables that users already have."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from ..distributions.distribution import Distribution, evaluate, histogram
 from ..distributions.polyline import warn_if_densities
 from ..inputs.columns import as_frame, finite
 from ..support import checks
-from ..support.messages import listing
+from ..support.aliases import Table
+from ..support.messages import Message, in_rows, listing
+from ._forms import Tails
 
 Scale = Callable[[Any], Any] | None
 
@@ -21,7 +23,7 @@ _NUMBER = re.compile(r"(?:(?<![^\W_])-)?(?:\d+\.?\d*|(?<![^\W_])\.\d+)(?:[eE][+-
 
 
 def from_bins(
-    table: pd.DataFrame,
+    table: Table,
     edges: ArrayLike | None = None,
     *,
     scale: Scale = None,
@@ -51,19 +53,20 @@ def from_bins(
             raise ValueError("The bins in the headers do not follow on each other; pass edges=.")
         edges = np.append(low, high[-1])
     given = _grid(table, edges, "edges", extra=1)
-    grid, factors = _scaled(given, scale), np.diff(given) if density else 1.0
-    column = _each_row(table, lambda row: histogram(grid, factors * row, density=False))
+    grid = _scaled(given, scale)
+    factors = np.diff(given) if density else 1.0
+    column = _row_distributions(table, lambda row: histogram(grid, factors * row, density=False))
     if not density:
         warn_if_densities(np.diff(given), _numbers(as_frame(table)))
     return column
 
 
 def from_cdf(
-    table: pd.DataFrame,
+    table: Table,
     values: ArrayLike | None = None,
     *,
     scale: Scale = None,
-    tails: str = "error",
+    tails: Tails = "error",
 ) -> pd.Series:
     """A distribution for each row of a table of cumulative curves, in fractions or percent.
 
@@ -79,15 +82,15 @@ def from_cdf(
         As in `Distribution.from_cdf`.
     """
     grid = _scaled(_grid(table, values, "values"), scale)
-    return _each_row(table, lambda row: Distribution.from_cdf(grid, row, tails=tails))
+    return _row_distributions(table, lambda row: Distribution.from_cdf(grid, row, tails=tails))
 
 
 def from_quantiles(
-    table: pd.DataFrame,
+    table: Table,
     probabilities: ArrayLike | None = None,
     *,
     scale: Scale = None,
-    tails: str = "error",
+    tails: Tails = "error",
 ) -> pd.Series:
     """A distribution for each row of a table with a column for each quantile.
 
@@ -95,13 +98,13 @@ def from_quantiles(
     ``scale`` and ``tails`` are as in `from_cdf`.
     """
     grid = _grid(table, probabilities, "probabilities")
-    return _each_row(
+    return _row_distributions(
         table, lambda row: Distribution.from_quantiles(grid, _scaled(row, scale), tails=tails)
     )
 
 
 def from_samples(
-    table: pd.DataFrame,
+    table: Table,
     by: Hashable,
     values: Hashable,
     weights: Hashable | None = None,
@@ -127,35 +130,44 @@ def from_samples(
     if missing := [name for name in (by, *numeric) if name not in table.columns]:
         has = listing(table.columns)
         raise ValueError(f"The table lacks column {listing(missing)}; it has {has}.")
-    which, runs = pd.factorize(table[by])
-    if (which < 0).any():
-        rows = listing(table.index[which < 0])
-        raise ValueError(f"Column {by!r} is empty in row {rows}. Fill in or drop those rows.")
-    groups = np.split(_numbers(table[numeric])[np.argsort(which)], np.cumsum(np.bincount(which)))
-    return _each(
-        pd.Index(runs, name=by),
-        groups,
-        lambda rows: Distribution.from_samples(_scaled(rows[:, 0], scale), *rows.T[1:]),
-    ).rename(values)
+    run_codes, runs = pd.factorize(table[by])
+    if (run_codes < 0).any():
+        raise ValueError(
+            Message(
+                "Column {name!r} is empty {rows}. Fill in or drop those rows.",
+                name=by,
+                rows=in_rows(table.index[run_codes < 0]),
+            )
+        )
+    observations = _numbers(table[numeric])[np.argsort(run_codes)]
+    by_run = np.split(observations, np.cumsum(np.bincount(run_codes)))
+
+    def from_rows(rows: np.ndarray) -> Distribution:
+        run_weights = None if weights is None else rows[:, 1]
+        return Distribution.from_samples(_scaled(rows[:, 0], scale), run_weights)
+
+    return _distributions(pd.Index(runs, name=by), by_run, from_rows).rename(values)
 
 
-def _in_headers(table: pd.DataFrame, count: int, argument: str) -> np.ndarray:
+def _in_headers(table: Table, count: int, argument: str) -> np.ndarray:
     headers = as_frame(table).columns
     if headers.empty:
         raise ValueError("The table has no columns; check how they were selected.")
     found = [_NUMBER.findall(str(name).replace("\N{MINUS SIGN}", "-")) for name in headers]
     if unclear := [name for name, numbers in zip(headers, found) if len(numbers) != count]:
+        expected = "one number" if count == 1 else "two numbers"
         raise ValueError(
-            f"Expected {('one number', 'two numbers')[count - 1]} in the header of column "
+            f"Expected {expected} in the header of column "
             f"{listing(unclear)}. Select only the distribution's columns, or pass "
             f"{argument}=."
         )
     return np.array(found, dtype=float)
 
 
-def _grid(table: pd.DataFrame, given: Any, name: str, extra: int = 0) -> np.ndarray:
+def _grid(table: Table, given: ArrayLike | None, name: str, extra: int = 0) -> np.ndarray:
     grid = _in_headers(table, 1, name).ravel() if given is None else checks.vector(given, name)
-    if len(grid) != (columns := as_frame(table).shape[1]) + extra:
+    columns = as_frame(table).shape[1]
+    if len(grid) != columns + extra:
         raise ValueError(f"{columns} columns need {columns + extra} {name}, not {len(grid)}.")
     return grid
 
@@ -168,16 +180,19 @@ def _numbers(table: pd.DataFrame) -> np.ndarray:
     return np.column_stack([finite(cells, f"Column {name!r}") for name, cells in table.items()])
 
 
-def _each_row(table: pd.DataFrame, make: Callable[[np.ndarray], Distribution]) -> pd.Series:
+def _row_distributions(table: Table, make: Callable[[np.ndarray], Distribution]) -> pd.Series:
     table = as_frame(table)
-    return _each(table.index, _numbers(table), make)
+    return _distributions(table.index, _numbers(table), make)
 
 
-def _each(index: pd.Index, data: Any, make: Callable[[np.ndarray], Distribution]) -> pd.Series:
-    made = []
+def _distributions(
+    index: pd.Index, data: Iterable[np.ndarray], make: Callable[[np.ndarray], Distribution]
+) -> pd.Series:
+    mus = []
     for label, row in zip(index, data):
         try:
-            made.append(make(row))
+            mus.append(make(row))
         except ValueError as error:
-            raise ValueError(f"{index.name or 'Row'} {label!r}: {error}") from None
-    return pd.Series(made, index=index, dtype=object)
+            place = f"{index.name or 'Row'} {label!r}"
+            raise ValueError(Message("{place}: {error}", place=place, error=error)) from None
+    return pd.Series(mus, index=index, dtype=object)

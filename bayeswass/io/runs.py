@@ -4,7 +4,7 @@ import csv
 import os
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Literal, TextIO, cast
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,22 @@ from ..distributions.polyline import TAILS, warn_if_densities
 from ..inputs.columns import as_frame, distribution_column, holds_objects
 from ..inputs.joint import JointInput
 from ..support import checks
+from ..support.aliases import FilePath, Table
 from ..support.atomic import replacing
-from ..support.messages import listing
+from ..support.messages import Message, listing
 from . import _categories, _cells, _clouds, _forms, _layout, _text
 from ._cells import Cell, Style, Value
+from ._forms import Tails
 
 
 def read_runs(
-    path: str | os.PathLike[str],
+    path: FilePath,
     columns: Iterable[Hashable] | None = None,
     *,
     sheet: str | None = None,
     encoding: str | None = None,
-    decimal: str | None = None,
-    tails: str = "error",
+    decimal: Literal[".", ","] | None = None,
+    tails: Tails = "error",
 ) -> pd.DataFrame:
     """Read a table of runs from a CSV file or an .xlsx workbook.
 
@@ -61,13 +63,17 @@ def read_runs(
     expected: list[Hashable] = [] if columns is None else list(columns)
     data = Path(path).expanduser().read_bytes()
     try:
-        rows, usual = _rows(data, sheet, encoding, expected)
+        rows, assumed_marks = _rows(data, sheet, encoding, expected)
         cells = _layout.columns(rows)
-        seen = _cells.marks(cell.value for column in cells for cell in column) or usual
-        style = Style(decimal, True) if decimal else Style(seen.pop() if len(seen) == 1 else None)
+        marks = _cells.marks(cell.value for column in cells for cell in column) or assumed_marks
+        if decimal:
+            style = Style(decimal, stated=True)
+        else:
+            style = Style(marks.pop() if len(marks) == 1 else None)
         return _table(cells, expected, style, tails)
     except ValueError as error:
-        raise ValueError(f"Cannot read {os.fspath(path)}. {error}") from None
+        message = Message("Cannot read {path}. {error}", path=os.fspath(path), error=error)
+        raise ValueError(message) from None
 
 
 def _rows(
@@ -85,21 +91,22 @@ def _rows(
 
 
 def _table(
-    cells: list[list[Cell]], expected: list[Hashable], style: Style, tails: str
+    cells: list[list[Cell]], expected: list[Hashable], style: Style, tails: Tails
 ) -> pd.DataFrame:
     index = None if cells[0][0].header else _cells.column(cells.pop(0), style)
     groups = _layout.group([column[0].header for column in cells])
-    data: dict[Hashable, Any] = {}
+    data: dict[Hashable, np.ndarray | pd.Categorical | list[str | float]] = {}
     for name, group in zip(_layout.matched([*groups], expected), groups.values()):
-        own, headers = [cells[j] for j, _ in group], [header for _, header in group]
+        columns = [cells[j] for j, _ in group]
+        headers = [header for _, header in group]  # All of one type.
         if isinstance(headers[0], _forms.Header):
-            data[name] = _distributions(headers, own, style, tails)
+            data[name] = _distributions(cast(list[_forms.Header], headers), columns, style, tails)
         elif isinstance(headers[0], _clouds.Header):
-            data[name] = _clouds.decode(headers, own, style)
+            data[name] = _clouds.decode(cast(list[_clouds.Header], headers), columns, style)
         elif isinstance(headers[0], _categories.Header):
-            data[name] = _categories.decode(headers[0], own[0], style)
+            data[name] = _categories.decode(headers[0], columns[0], style)
         else:
-            data[name] = _cells.column(own[0], style)
+            data[name] = _cells.column(columns[0], style)
     if not any(isinstance(column, np.ndarray | pd.Categorical) for column in data.values()):
         raise ValueError(
             f"No column holds numbers (found {listing(data)}). Separate the cells with "
@@ -109,7 +116,7 @@ def _table(
 
 
 def _distributions(
-    headers: list[_forms.Header], columns: list[list[Cell]], style: Style, tails: str
+    headers: list[_forms.Header], columns: list[list[Cell]], style: Style, tails: Tails
 ) -> np.ndarray:
     name, kind, _ = headers[0]
     grid = _grid(headers, [column[0].header for column in columns], style)
@@ -118,16 +125,17 @@ def _distributions(
     if not np.isfinite(values).all():
         cell = cells[np.argmin(np.isfinite(values))]
         raise ValueError(f"{cell}, but a distribution needs a number in every cell. Fill it in.")
-    made = []
+    mus = []
     for cell, row in zip(columns[0], values.reshape(-1, len(columns))):
         try:
-            made.append(_forms.decode(kind, grid, row, tails))
+            mus.append(_forms.decode(kind, grid, row, tails))
         except ValueError as error:
-            raise ValueError(f"Row {cell.row}, distribution {name!r}: {error}") from None
+            place = f"Row {cell.row}, distribution {name!r}"
+            raise ValueError(Message("{place}: {error}", place=place, error=error)) from None
     if kind == "bin":
         remedy = "multiply them by their widths, or build the column by io.from_bins with"
         warn_if_densities(grid[:, 1] - grid[:, 0], values.reshape(-1, len(columns)), remedy)
-    return np.array(made, dtype=object)
+    return np.array(mus, dtype=object)
 
 
 def _grid(headers: list[_forms.Header], texts: list[str], style: Style) -> np.ndarray:
@@ -141,7 +149,9 @@ def _grid(headers: list[_forms.Header], texts: list[str], style: Style) -> np.nd
     if any(header.kind != kind for header in headers):
         raise ValueError(f"Distribution {name!r} mixes cdf, q and bin columns; keep one kind.")
     cells = [Cell(n, 0, text) for header, text in zip(headers, texts) for n in header.numbers]
-    grid = np.array(_cells.numbers(cells, style, groups=False), dtype=float).reshape(len(texts), -1)
+    grid = np.array(_cells.numbers(cells, style, thousands=False), dtype=float).reshape(
+        len(texts), -1
+    )
     if not np.isfinite(grid).all():
         raise ValueError(f"Distribution {name!r} has an infinite number in a header; close it off.")
     if kind == "bin" and _forms.overlap(grid):
@@ -149,7 +159,7 @@ def _grid(headers: list[_forms.Header], texts: list[str], style: Style) -> np.nd
     return grid
 
 
-def write_runs(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_runs(table: Table, path: FilePath) -> None:
     """Write a table of runs to a ``.csv`` or ``.xlsx`` file that `read_runs` reads back.
 
     Numbers keep their full precision and text stays text in a spreadsheet. The index is written,
@@ -166,14 +176,13 @@ def write_runs(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             _workbook.write(rows, temporary)
         else:
             # Excel takes a file without a byte-order mark for one in the local code page.
-            plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
-            with temporary.open(
-                "w", encoding="utf-8" if plain else "utf-8-sig", newline=""
-            ) as file:
+            is_ascii = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
+            encoding = "utf-8" if is_ascii else "utf-8-sig"
+            with temporary.open("w", encoding=encoding, newline="") as file:
                 _write_rows(rows, file)
 
 
-def write_csv(table: pd.DataFrame, stream: TextIO) -> None:
+def write_csv(table: Table, stream: TextIO) -> None:
     """Write what `write_runs` puts in a CSV file to an open stream, such as standard output."""
     _write_rows(_as_rows(table), stream)
 
@@ -184,10 +193,11 @@ def _write_rows(rows: list[Sequence[Value]], stream: TextIO) -> None:
     quoted = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     for row in rows:
         text = "".join(cell for cell in row if isinstance(cell, str))
-        (quoted if any(mark in text for mark in ";\t|\r") else plain).writerow(row)
+        writer = quoted if any(mark in text for mark in ";\t|\r") else plain
+        writer.writerow(row)
 
 
-def _as_rows(table: pd.DataFrame) -> list[Sequence[Value]]:
+def _as_rows(table: Table) -> list[Sequence[Value]]:
     table = as_frame(table)
     if any(name is not None for name in table.index.names):
         table = as_frame(table.reset_index(allow_duplicates=True))
@@ -197,18 +207,18 @@ def _as_rows(table: pd.DataFrame) -> list[Sequence[Value]]:
     columns: list[list[Value]] = []
     for name, column in table.items():
         if JointInput.recognises(column):
-            own, cells = _clouds.encode(str(name).strip(), [*JointInput.read(column, name)])
-            headers += own
+            labels, cells = _clouds.encode(str(name).strip(), [*JointInput.read(column, name)])
+            headers += labels
             columns += cells
         elif holds_objects(column):
             mus: list[Distribution] = distribution_column(column, name)
-            own, values = _forms.encode(str(name).strip(), mus)
-            headers += own
+            labels, values = _forms.encode(str(name).strip(), mus)
+            headers += labels
             columns += values.T.tolist()
         else:
-            typed = isinstance(column.dtype, pd.CategoricalDtype)
+            is_category = isinstance(column.dtype, pd.CategoricalDtype)
             headers.append(
-                _categories.header(name, column.dtype, column) if typed else str(name).strip()
+                _categories.header(name, column.dtype, column) if is_category else str(name).strip()
             )
             columns.append([_cells.as_cell(value) for value in column])
     _check_names(table, headers)

@@ -2,22 +2,27 @@
 
 import tomllib
 from math import inf
-from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
+from ..distributions.distribution import Distribution
+from ..distributions.joint import JointDistribution
 from ..inputs.columns import holds_objects
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval
 from ..spaces.pool import Pool
 from ..spaces.space import Space
-from ..support.checks import flag, listing
+from ..support.aliases import FilePath
+from ..support.checks import flag
+from ..support.messages import Message, listing
 from . import _text
 from .runs import read_runs
+
+_Pooled: TypeAlias = Pool | Distribution | JointDistribution  # A pool of one is held fixed.
 
 _QUOTES = 'A name with spaces, dots or accents needs quotes, as in ["pipe size"].'
 
 
-def read_space(path: str | PathLike[str]) -> Space:
+def read_space(path: FilePath) -> Space:
     """A table for each input; docs/command-line.md lists their keys."""
     data = Path(path).expanduser().read_bytes()
     try:
@@ -28,18 +33,25 @@ def read_space(path: str | PathLike[str]) -> Space:
         tables = tomllib.loads("\n".join(text.replace("\u00a0", " ").splitlines()))
     except ValueError as error:
         raise ValueError(f"{path} is not valid TOML: {error}. {_QUOTES}") from None
-    inputs, mistakes = {}, [] if tables else ["It has no inputs; start one with a line like [x]."]
+    if not tables:
+        raise ValueError(f"Cannot read {path}. It has no inputs; start one with a line like [x].")
+    inputs = {}
+    mistakes: dict[str, Message] = {}
     for name, table in tables.items():
         try:
             inputs[name] = _input(name, table, Path(path).expanduser().parent)
         except (ValueError, OSError) as error:
-            mistakes.append(f"Input {name!r}: {error}")
+            field = f"mistake_{len(mistakes)}"
+            mistakes[field] = Message("Input {name!r}: {error}", name=name, error=error)
     if mistakes:
-        raise ValueError(f"Cannot read {path}. {' '.join(mistakes)}")
+        placeholders = " ".join("{" + field + "}" for field in mistakes)
+        raise ValueError(Message("Cannot read {path}. " + placeholders, path=path, **mistakes))
     return Space(inputs)
 
 
-def _input(name: str, table: Any, folder: Path) -> Any:
+def _input(
+    name: str, table: object, folder: Path
+) -> float | Interval | Integer | Choice | DistributionSpace | _Pooled:
     if not isinstance(table, dict):
         raise ValueError("it must be a table in brackets, followed by low and high, or by value.")
     if any(isinstance(value, dict) for value in table.values()):
@@ -57,7 +69,8 @@ def _input(name: str, table: Any, folder: Path) -> Any:
     if keys - {"column"} == {"pool"}:
         return _pool(folder / str(values["pool"]), values.get("column"), name)
     if keys == {"low", "high", "integer"}:
-        return (Integer if flag(values.pop("integer"), "integer") else Interval)(**values)
+        is_integer = flag(values.pop("integer"), "integer")
+        return Integer(**values) if is_integer else Interval(**values)
     if keys in ({"low", "high"}, {"low", "high", "log"}, {"low", "high", "tau"}):
         return DistributionSpace(**values) if "tau" in values else Interval(**values)
     raise ValueError(
@@ -66,14 +79,14 @@ def _input(name: str, table: Any, folder: Path) -> Any:
     )
 
 
-def _pool(path: Path, column: Any, name: str) -> Any:
+def _pool(path: Path, column: str | None, name: str) -> _Pooled:
     """The named column of a run file; by default the input's own, or the only one that will do."""
     table = read_runs(path, [column or name])
-    shapes = [own for own in table.columns if holds_objects(table[own])]
-    column = column or (shapes[0] if len(shapes) == 1 else name)
-    if column not in shapes:
+    candidates = [label for label in table.columns if holds_objects(table[label])]
+    column = column or (candidates[0] if len(candidates) == 1 else name)
+    if column not in candidates:
         raise ValueError(
-            f"{path} has no distribution {column!r}; give column as one of [{listing(shapes)}]."
+            f"{path} has no distribution {column!r}; give column as one of [{listing(candidates)}]."
         )
     pool = Pool(table[column])
     return pool if len(pool.members) > 1 else pool.members[0]
