@@ -1,7 +1,7 @@
 """Plots. Each draws on the matplotlib axes ``ax``, or on new ones, and returns them.
 
-A plot knows a fit as a `surrogates.protocol.Predictor`. This folder may import `studies` and what
-lies below it.
+A plot knows a fit as a `prediction.protocols.Predictor`. This folder may import `calibration` and
+what lies below it.
 """
 
 from .designs import cdfs, clouds, pairing

@@ -1,14 +1,20 @@
 """What all plots share."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from ..prediction.protocols import Predictor, predictor_of, predictors_of
 from ..studies.comparison import named
 from ..support.messages import listing
+
+if TYPE_CHECKING:  # Importing these would load ArviZ.
+    from ..models.aliases import AnyFit, Fits
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -19,13 +25,13 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def text(name: Any) -> str:
+def text(name: object) -> str:
     """A user's name, which matplotlib must not read as mathematics or hide from a legend."""
     literal = str(name).replace("$", r"\$")
-    return " " * literal.startswith("_") + literal
+    return f" {literal}" if literal.startswith("_") else literal
 
 
-def labelled(fits: Any) -> dict[Hashable, Any]:
+def labelled(fits: Fits) -> dict[Hashable, AnyFit]:
     """By their own labels, or else by their methods in words."""
     if isinstance(fits, Mapping):
         return named(fits)
@@ -33,16 +39,16 @@ def labelled(fits: Any) -> dict[Hashable, Any]:
     return {words.get(label, label): fit for label, fit in named(fits).items()}
 
 
-def shown(fit: Any, output: Any) -> Predictor:
+def shown_predictor(fit: AnyFit, output: Hashable | None) -> Predictor:
     """The output of this name; by default the first, or a distribution's median."""
-    several = predictors_of(fit)
+    predictors = predictors_of(fit)
     if output is None:
-        output = 0.5 if several.is_distribution else next(iter(several.by_output))
+        output = 0.5 if predictors.is_distribution else next(iter(predictors.by_output))
     return predictor_of(fit, output)
 
 
-def response_label(fit: Any, output: Any) -> str:
-    name = shown(fit, output).name
+def response_label(fit: AnyFit, output: Hashable | None) -> str:
+    name = shown_predictor(fit, output).name
     return f"{float(name):.0%} quantile" if predictors_of(fit).is_distribution else text(name)
 
 
@@ -55,6 +61,6 @@ def pick(name: Hashable | None, options: Collection[Hashable], kind: str) -> Has
     return next(iter(options)) if name is None else name
 
 
-def band(ax: Axes, x: Any, table: pd.DataFrame, label: Any, **style: Any) -> None:
+def band(ax: Axes, x: ArrayLike, table: pd.DataFrame, label: Hashable, **style: Any) -> None:
     (line,) = ax.plot(x, table["mean"], label=text(label), **style)
     ax.fill_between(x, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, lw=0)

@@ -1,7 +1,7 @@
 """Plots of designs."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -11,26 +11,35 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from ..distributions.distribution import Distribution, vertices
-from ..distributions.joint import boxes
+from ..distributions.joint import JointDistribution, boxes
 from ..inputs.columns import is_table
-from ..inputs.runs import as_runs
+from ..inputs.runs import Runs, as_runs
+from ..support.aliases import Table
 from ._common import axes, pick, text
 
 
+class FrozenDistribution(Protocol):
+    """One of SciPy's, such as ``scipy.stats.norm(0, 1)``."""
+
+    def ppf(self, q: Any, /) -> Any: ...
+
+
 def cdfs(
-    design: pd.DataFrame | Sequence[Distribution],
+    design: Table | Iterable[Distribution | FrozenDistribution],
     name: Hashable | None = None,
     *,
     ax: Axes | None = None,
 ) -> Axes:
     """The CDFs of a list of distributions, or of a table's column, coloured by their means."""
-    runs = as_runs(design if is_table(design) else {"value": list(design)})
-    name, ax = pick(name, runs.distributions, "distribution input"), axes(ax)
+    runs = _as_runs(design)
+    name = pick(name, runs.distributions, "distribution input")
+    ax = axes(ax)
     mus = sorted(runs.distributions[name], key=Distribution.mean)
-    low, high = min(mu.support()[0] for mu in mus), max(mu.support()[1] for mu in mus)
-    key = ScalarMappable(Normalize(mus[0].mean(), mus[-1].mean()), "viridis")
-    ax.figure.colorbar(key, ax=ax, label=f"mean of {text(name)}")
-    for mu, colour in zip(mus, key.to_rgba(np.array([mu.mean() for mu in mus]))):
+    low = min(mu.support()[0] for mu in mus)
+    high = max(mu.support()[1] for mu in mus)
+    colours = ScalarMappable(Normalize(mus[0].mean(), mus[-1].mean()), "viridis")
+    ax.figure.colorbar(colours, ax=ax, label=f"mean of {text(name)}")
+    for mu, colour in zip(mus, colours.to_rgba(np.array([mu.mean() for mu in mus]))):
         p, q = vertices(mu)
         ax.plot([low, *q, high], [0, *p, 1], color=colour, lw=1)
     ax.set(xlabel=text(name), ylabel="cumulative probability")
@@ -38,7 +47,7 @@ def cdfs(
 
 
 def pairing(
-    design: pd.DataFrame,
+    design: Table,
     x: Hashable | None = None,
     name: Hashable | None = None,
     *,
@@ -49,36 +58,42 @@ def pairing(
     x = pick(x, [*runs.numbers, *runs.of_kind("category")], "numeric input or category")
     name = pick(name, runs.distributions, "distribution input")
     q = np.array([mu.ppf([0.05, 0.25, 0.5, 0.75, 0.95]) for mu in runs.distributions[name]]).T
-    ax, at = axes(ax), runs[x]
+    ax = axes(ax)
+    positions = runs[x]
     if x not in runs.numbers:
-        levels = pd.Categorical(at.tolist())
-        at = levels.codes.astype(float)
+        levels = pd.Categorical(positions.tolist())
+        positions = levels.codes.astype(float)
         ax.set_xticks(range(len(levels.categories)), [*map(text, levels.categories)])
-    if not (at % 1).any() and len(np.unique(at)) < len(at):  # Side by side, not on top.
+    if not (positions % 1).any() and len(np.unique(positions)) < len(
+        positions
+    ):  # Side by side, not on top.
         if x in runs.numbers:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        at = at + 0.6 * (
-            pd.Series(q[2]).groupby(at).rank(method="first", pct=True).to_numpy() - 0.5
-        )
-    ax.vlines(at, q[0], q[4], color="C0", lw=0.7)
-    ax.vlines(at, q[1], q[3], color="C0", lw=2.5)
-    ax.plot(at, q[2], "o", color="black", ms=3)
+        ranks = pd.Series(q[2]).groupby(positions).rank(method="first", pct=True).to_numpy()
+        positions = positions + 0.6 * (ranks - 0.5)
+    ax.vlines(positions, q[0], q[4], color="C0", lw=0.7)
+    ax.vlines(positions, q[1], q[3], color="C0", lw=2.5)
+    ax.plot(positions, q[2], "o", color="black", ms=3)
     ax.set(xlabel=text(x), ylabel=f"{text(name)}: median, 50% and 90% range")
     return ax
 
 
 def clouds(
-    design: Any,
+    design: Table | Iterable[JointDistribution],
     name: Hashable | None = None,
     coordinates: Sequence[Hashable] | None = None,
     *,
     ax: Axes | None = None,
 ) -> Axes:
     """Joint distributions on two of their ``coordinates``: the first ten, each with its mean."""
-    runs = as_runs(design if is_table(design) else {"value": list(design)})
-    name, ax = pick(name, runs.of_kind("joint distribution"), "joint distribution"), axes(ax)
+    runs = _as_runs(design)
+    name = pick(name, runs.of_kind("joint distribution"), "joint distribution")
+    ax = axes(ax)
     names = runs[name][0].names
-    shown = [names.index(pick(own, names, "coordinate")) for own in coordinates or names[:2]]
+    shown = [
+        names.index(pick(coordinate, names, "coordinate"))
+        for coordinate in coordinates or names[:2]
+    ]
     if len(shown) != 2:
         raise ValueError("coordinates takes two names.")
     for label, mu in zip(runs.index[:10], runs[name]):
@@ -96,3 +111,10 @@ def clouds(
     ax.set(xlabel=text(names[shown[0]]), ylabel=text(names[shown[1]]))
     ax.legend(fontsize="small", ncols=2)
     return ax
+
+
+def _as_runs(design: Table | Iterable[object]) -> Runs:
+    """Distributions without a table become its only column."""
+    if is_table(design):
+        return as_runs(design)
+    return as_runs({"value": list(cast(Iterable[object], design))})

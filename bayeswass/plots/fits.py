@@ -1,7 +1,9 @@
 """Plots of fits. ``fits`` is one fit, a list, or a dict by label, and ``output`` names one."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,27 +12,37 @@ from matplotlib.axes import Axes
 from ..prediction.protocols import Predictor, predictor_of, predictors_of
 from ..studies.comparison import unseen
 from ..support import checks
-from ._common import axes, band, labelled, pick, response_label, shown, text
+from ..support.aliases import Responses, Table
+from ._common import axes, band, labelled, pick, response_label, shown_predictor, text
+
+if TYPE_CHECKING:  # Importing these would load ArviZ.
+    from ..models.aliases import AnyFit, Fits
 
 _MISS: dict[str, Any] = {"marker": "x", "color": "red", "s": 36, "lw": 1.2, "zorder": 3}
 
 
 def loo(
-    fits: Any, level: float = 0.95, *, output: Hashable | None = None, ax: Axes | None = None
+    fits: Fits, level: float = 0.95, *, output: Hashable | None = None, ax: Axes | None = None
 ) -> Axes:
     """Leave-one-out errors, with their intervals, against the response. Misses are crossed."""
-    fits, ax = labelled(fits), axes(ax)
+    fits = labelled(fits)
+    ax = axes(ax)
     for i, (label, fit) in enumerate(fits.items()):
-        y, mean, lower, upper, missed = _left_out(shown(fit, output), level)
-        at = y + 0.004 * np.ptp(y) * (i - (len(fits) - 1) / 2)  # Side by side, not on top.
-        label = (
-            text(label) + f": {missed.sum()} of {len(y)} missed" + " (crossed)" * bool(missed.any())
-        )
-        (dots,) = ax.plot(at, mean - y, "o", ms=3, label=label)
+        y, mean, lower, upper, missed = _left_out(shown_predictor(fit, output), level)
+        positions = y + 0.004 * np.ptp(y) * (i - (len(fits) - 1) / 2)  # Side by side, not on top.
+        legend = f"{text(label)}: {missed.sum()} of {len(y)} missed"
+        if missed.any():
+            legend += " (crossed)"
+        (dots,) = ax.plot(positions, mean - y, "o", ms=3, label=legend)
         ax.vlines(
-            at, lower - y, upper - y, dots.get_color(), lw=1, alpha=min(0.6, 60 / len(y) + 0.1)
+            positions,
+            lower - y,
+            upper - y,
+            dots.get_color(),
+            lw=1,
+            alpha=min(0.6, 60 / len(y) + 0.1),
         )
-        ax.scatter(at[missed], (mean - y)[missed], **_MISS)
+        ax.scatter(positions[missed], (mean - y)[missed], **_MISS)
     ax.axhline(0, color="black", lw=0.8)
     ax.margins(y=0.15)  # Room for the legend.
     ax.set(
@@ -40,11 +52,11 @@ def loo(
     return ax
 
 
-def predicted(fits: Any, *, output: Hashable | None = None, ax: Axes | None = None) -> Axes:
+def predicted(fits: Fits, *, output: Hashable | None = None, ax: Axes | None = None) -> Axes:
     """Leave-one-out predictions against the observed responses."""
     ax = axes(ax)
     for label, fit in labelled(fits).items():
-        y, mean, *_ = _left_out(shown(fit, output), 0.95)
+        y, mean, *_ = _left_out(shown_predictor(fit, output), 0.95)
         ax.plot(y, mean, "o", ms=3, alpha=0.7, label=text(label))
     if _is_wide(y) and mean.min() > 0:
         ax.set(xscale="log", yscale="log")
@@ -59,25 +71,31 @@ def _is_wide(y: np.ndarray) -> bool:
     return bool(y.min() > 0 and y.max() > 8 * np.median(y))
 
 
-def _left_out(surrogate: Predictor, level: float) -> tuple[np.ndarray, ...]:
-    tables = [own.table(checks.level(level)) for own, _ in surrogate.left_out(repeats=True)]
-    y, (mean, _, lower, upper) = surrogate.y, np.concatenate(tables).T[:4]
-    return y, mean, lower, upper, np.maximum(lower - y, y - upper) > 1e-14 * np.abs(y).max()
+def _left_out(predictor: Predictor, level: float) -> tuple[np.ndarray, ...]:
+    """The responses, their predictions and intervals, and whether each interval misses."""
+    level = checks.level(level)
+    tables = [predictive.table(level) for predictive, _ in predictor.left_out(repeats=True)]
+    mean, _, lower, upper = np.concatenate(tables).T[:4]
+    y = predictor.y
+    missed = np.maximum(lower - y, y - upper) > 1e-14 * np.abs(y).max()
+    return y, mean, lower, upper, missed
 
 
-def coverage(fits: Any, X: Any = None, y: Any = None, *, ax: Axes | None = None) -> Axes:
+def coverage(
+    fits: Fits, X: Table | None = None, y: Responses | None = None, *, ax: Axes | None = None
+) -> Axes:
     """How often intervals cover, against their nominal level: on X and y, or by leave-one-out.
 
     Several outputs are pooled.
     """
-    levels, ax = np.append(np.arange(1, 10) / 10, [0.95, 0.99]), axes(ax)
+    levels = np.append(np.arange(1, 10) / 10, [0.95, 0.99])
+    ax = axes(ax)
     for label, fit in labelled(fits).items():
         hits = []
         for pairs in unseen(predictors_of(fit), X, y).values():
             for predictive, truth in pairs:
-                lower, upper = np.transpose(
-                    [predictive.table(own)[:, 2:4] for own in levels], (2, 0, 1)
-                )
+                intervals = [predictive.table(level)[:, 2:4] for level in levels]
+                lower, upper = np.transpose(intervals, (2, 0, 1))
                 hits.append((lower <= truth) & (truth <= upper))
         ax.plot(levels, np.hstack(hits).mean(axis=1), "o-", ms=3, label=text(label))
     ax.plot([0, 1], [0, 1], color="black", lw=0.8)
@@ -86,46 +104,50 @@ def coverage(fits: Any, X: Any = None, y: Any = None, *, ax: Axes | None = None)
     return ax
 
 
-def theta(posterior: Any, mle: Any = None, *, ax: Axes | None = None) -> Axes:
+def theta(posterior: AnyFit, mle: AnyFit | None = None, *, ax: Axes | None = None) -> Axes:
     """The posterior of each theta, with a plug-in estimate marked: by default the MLE."""
-    surrogate = next(iter(predictors_of(posterior).by_output.values()))
-    draws = surrogate.theta()
-    if posterior.method != "nuts" or (
-        mle is not None and predictors_of(mle) and mle.method == "nuts"
-    ):
+    predictor = next(iter(predictors_of(posterior).by_output.values()))
+    draws = predictor.theta()
+    is_sampled = posterior.method == "nuts"
+    if is_sampled and mle is not None:
+        predictors_of(mle)  # Refuses what is not a fit.
+    if not is_sampled or (mle is not None and mle.method == "nuts"):
         raise TypeError("Give the result of sample(), and then optionally that of fit_mle().")
     mle = posterior.model.fit_mle() if mle is None else mle
-    names, ax = list(draws.columns), axes(ax)
-    logs, marks = np.log10(draws.to_numpy()), np.log10(predictor_of(mle).theta()[names].iloc[0])
+    names = list(draws.columns)
+    ax = axes(ax)
+    log_draws = np.log10(draws.to_numpy())
+    log_estimates = np.log10(predictor_of(mle).theta()[names].iloc[0])
     rows = np.arange(len(names))
-    for row, own in zip(rows, logs.T):
-        density, edges = np.histogram(own, bins=40)
-        height, label = row - 0.7 * density / density.max(), "posterior" if row == 0 else None
-        ax.stairs(height, edges, baseline=row, fill=True, color="C1", alpha=0.6, label=label)
-    ax.plot(marks, rows, "D", color="C0", label=mle.method.upper())
+    for row, column in zip(rows, log_draws.T):
+        counts, edges = np.histogram(column, bins=40)
+        tops = row - 0.7 * counts / counts.max()
+        label = "posterior" if row == 0 else None
+        ax.stairs(tops, edges, baseline=row, fill=True, color="C1", alpha=0.6, label=label)
+    ax.plot(log_estimates, rows, "D", color="C0", label=mle.method.upper())
     ax.set_yticks(rows, [text(name) for name in names])
-    unit = ", free of units: larger matters more" * surrogate.geometry.learned
-    ax.set(xlabel=r"$\log_{10}\theta$" + unit, ylim=(len(names) - 0.7, -1.4))
+    xlabel = r"$\log_{10}\theta$"
+    if predictor.geometry.learned:
+        xlabel += ", free of units: larger matters more"
+    ax.set(xlabel=xlabel, ylim=(len(names) - 0.7, -1.4))
     ax.legend(loc="upper left", ncols=2)
     return ax
 
 
 def alpha(
-    fits: Any, name: Hashable | None = None, level: float = 0.95, *, ax: Axes | None = None
+    fits: Fits, name: Hashable | None = None, level: float = 0.95, *, ax: Axes | None = None
 ) -> Axes:
     """The trend's function alpha(h(t)) of a distribution input, with pointwise bands."""
-    fits, tail, ax = labelled(fits), (1 - checks.level(level)) / 2, axes(ax)
+    fits = labelled(fits)
+    tail = (1 - checks.level(level)) / 2
+    ax = axes(ax)
     for label, fit in fits.items():
         alphas = next(iter(predictors_of(fit).by_output.values())).alphas()
         name = pick(name, alphas, "distribution input with a trend")
         t, curves = alphas[name]
         lower, upper = np.quantile(curves, [tail, 1 - tail], axis=0)
-        band(
-            ax,
-            t,
-            pd.DataFrame({"mean": curves.mean(axis=0), "lower": lower, "upper": upper}),
-            label,
-        )
+        table = pd.DataFrame({"mean": curves.mean(axis=0), "lower": lower, "upper": upper})
+        band(ax, t, table, label)
     ax.set(xlabel=text(name), ylabel=rf"$\alpha$, {100 * level:g}% band")
     ax.legend()
     return ax

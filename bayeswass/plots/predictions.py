@@ -1,9 +1,11 @@
 """Plots of what a fit predicts at new runs."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Hashable, Mapping
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +16,23 @@ from ..distributions.distribution import Distribution, barycentre, vertices
 from ..inputs.columns import matched_rows, objects
 from ..inputs.distribution import DistributionInput
 from ..inputs.geometry import Geometry
-from ..prediction.protocols import predictors_of
+from ..prediction.protocols import Predictors, predictors_of
 from ..studies.field_data import read_field_data
 from ..support import checks
-from ._common import axes, band, labelled, pick, response_label, shown, text
+from ..support.aliases import Responses, Table
+from ._common import axes, band, labelled, pick, response_label, shown_predictor, text
+
+if TYPE_CHECKING:  # Importing these would load ArviZ.
+    from ..models.aliases import AnyFit, Fits
 
 _POINTS = 101
 _MOST_CURVES = 10
 
 
 def profile(
-    fits: Any,
+    fits: Fits,
     x: Hashable | None = None,
-    at: Mapping[Hashable, Any] | pd.Series | None = None,
+    at: Mapping[Any, Any] | pd.Series | None = None,
     level: float = 0.95,
     *,
     output: Hashable | None = None,
@@ -38,37 +44,42 @@ def profile(
     distribution moves through barycentres, from the training one of least mean, by way of the held
     one, to that of most.
     """
-    fits, level = labelled(fits), checks.level(level)
+    fits = labelled(fits)
+    level = checks.level(level)
     geometry = predictors_of(next(iter(fits.values()))).geometry
-    runs, fixed = geometry.runs, dict({} if at is None else at)
-    rest = [name for name, kind in runs.kinds.items() if kind.noun in ("distribution", "category")]
-    x = pick(x, [*runs.numbers, *rest], "number, category or distribution")
+    runs = geometry.runs
+    fixed = dict({} if at is None else at)
+    non_numeric = [
+        name for name, kind in runs.kinds.items() if kind.noun in ("distribution", "category")
+    ]
+    x = pick(x, [*runs.numbers, *non_numeric], "number, category or distribution")
     for name in fixed:
         pick(name, runs.columns, "model input")
     held = _central(geometry) | fixed
-    values, places, label = _path(geometry, x, held.pop(x))
+    values, positions, label = _path(geometry, x, held.pop(x))
     new = geometry.read(
-        {name: objects([own] * len(values)) for name, own in held.items()} | {x: values}
+        {name: objects([cell] * len(values)) for name, cell in held.items()} | {x: values}
     )
-    is_discrete, ax = len(values) < _POINTS, axes(ax)
+    is_discrete = len(values) < _POINTS
+    ax = axes(ax)
     for i, (name, fit) in enumerate(fits.items()):
-        parts = shown(fit, output).predictives(new, observed=False)
-        mean, _, lower, upper = np.concatenate([own.table(level) for _, own in parts]).T[:4]
+        chunks = shown_predictor(fit, output).predictives(new, observed=False)
+        tables = [predictive.table(level) for _, predictive in chunks]
+        mean, _, lower, upper = np.concatenate(tables).T[:4]
         if is_discrete:
-            beside = places + 0.08 * (i - (len(fits) - 1) / 2)
-            ax.vlines(
-                beside, lower, upper, ax.plot(beside, mean, "o", label=text(name))[0].get_color()
-            )
+            beside = positions + 0.08 * (i - (len(fits) - 1) / 2)
+            (dots,) = ax.plot(beside, mean, "o", label=text(name))
+            ax.vlines(beside, lower, upper, dots.get_color())
         else:
-            band(ax, places, pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}), name)
+            band(ax, positions, pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}), name)
     if runs.kinds[x].noun == "category":
-        ax.set_xticks(places, [*map(text, values)])
+        ax.set_xticks(positions, [*map(text, values)])
     elif is_discrete:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     elif x in geometry.log:
         ax.set_xscale("log")
     ax.set(xlabel=label, ylabel=f"{response_label(fit, output)}, {100 * level:g}% band")
-    words = "; ".join(f"{text(name)} = {_in_words(own)}" for name, own in held.items())
+    words = "; ".join(f"{text(name)} = {_in_words(cell)}" for name, cell in held.items())
     ax.set_title("\n".join(textwrap.wrap(words, 70, max_lines=3)), fontsize="small")
     ax.legend()
     return ax
@@ -76,32 +87,35 @@ def profile(
 
 def _central(geometry: Geometry) -> dict[Hashable, Any]:
     """For a number the median, kept whole; for any other input, the value nearest to the rest."""
-    some = geometry.runs.take(slice(200))
-    totals = np.sqrt(geometry.by_input(geometry.between(some, some))).sum(axis=2)
-    central = {name: some[name][own.argmin()] for name, own in zip(some.columns, totals)}
+    subset = geometry.runs.take(slice(200))
+    total_distances = np.sqrt(geometry.by_input(geometry.between(subset, subset))).sum(axis=2)
+    central = {
+        name: subset[name][total.argmin()] for name, total in zip(subset.columns, total_distances)
+    }
     for name, values in geometry.runs.numbers.items():
         central[name] = np.quantile(values, 0.5, method="linear" if (values % 1).any() else "lower")
     return central
 
 
 def _path(geometry: Geometry, x: Hashable, middle: Any) -> tuple[np.ndarray, np.ndarray, str]:
-    """Values of the input, their places on the axis, and its label."""
+    """Values of the input, their positions on the axis, and its label."""
     known = geometry.runs[x]
     if geometry.runs.kinds[x].noun == "category":
         levels = objects(list(pd.Categorical(known.tolist()).categories))
         return levels, np.arange(len(levels)), text(x)
     if x in geometry.runs.distributions:
         middle = DistributionInput.read(pd.Series(objects([middle])), x)[0]
-        ends = objects(
-            [min(known, key=Distribution.mean), middle, max(known, key=Distribution.mean)]
-        )
-        shares = np.array(
-            [np.interp(np.linspace(0, 2, _POINTS), range(3), own) for own in np.eye(3)]
-        )
-        mus = objects([barycentre(ends, own) for own in shares.T])
+        lowest = min(known, key=Distribution.mean)
+        highest = max(known, key=Distribution.mean)
+        anchors = objects([lowest, middle, highest])
+        steps = np.linspace(0, 2, _POINTS)
+        hat_functions = np.array([np.interp(steps, range(3), unit) for unit in np.eye(3)])
+        mus = objects([barycentre(anchors, weights) for weights in hat_functions.T])
         return mus, np.array([mu.mean() for mu in mus]), f"mean of {text(x)}"
-    grid = (np.geomspace if x in geometry.log else np.linspace)(known.min(), known.max(), _POINTS)
-    grid = grid if (known % 1).any() else np.unique(grid.round())
+    spaced = np.geomspace if x in geometry.log else np.linspace
+    grid = spaced(known.min(), known.max(), _POINTS)
+    if not (known % 1).any():
+        grid = np.unique(grid.round())
     return grid, grid, text(x)
 
 
@@ -114,55 +128,62 @@ def _in_words(value: Any) -> str:
 
 
 def curves(
-    fit: Any, X: Any, truth: Any = None, level: float = 0.95, *, ax: Axes | None = None
+    fit: AnyFit,
+    X: Table,
+    truth: Responses | None = None,
+    level: float = 0.95,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each of a few runs' outputs as a curve, or its CDF, with a band and the ``truth``."""
-    several = predictors_of(fit)
-    if several.is_single:
+    predictors = predictors_of(fit)
+    if predictors.is_single:
         raise TypeError("This plot needs a fit of several outputs, or of a distribution.")
-    index = several.geometry.read(X).index
+    index = predictors.geometry.read(X).index
     if len(index) > _MOST_CURVES:
         raise ValueError(f"Give at most {_MOST_CURVES} runs to plot, not {len(index)}.")
-    table, ax = fit.predict(X, level), axes(ax)
-    (_cdfs if several.is_distribution else _curves)(ax, several, table, truth)
-    ax.set_ylabel(
-        ("cumulative probability" if several.is_distribution else "response")
-        + f", {100 * level:g}% band"
-    )
+    table = fit.predict(X, level)
+    ax = axes(ax)
+    if predictors.is_distribution:
+        _cdfs(ax, table, truth)
+        quantity = "cumulative probability"
+    else:
+        _curves(ax, predictors, table, truth)
+        quantity = "response"
+    ax.set_ylabel(f"{quantity}, {100 * level:g}% band")
     ax.legend()
     return ax
 
 
-def _cdfs(ax: Axes, several: Any, table: pd.DataFrame, truth: Any) -> None:
+def _cdfs(ax: Axes, table: pd.DataFrame, truth: Responses | None) -> None:
     for label, row in table.iterrows():
-        (line,) = ax.plot(*vertices(row["mean"])[::-1], label=f"run {text(label)}")
+        probabilities, quantiles = vertices(row["mean"])
+        (line,) = ax.plot(quantiles, probabilities, label=f"run {text(label)}")
         p = np.linspace(0, 1, 401)
         ax.fill_betweenx(
             p, row["lower"].ppf(p), row["upper"].ppf(p), color=line.get_color(), alpha=0.25, lw=0
         )
-    for i, mu in enumerate(
-        ()
-        if truth is None
-        else DistributionInput.read(matched_rows(truth, table.index, "truth"), "truth")
-    ):
-        ax.plot(*vertices(mu)[::-1], "k--", lw=0.8, label=None if i else "truth")
+    if truth is not None:
+        mus = DistributionInput.read(matched_rows(truth, table.index, "truth"), "truth")
+        for i, mu in enumerate(mus):
+            probabilities, quantiles = vertices(mu)
+            ax.plot(quantiles, probabilities, "k--", lw=0.8, label="truth" if i == 0 else None)
     ax.set_xlabel("response")
 
 
-def _curves(ax: Axes, several: Any, table: pd.DataFrame, truth: Any) -> None:
-    names = list(several.by_output)
+def _curves(ax: Axes, predictors: Predictors, table: pd.DataFrame, truth: Responses | None) -> None:
+    names = list(predictors.by_output)
     is_numeric = all(isinstance(name, Real) for name in names)
-    places = dict(zip(names, names if is_numeric else range(len(names))))
+    positions: dict[Hashable, Any] = dict(zip(names, names if is_numeric else range(len(names))))
     for label, row in table.iterrows():
-        band(ax, [*places.values()], row.unstack().loc[names], f"run {label}")
+        band(ax, [*positions.values()], row.unstack().loc[names], f"run {label}")
     if truth is not None:
-        known = read_field_data(truth, several, table.index)
-        ax.plot([places[name] for name in known], [*known.values()], "k--", lw=0.8)[0].set_label(
-            "truth"
-        )
+        known = read_field_data(truth, predictors, table.index)
+        lines = ax.plot([positions[name] for name in known], [*known.values()], "k--", lw=0.8)
+        lines[0].set_label("truth")
     if not is_numeric:
         step = len(names) // 12 + 1
         ax.set_xticks(
-            [*places.values()][::step], [*map(text, names[::step])], rotation=30, ha="right"
+            [*positions.values()][::step], [*map(text, names[::step])], rotation=30, ha="right"
         )
     ax.set_xlabel("output")

@@ -1,7 +1,9 @@
 """Plots of calibrations and of Sobol indices."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,20 +13,27 @@ from matplotlib.ticker import MaxNLocator
 from ..distributions.distribution import as_distribution
 from ._common import axes, band, pick, text
 
+if TYPE_CHECKING:  # Importing it would load ArviZ.
+    from ..calibration.result import Calibration
+
 
 def calibration(
-    result: Any,
+    result: Calibration,
     name: Hashable | None = None,
     level: float = 0.95,
     *,
     truth: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """An unknown's prior and posterior: densities for a number, CDF bands for a distribution."""
+    """An unknown's prior and posterior: densities for a number, CDF bands for a distribution.
+
+    ``truth`` is a value of the unknown: a number, a level, or a distribution, perhaps SciPy's.
+    """
     from ..calibration.result import unknowns  # It loads ArviZ.
 
     draws = unknowns(result)
-    name, ax = pick(name, draws, "calibrated input"), axes(ax)
+    name = pick(name, draws, "calibrated input")
+    ax = axes(ax)
     prior, posterior, levels = draws[name]
     if levels:
         shares = (
@@ -61,7 +70,8 @@ def calibration(
 
 def sobol(indices: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The result of `bayeswass.sobol` as bars with their intervals."""
-    ax, rows = axes(ax), np.arange(len(indices))
+    ax = axes(ax)
+    rows = np.arange(len(indices))
     for kind, shift in (("first", -0.19), ("total", 0.19)):
         ax.barh(rows + shift, indices[kind], height=0.36, label=kind)
         ax.hlines(rows + shift, indices[f"{kind}_lower"], indices[f"{kind}_upper"], color="black")
@@ -90,14 +100,16 @@ def region(
     """
     if "implausibility" not in matched or matched.empty:
         raise ValueError("This plot needs a result of history_match in which some runs are left.")
-    ranges, table = matched.attrs.get("ranges", {}), matched[::-1]
+    ranges = matched.attrs.get("ranges", {})
+    table = matched[::-1]
     names = list(ranges or table.columns.drop("implausibility"))
     names.sort(key=lambda name: len(set(table[name])) == 1)  # Those with one value come last.
     x = pick(x, names, "varying input")
     others = [name for name in names if name != x and (name == y or len(set(table[name])) > 1)]
     y = pick(y, [*others, "implausibility"], "varying input")
-    ax, places = axes(ax), []
-    for name, axis, limit in ((x, ax.xaxis, ax.set_xlim), (y, ax.yaxis, ax.set_ylim)):
+    ax = axes(ax)
+    positions = []
+    for name, axis, set_limits in ((x, ax.xaxis, ax.set_xlim), (y, ax.yaxis, ax.set_ylim)):
         column = table[name]
         axis.set_label_text(("mean of " if column.dtype == object else "") + text(name))
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -106,12 +118,12 @@ def region(
         elif column.dtype == object:
             column = column.map(lambda mu: np.ravel(mu.mean())[0])
         elif ranges.get(name):
-            limit(np.add(ranges[name], np.ptp(ranges[name]) * np.array([-0.03, 0.03])))
+            set_limits(np.add(ranges[name], np.ptp(ranges[name]) * np.array([-0.03, 0.03])))
         if table[name].dtype.kind == "i":
             axis.set_major_locator(MaxNLocator(integer=True))
-        places.append(column)
+        positions.append(column)
     dots = ax.scatter(
-        places[0], places[1], 8, table["implausibility"], cmap="viridis_r", vmin=0, lw=0
+        positions[0], positions[1], 8, table["implausibility"], cmap="viridis_r", vmin=0, lw=0
     )
     ax.figure.colorbar(dots, ax=ax, label="implausibility")
     if "share" in matched.attrs:
