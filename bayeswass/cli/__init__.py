@@ -8,10 +8,12 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeAlias
 
 from .. import __version__
+
+_AddArgument: TypeAlias = Callable[..., argparse.Action]
 
 _SPACE = """\
 The space is a TOML file with a table for each input:
@@ -41,10 +43,16 @@ The space is a TOML file with a table for each input:
 """
 
 
-class _Given(argparse.Action):
+class _StoreAndNote(argparse.Action):
     """Stores a value and notes that it was given, since --auto chooses only the rest."""
 
-    def __call__(self, parser: Any, options: Any, value: Any, flag: Any = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        options: argparse.Namespace,
+        value: object,
+        flag: str | None = None,
+    ) -> None:
         setattr(options, self.dest, value)
         options.given = [*getattr(options, "given", []), self.dest]
 
@@ -62,15 +70,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bayeswass {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, **options: Any) -> Any:
-        own = commands.add_parser(
+    def command(name: str, purpose: str, **options: Any) -> _AddArgument:
+        subparser = commands.add_parser(
             name, help=purpose, description=purpose, allow_abbrev=False, **options
         )
         if name != "predict":
-            own.add_argument("--seed", type=int, help="makes the result repeatable")
-        return own.add_argument
+            subparser.add_argument("--seed", type=int, help="makes the result repeatable")
+        return subparser.add_argument
 
-    def run_file(add: Any) -> None:
+    def add_reading_arguments(add: _AddArgument) -> None:
         add("runs", metavar="RUNS", help="a .csv or .xlsx file of runs")
         add("--sheet", help="the workbook's sheet, if several hold numbers")
         add("--encoding", help="the file's code page, such as cp1251")
@@ -82,7 +90,7 @@ def _parser() -> argparse.ArgumentParser:
             help="for curves that stop short of 0 or 1",
         )
 
-    def new_runs(add: Any) -> None:
+    def add_writing_arguments(add: _AddArgument) -> None:
         add("--out", metavar="RUNS", help="a .csv or .xlsx file (default: CSV on standard output)")
         add("--response", action="append", metavar="NAME", help="add an empty column to fill in")
         add("--force", action="store_true", help="replace an existing file")
@@ -91,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command("design", "choose the runs to make", epilog=_SPACE, formatter_class=raw)
     add("space", metavar="SPACE", help="a TOML file, as below")
     add("-n", "--runs", type=int, required=True, metavar="N", help="the number of runs")
-    new_runs(add)
+    add_writing_arguments(add)
     add(
         "--criterion",
         choices=["maximin", "minimax", "phi_p", "energy", "lattice"],
@@ -119,7 +127,7 @@ def _parser() -> argparse.ArgumentParser:
     ]:
         add(
             flag,
-            action=_Given,
+            action=_StoreAndNote,
             type=str.lower,
             choices=choices,
             default=default,
@@ -135,13 +143,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--knots", type=int, help="knots of the linear trend (default: as the runs allow)")
     add(
         "--noise",
-        action=_Given,
+        action=_StoreAndNote,
         default="none",
         help="none (default), estimate, varying, a standard error, or a column of them",
     )
     add(
         "--draws",
-        action=_Given,
+        action=_StoreAndNote,
         type=int,
         default=1000,
         help="for each of four chains (default: 1000)",
@@ -154,13 +162,13 @@ def _parser() -> argparse.ArgumentParser:
         help="a column that is no input; may be repeated",
     )
     add("--skip-missing", action="store_true", help="leave out runs with no response")
-    run_file(add)
+    add_reading_arguments(add)
 
     add = command("predict", "write mean, sd, lower and upper as CSV on standard output")
     add("fit", metavar="FIT", help="a saved fit")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--observed", action="store_true", help="add the noise of a new observation")
-    run_file(add)
+    add_reading_arguments(add)
 
     add = command("suggest", "choose the next runs", epilog=_SPACE, formatter_class=raw)
     add("fit", metavar="FIT", help="a saved fit")
@@ -178,7 +186,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="RUNS",
         help="failed or pending runs; of a file with responses, those that lack one",
     )
-    new_runs(add)
+    add_writing_arguments(add)
 
     add = command("report", "write one HTML page of diagnostics, with MLE beside posterior")
     add("fit", metavar="FIT", help="a saved fit")
@@ -202,13 +210,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say(
-                "warning", commands.reworded(message)
+                "warning", commands.in_flags(message)
             )
             try:
                 getattr(commands, options.command)(options)
                 sys.stdout.flush()
             except (ValueError, TypeError, MemoryError) as error:
-                _say("error", commands.reworded(error))
+                _say("error", commands.in_flags(error))
                 return 1
     except BrokenPipeError:  # The reader, such as head, has all that it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,12 +1,15 @@
 """What each command does."""
 
+from __future__ import annotations
+
 import re
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,57 +27,62 @@ from ..prediction.protocols import predictors_of
 from ..spaces.space import Space
 from ..support import checks
 from ..support.atomic import replacing
-from ..support.messages import listing
+from ..support.messages import Option, Phrase, listing, worded
 from ..support.progress import progress
 
-_FLAGS = "sampler|transform|metric|output|noise|trend|kernel|tails|sheet|encoding|decimal"
+if TYPE_CHECKING:
+    from ..models.aliases import AnyFit
+
 _STUDIES = 10
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".toml")
 _NO_INPUT = re.compile(r"(?i)se|std[ _]?err(or)?|standard[ _]error|run|id|index|seed")
 
 
-def reworded(message: object) -> str:
-    """The library's remedies, such as ``noise="estimate"``, as the flags that apply them."""
-    text = re.sub(rf"""\b({_FLAGS})=(?:["']([\w.,-]+)["'])?""", r"--\1 \2", str(message))
-    if not text.startswith("Cannot read"):  # Only the reader counts rows as a spreadsheet does.
-        text = re.sub(r"\b([Rr])ow(s? [\d'])", r"\1un\2", text)
-    text = re.sub(r"^(Column .*)drop it\.", r"\1pass it to --ignore.", text)
-    text = text.replace('with astype("category")', "by heading it 'name (category)'")
-    text = text.replace("let emulate choose the model", "pass --auto").replace(
-        "of log=", "of --log"
-    )
-    headers = "Give it in columns headed like 'name cdf(1.5)', 'name q(0.5)' or 'name bin(1 to 2)'."
-    return re.sub("Bare numbers could be.*", headers, text).replace("--noise None", "--noise none")
+def in_flags(message: object) -> object:
+    """An error or a warning, with remedies such as ``noise="estimate"`` put as flags."""
+    return worded(message, _for_command_line)
+
+
+def _for_command_line(remedy: Option | Phrase) -> str:
+    if isinstance(remedy, Phrase):
+        return remedy.command_line
+    if remedy.value is ...:
+        return f"--{remedy.name}"
+    value = "none" if remedy.value is None else remedy.value
+    return f"--{remedy.name} {value}"
 
 
 def design(options: Namespace) -> None:
     space = _space(options)
-    _hand_out(
-        bw.design.lh_type(space, options.runs, options.criterion, seed=_seed(options)), options
-    )
+    runs = bw.design.lh_type(space, options.runs, options.criterion, seed=_seed(options))
+    _write_new_runs(runs, options)
 
 
 def suggest(options: Namespace) -> None:
-    result, space, avoid, output = bw.load(options.fit), _space(options), None, options.output
-    several = predictors_of(result)
+    result = bw.load(options.fit)
+    space = _space(options)
+    predictors = predictors_of(result)
+    avoid = None
     if options.avoid:
         if options.out:
-            _output(options.out, options.avoid, ())
-        avoid = bw.read_runs(options.avoid, [*several.geometry.inputs, *several.by_output])
-        if responses := [name for name in several.by_output if name in avoid]:
+            _destination(options.out, options.avoid, ())
+        avoid = bw.read_runs(options.avoid, [*predictors.geometry.inputs, *predictors.by_output])
+        if responses := [name for name in predictors.by_output if name in avoid]:
             avoid = avoid[avoid[responses].isna().any(axis=1)]
-    if output is not None and several.is_distribution:
+    output = options.output
+    if output is not None and predictors.is_distribution:
         output = float(output)
     runs = bw.suggest(
         result, space, options.runs, options.goal, _seed(options), avoid=avoid, output=output
     )
-    _hand_out(runs, options)
+    _write_new_runs(runs, options)
 
 
 def fit(options: Namespace) -> None:
-    out, seed = _output(options.out, options.runs, _TABLES), _seed(options)
+    out = _destination(options.out, options.runs, _TABLES)
+    seed = _seed(options)
     X, y, noise = _training(options)
-    settings = {
+    settings: dict[str, Any] = {
         "kernel": options.kernel,
         "trend": options.trend,
         "metric": options.metric,
@@ -86,50 +94,59 @@ def fit(options: Namespace) -> None:
         if "draws" in given:
             raise ValueError("--auto chooses the number of draws itself; leave --draws out.")
         settings = {name: value for name, value in settings.items() if name in given}
-    rest = {"knots": options.knots, "separable": options.separable or None, "log": options.log}
-    settings |= {name: value for name, value in rest.items() if value is not None}
+    optional = {"knots": options.knots, "separable": options.separable or None, "log": options.log}
+    settings |= {name: value for name, value in optional.items() if value is not None}
+    result: AnyFit
     if options.auto:
         result = bw.emulate(
             X, y, method=options.method, seed=seed, sampler=options.sampler, **settings
         )
     else:
-        model: Any = (bw.MultiOutputGP if has_several(y) else bw.WassersteinGP)(X, y, **settings)
-        is_sampled = options.method == "nuts"
-        result = (
-            model.sample(options.draws, seed=seed, sampler=options.sampler)
-            if is_sampled
-            else getattr(model, f"fit_{options.method}")()
-        )
+        model_class = bw.MultiOutputGP if has_several(y) else bw.WassersteinGP
+        model = model_class(X, y, **settings)
+        if options.method == "nuts":
+            result = model.sample(options.draws, seed=seed, sampler=options.sampler)
+        elif options.method == "map":
+            result = model.fit_map()
+        else:
+            result = model.fit_mle()
     result.save(out)
     print(result)
 
 
-def _training(options: Namespace) -> tuple[pd.DataFrame, Any, Any]:
+def _training(
+    options: Namespace,
+) -> tuple[pd.DataFrame, pd.DataFrame | pd.Series, pd.Series | float | str | None]:
     """The inputs, the responses and the noise."""
     responses = list(dict.fromkeys(options.response))
     table = _read(options, [*responses, *options.ignore, options.noise, *(options.log or [])])
     noise = _noise(options.noise, table)
-    others = [*responses, *options.ignore, *([options.noise] if noise == "column" else [])]
-    if missing := [name for name in others if name not in table.columns]:
-        raise ValueError(
-            f"{options.runs} has no column {listing(missing)}; it has "
-            f"{listing(table.columns, 12)}."
-            + " --noise takes none, estimate, varying, a number or a column."
-            * (options.noise in missing)
-        )
+    non_inputs = [*responses, *options.ignore]
+    if noise == "column":
+        non_inputs.append(options.noise)
+    if missing := [name for name in non_inputs if name not in table.columns]:
+        present = listing(table.columns, 12)
+        message = f"{options.runs} has no column {listing(missing)}; it has {present}."
+        if options.noise in missing:
+            message += " --noise takes none, estimate, varying, a number or a column."
+        raise ValueError(message)
     for name in responses:
-        if (empty := table[name].isna()).any():
-            rows = f"{name!r} is empty in row {listing(table.index[empty])}"
+        empty = table[name].isna()
+        if empty.any():
+            problem = f"{name!r} is empty in run {listing(table.index[empty])}"
             if not options.skip_missing:
-                raise ValueError(f"{rows}. Fill it in, or pass --skip-missing.")
-            checks.warn(f"{rows}; those runs are left out.")
+                raise ValueError(f"{problem}. Fill it in, or pass --skip-missing.")
+            checks.warn(f"{problem}; those runs are left out.")
             table = table[~empty]
         if not holds_objects(table[name]):
             finite(table[name], f"The response {name!r}")
-    X = table.drop(columns=others)
-    errors = [f"{name} se" for name in responses]
-    if doubtful := [name for name in X.columns if _NO_INPUT.fullmatch(str(name)) or name in errors]:
-        checks.warn(f"{listing(doubtful)} is taken for an input; see --ignore and --noise.")
+    X = table.drop(columns=non_inputs)
+    error_columns = [f"{name} se" for name in responses]
+    suspects = [
+        name for name in X.columns if _NO_INPUT.fullmatch(str(name)) or name in error_columns
+    ]
+    if suspects:
+        checks.warn(f"{listing(suspects)} is taken for an input; see --ignore and --noise.")
     y = table[responses if len(responses) > 1 else responses[0]]
     return X, y, table[options.noise] if noise == "column" else noise
 
@@ -148,7 +165,7 @@ def report(options: Namespace) -> None:
     from .report import page
 
     result = bw.load(options.fit)
-    out = _output(
+    out = _destination(
         options.out or Path(options.fit).with_suffix(".html"), options.fit, (*_TABLES, ".nc")
     )
     html = page(result, Path(options.fit).name, _seed(options))
@@ -159,13 +176,16 @@ def report(options: Namespace) -> None:
 
 def demo(options: Namespace) -> None:
     print("The first use compiles for about half a minute; later ones do not.", file=sys.stderr)
-    rng, scores = np.random.default_rng(_seed(options) or 0), []
+    rng = np.random.default_rng(_seed(options) or 0)
+    scores = []
     space = bw.Space({"x": bw.Interval(0, 1), "mu": bw.DistributionSpace(0, 1, tau=3)})
     with progress("Studies", _STUDIES) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # The chains are short.
         for _ in range(_STUDIES):
-            X, new = space.sample(20, rng), space.sample(200, rng)
-            y, truth = (list(map(bw.simulators.function_ii, t["x"], t["mu"])) for t in (X, new))
+            X = space.sample(20, rng)
+            new = space.sample(200, rng)
+            y = list(map(bw.simulators.function_ii, X["x"], X["mu"]))
+            truth = list(map(bw.simulators.function_ii, new["x"], new["mu"]))
             model = bw.WassersteinGP(X, y, metric="learned")
             # A stream of its own: how much of it is used depends on the version of the sampler.
             posterior = model.sample(100, 2, rng.spawn(1)[0], False, tune=80)
@@ -183,18 +203,20 @@ def _space(options: Namespace) -> Space:
     taken = [str(name).lower() for name in space]
     if clashes := [name for name in options.response or [] if name.lower() in taken]:
         raise ValueError(f"The response {clashes[0]!r} is already the name of an input.")
-    if options.out and _output(options.out, options.space, ()).exists() and not options.force:
+    if options.out and _destination(options.out, options.space, ()).exists() and not options.force:
         raise ValueError(f"{options.out} exists, and may hold results; pass --force to replace it.")
     return space
 
 
-def _hand_out(table: pd.DataFrame, options: Namespace) -> None:
+def _write_new_runs(table: pd.DataFrame, options: Namespace) -> None:
     """Distributions that share no grid are put on one, so that any program can read them."""
     for name, mus in as_runs(table).distributions.items():
-        levels, values = (np.unique(np.concatenate(own)) for own in zip(*map(vertices, mus)))
-        if min(len(levels), len(values)) > len(LEVELS):
+        probabilities, quantiles = zip(*map(vertices, mus))
+        n_probabilities = len(np.unique(np.concatenate(probabilities)))
+        n_quantiles = len(np.unique(np.concatenate(quantiles)))
+        if min(n_probabilities, n_quantiles) > len(LEVELS):
             table[name] = [
-                bw.Distribution.from_quantiles(LEVELS, own) for own in quantile_table(mus)
+                bw.Distribution.from_quantiles(LEVELS, row) for row in quantile_table(mus)
             ]
     table[options.response or []] = np.nan
     if options.out:
@@ -207,30 +229,32 @@ def _seed(options: Namespace) -> int | None:
     return None if options.seed is None else checks.count(options.seed, "--seed", 0)
 
 
-def _noise(text: str, table: pd.DataFrame) -> Any:
-    try:
+def _noise(text: str, table: pd.DataFrame) -> float | str | None:
+    """The model's ``noise``, or "column" if the text must be the name of one."""
+    with suppress(ValueError):
         return float(text)
-    except ValueError:
-        words = {"none": None, "estimate": "estimate"} | (
-            {} if text in table else {"varying": "varying"}
-        )
-        return words.get(text.lower(), "column")
+    word = text.lower()
+    if word == "none":
+        return None
+    if word == "estimate" or (word == "varying" and text not in table):
+        return word
+    return "column"
 
 
 def _read(options: Namespace, expected: Sequence[Hashable]) -> pd.DataFrame:
     """Unlabelled runs are numbered from 1, for messages."""
-    how = {name: getattr(options, name) for name in ("sheet", "encoding", "decimal", "tails")}
-    table = bw.read_runs(options.runs, expected, **how)
+    reading = {name: getattr(options, name) for name in ("sheet", "encoding", "decimal", "tails")}
+    table = bw.read_runs(options.runs, expected, **reading)
     return table.set_axis(table.index + 1) if isinstance(table.index, pd.RangeIndex) else table
 
 
-def _output(path: str | Path, source: str, foreign: Sequence[str]) -> Path:
+def _destination(path: str | Path, source: str, refused_suffixes: Sequence[str]) -> Path:
     """Refuse a hopeless or harmful destination before the work, not after."""
     out = Path(path).expanduser()
     if not out.parent.is_dir() or out.is_dir():
         raise ValueError(f"Cannot write {path}: give a file name in a folder that exists.")
     if out.exists() and out.samefile(Path(source).expanduser()):
         raise ValueError(f"Writing {path} would replace the file being read; give another --out.")
-    if out.suffix.lower() in foreign:
+    if out.suffix.lower() in refused_suffixes:
         raise ValueError(f"{path} is a name for another kind of file; give another --out.")
     return out

@@ -2,34 +2,40 @@
 
 import base64
 import io
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from importlib.resources import files
 from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import __version__, plots
+from ..models.aliases import AnyFit
 from ..prediction.protocols import Predictor, predictor_of, predictors_of
 from ..studies.comparison import compare
 
-_MOST_PROFILES, _MOST_OUTPUTS = 6, 6
-_SHOWN = ["median", "lower", "upper", "ess_bulk", "r_hat"]
+_MOST_PROFILES = 6
+_MOST_OUTPUTS = 6
+_POSTERIOR_COLUMNS = ["median", "lower", "upper", "ess_bulk", "r_hat"]
 
 
-def page(fit: Any, title: str, seed: int | None) -> str:
+def page(fit: AnyFit, title: str, seed: int | None) -> str:
     """The fit beside the other kind, which is computed here from the same model."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         predictors_of(fit).check()
         plug_in = fit.model.fit_mle() if fit.method == "nuts" else fit
         posterior = fit if fit.method == "nuts" else fit.model.sample(seed=seed)
-        fits, outputs = {plug_in.method.upper(): plug_in, "posterior": posterior}, _outputs(fit)
+        fits = {plug_in.method.upper(): plug_in, "posterior": posterior}
+        outputs = _outputs(fit)
         verdicts = [_verdict(predictor_of(fit, name), label) for name, label in outputs.items()]
-        scores, figures = compare(fits), _figures(fits, outputs)
+        scores = compare(fits)
+        figures = _figures(fits, outputs)
         leading = {
             f"Each run's {label}, predicted from the other runs": _image(
                 plots.predicted, fit, output=name
@@ -39,12 +45,11 @@ def page(fit: Any, title: str, seed: int | None) -> str:
     runs = {}
     for name, label in outputs.items():
         runs[label] = predictor_of(fit, name).y
-        for kind, own in fits.items():
-            table = _left_out(predictor_of(own, name))
-            runs |= {
-                f"{kind} {column}" + f" of {label}" * (len(outputs) > 1): table[column]
-                for column in table
-            }
+        suffix = f" of {label}" if len(outputs) > 1 else ""
+        for method, method_fit in fits.items():
+            table = _left_out(predictor_of(method_fit, name))
+            for column in table:
+                runs[f"{method} {column}{suffix}"] = table[column]
     estimates = plug_in.summary().rename(columns={"estimate": plug_in.method.upper()})
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
@@ -52,66 +57,65 @@ def page(fit: Any, title: str, seed: int | None) -> str:
         version=__version__,
         verdicts=verdicts,
         model=[line.strip() for line in repr(fit.model).splitlines()],
-        headlines=[line for own in fits.values() for line in _headlines(own)],
+        headlines=[*_headlines(plug_in), *_headlines(posterior)],
         warnings=dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning),
         scores=scores,
-        parameters=estimates.join(posterior.summary()[_SHOWN], how="right"),
+        parameters=estimates.join(posterior.summary()[_POSTERIOR_COLUMNS], how="right"),
         runs=pd.DataFrame(runs).set_axis(fit.model.X.index),
         leading=leading,
         figures=figures,
     )
 
 
-def _headlines(fit: Any) -> list[str]:
+def _headlines(fit: AnyFit) -> list[str]:
     """One for each component."""
     return repr(fit).splitlines()[: len(getattr(fit, "components", [fit]))]
 
 
-def _outputs(fit: Any) -> dict[Any, str]:
+def _outputs(fit: AnyFit) -> dict[Hashable, str]:
     """Those to show, with their labels."""
-    several = predictors_of(fit)
-    if several.is_distribution:
+    predictors = predictors_of(fit)
+    if predictors.is_distribution:
         return {level: f"{level:.0%} quantile" for level in (0.1, 0.5, 0.9)}
-    names = list(several.by_output)
-    return {name: str(name) for name in names[:: -(-len(names) // _MOST_OUTPUTS)]}
+    names = list(predictors.by_output)
+    step = math.ceil(len(names) / _MOST_OUTPUTS)
+    return {name: str(name) for name in names[::step]}
 
 
-def _left_out(surrogate: Predictor) -> pd.DataFrame:
-    tables = [own.table(0.95) for own, _ in surrogate.left_out(repeats=True)]
-    return pd.DataFrame(np.concatenate(tables), columns=surrogate.columns)
+def _left_out(predictor: Predictor) -> pd.DataFrame:
+    tables = [predictive.table(0.95) for predictive, _ in predictor.left_out(repeats=True)]
+    return pd.DataFrame(np.concatenate(tables), columns=predictor.columns)
 
 
-def _verdict(surrogate: Predictor, label: str) -> str:
-    table, y = _left_out(surrogate), surrogate.y
+def _verdict(predictor: Predictor, label: str) -> str:
+    table = _left_out(predictor)
+    y = predictor.y
     if not np.ptp(y):
         return f"The {label} is the same in every run."
     r2 = 1 - np.mean((y - table["mean"]) ** 2) / y.var()
     covered = np.mean(np.maximum(table["lower"] - y, y - table["upper"]) <= 1e-14 * np.abs(y).max())
-    grades = {
-        0.95: "predicts {} well",
-        0.75: "predicts {} fairly well",
-        0.5: "predicts {} only roughly",
-    }
-    grade = next((words for least, words in grades.items() if r2 >= least), "predicts {} poorly")
-    chance = 2 * np.sqrt(0.95 * 0.05 / len(surrogate.geometry.runs))
-    honest = "so they are too narrow" if covered < 0.95 - chance else "which is as it should be"
-    advice = " Add runs or replicates, or look for a missing input." * int(r2 < 0.75)
+    grades = {0.95: "well", 0.75: "fairly well", 0.5: "only roughly"}
+    grade = next((words for least, words in grades.items() if r2 >= least), "poorly")
+    margin = 2 * np.sqrt(0.95 * 0.05 / len(predictor.geometry.runs))
+    judgement = "so they are too narrow" if covered < 0.95 - margin else "which is as it should be"
+    advice = " Add runs or replicates, or look for a missing input." if r2 < 0.75 else ""
     return (
-        f"This fit {grade.format(label)}: its leave-one-out R² is {min(r2, 0.999):.3f}. Its 95% "
-        f"intervals hold {covered:.0%} of the responses, {honest}.{advice}"
+        f"This fit predicts {label} {grade}: its leave-one-out R² is {min(r2, 0.999):.3f}. "
+        f"Its 95% intervals hold {covered:.0%} of the responses, {judgement}.{advice}"
     )
 
 
-def _figures(fits: dict[str, Any], outputs: dict[Any, str]) -> dict[str, str]:
+def _figures(fits: dict[str, AnyFit], outputs: dict[Hashable, str]) -> dict[str, str]:
     plug_in, posterior = fits.values()
-    several = predictors_of(posterior)
-    runs, X = several.geometry.runs, posterior.model.X
+    predictors = predictors_of(posterior)
+    runs = predictors.geometry.runs
+    X = posterior.model.X
     figures = {
         f"Leave-one-out errors in {label}": _image(plots.loo, fits, output=name)
         for name, label in outputs.items()
     }
     figures["Leave-one-out coverage against the nominal level"] = _image(plots.coverage, fits)
-    if several.is_single:
+    if predictors.is_single:
         figures["The posterior of theta, with the plug-in estimate"] = _image(
             plots.theta, posterior, plug_in
         )
@@ -122,15 +126,16 @@ def _figures(fits: dict[str, Any], outputs: dict[Any, str]) -> dict[str, str]:
         figures[f"The training distributions of {name}"] = _image(plots.cdfs, X, name)
     for name in runs.of_kind("joint distribution"):
         figures[f"The first training distributions of {name}"] = _image(plots.clouds, X, name)
-    for name in predictor_of(plug_in).alphas() if several.is_single else ():
-        figures[f"alpha: what each value of {name} adds to the trend"] = _image(
-            plots.alpha, fits, name
-        )
+    if predictors.is_single:
+        for name in predictor_of(plug_in).alphas():
+            caption = f"alpha: what each value of {name} adds to the trend"
+            figures[caption] = _image(plots.alpha, fits, name)
     return figures
 
 
-def _image(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
-    figure, buffer = Figure(figsize=(5.2, 3.6), layout="constrained"), io.BytesIO()
+def _image(plot: Callable[..., Axes], *arguments: Any, **options: Any) -> str:
+    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
     plot(*arguments, **options, ax=figure.subplots())
+    buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
