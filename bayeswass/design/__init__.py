@@ -3,8 +3,8 @@
 It may import `spaces` and what lies below it.
 """
 
-from .mixed import extend, lh_type
-from .scores import criteria
-from .shapes import distributions
+from .distribution_designs import distributions
+from .mixed_designs import extend, lh_type
+from .scoring import criteria
 
 __all__ = ["criteria", "distributions", "extend", "lh_type"]

@@ -13,33 +13,37 @@ import numpy as np
 from ..support.compiling import compiled
 from ..support.progress import progress
 from ..support.threads import parallel, spawn
-from .metric import Metric, fill_row, metric, powers
-from .units import Scaled
+from .mixed_distance import Layout, fill_row, lay_out, powers
+from .scaling import Scaled
 
 _STAGES = 24
 _MOST_PAIRINGS = 50_000
 
 
 def pair(runs: Scaled, p: float, q: float, rng: np.random.Generator, show: bool) -> np.ndarray:
-    """The order of each input but the numbers, (inputs, runs), that best parts the runs."""
+    """The order of each input but the numbers, (inputs, runs), that best separates the runs."""
     held = 0 if len(runs.x) else 1  # One base design stays as it is.
-    n, count = runs.n, len(runs.others) + len(runs.mus)
+    n = runs.n
+    count = len(runs.others) + len(runs.mus)
     free = count - held
     if free < 1:
         return np.tile(np.arange(n), (count, 1))
     if math.factorial(n) ** free <= _MOST_PAIRINGS and n ** (free + 1) <= 256:
-        return _exhaustive(metric(runs, p, q, nodes=2000), free)
+        return _exhaustive(lay_out(runs, p, q, nodes=2000), free)
     inputs = range(len(runs.x) + held, len(runs.x) + count)
-    return anneal(metric(runs, p, q), inputs, rng, "Pairing", show).which
+    return anneal(lay_out(runs, p, q), inputs, rng, "Pairing", show).which
 
 
-def _exhaustive(runs: Metric, free: int) -> np.ndarray:
+def _exhaustive(runs: Layout, free: int) -> np.ndarray:
     """Try every pairing. Ties in the smallest distance go to the next smallest, and so on."""
     inputs, n = runs.which.shape
     shape = (n,) * (free + 1)
     cells = np.indices(shape).reshape(free + 1, -1)  # Every run that a pairing can hold.
     table = powers(runs._replace(x=runs.x.take(cells[0], axis=1), which=cells[-inputs:].copy()))
-    orders = np.array([*product([tuple(range(n))], *[[*permutations(range(n))]] * free)])
+    identity = tuple(range(n))
+    orders = np.array(
+        [(identity, *free_orders) for free_orders in product(permutations(identity), repeat=free)]
+    )
     chosen = np.ravel_multi_index(tuple(orders.transpose(1, 0, 2)), shape)
     i, j = np.triu_indices(n, 1)
     distances = np.sort(table[chosen[:, i], chosen[:, j]], axis=1)
@@ -47,13 +51,13 @@ def _exhaustive(runs: Metric, free: int) -> np.ndarray:
 
 
 def anneal(
-    runs: Metric,
+    runs: Layout,
     inputs: Sequence[int],
     rng: np.random.Generator,
     label: str,
     show: bool,
     first: int = 0,
-) -> Metric:
+) -> Layout:
     """Rearrange these inputs (numeric ones count first) among the runs from ``first`` on.
 
     Columns of ``x`` beyond the number of runs are spare values, which may be swapped in.
@@ -66,7 +70,7 @@ def anneal(
     moves = max(min(3000 * max(n - first, 10) * len(inputs), 1e9 / work), 24 * (n - first))
     starts = 4 if moves * work < 3e8 else 2
 
-    def start(rng: np.random.Generator) -> tuple[float, Metric]:
+    def start(rng: np.random.Generator) -> tuple[float, Layout]:
         return _chain(runs, np.array(inputs), first, int(moves / _STAGES) + 1, rng, advance)
 
     with progress(label, starts * _STAGES, show) as advance:
@@ -74,37 +78,39 @@ def anneal(
 
 
 def _chain(
-    runs: Metric,
+    runs: Layout,
     inputs: np.ndarray,
     first: int,
     moves: int,
     rng: np.random.Generator,
     advance: Callable[[], None],
-) -> tuple[float, Metric]:
+) -> tuple[float, Layout]:
     runs = _copy(runs)
     for c in inputs:
-        rng.shuffle([*runs.x, *runs.which][c][first:])
+        column = runs.x[c] if c < len(runs.x) else runs.which[c - len(runs.x)]
+        rng.shuffle(column[first:])
     best = -np.inf, runs
     for stage in range(_STAGES + 1):
         table = powers(runs)
         np.fill_diagonal(table, np.inf)
         table[:first, :first] = np.inf
         floored = np.maximum(table, 1e-290)
-        value = table.min() if runs.p else 1 / np.sum(1 / floored)
-        if value > best[0]:
-            best = value, _copy(runs)
+        score = table.min() if runs.p else 1 / np.sum(1 / floored)
+        if score > best[0]:
+            best = score, _copy(runs)
         if stage < _STAGES:
             done = stage / (_STAGES - 1)
             exponent = 8 * 8**done
             squarings = max(round(math.log2(exponent / runs.q)), 0) if runs.p else 0
-            scale, heat = np.median(floored[first:].min(axis=1)), 0.04**done
+            scale = np.median(floored[first:].min(axis=1))
+            temperature = 0.04**done
             draws = rng.random((moves, 5))
-            _exchange(table, *runs, inputs, first, scale, squarings, heat, draws)
+            _exchange(table, *runs, inputs, first, scale, squarings, temperature, draws)
             advance()
     return best
 
 
-def _copy(runs: Metric) -> Metric:
+def _copy(runs: Layout) -> Layout:
     return runs._replace(x=runs.x.copy(), which=runs.which.copy())
 
 
@@ -122,12 +128,15 @@ def _exchange(
     first: int,
     scale: float,
     squarings: int,
-    heat: float,
+    temperature: float,
     draws: np.ndarray,
 ) -> None:
     """One move for each row of ``draws``. ``energy`` arrives as the powers of the distances."""
-    n, ceiling = len(energy), 10 ** (280 / 2**squarings)
-    sums, trial, total, peak = np.empty(n), np.empty((2, n)), 0.0, np.inf
+    n = len(energy)
+    ceiling = 10 ** (280 / 2**squarings)
+    sums = np.empty(n)
+    trial = np.empty((2, n))
+    total, peak = 0.0, np.inf
     for i in range(n):
         _to_energy(energy[i], scale, squarings, ceiling)
     for move in range(len(draws)):
@@ -139,12 +148,14 @@ def _exchange(
             peak = total
         c = inputs[int(draws[move, 0] * len(inputs))]
         slots = (x.shape[1] if c < len(x) else n) - first
-        a, b = first + int(draws[move, 1] * (n - first)), first + int(draws[move, 2] * (n - first))
+        a = first + int(draws[move, 1] * (n - first))
+        b = first + int(draws[move, 2] * (n - first))
         a = a if sums[a] > sums[b] else b  # The more crowded of two.
         b = first + (a - first + 1 + int(draws[move, 3] * (slots - 1))) % slots
         _swap(x, which, c, a, b)
-        change, changed = 0.0, 2 if b < n else 1
-        allowed = -heat * math.log(1 - draws[move, 4]) * total / (n - first)
+        change = 0.0
+        changed = 2 if b < n else 1
+        allowed = -temperature * math.log(1 - draws[move, 4]) * total / (n - first)
         for k in range(changed):
             change -= _sum(energy[b if k else a])
         for k in range(changed):

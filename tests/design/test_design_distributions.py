@@ -13,8 +13,8 @@ from strategies import quick
 
 import bayeswass as bw
 from bayeswass import design
-from bayeswass.design import ascent, descent
-from bayeswass.design.goal import Goal
+from bayeswass.design import coordinate_descent, quantile_ascent
+from bayeswass.design.objective import Objective
 from bayeswass.distributions.distances import pack
 from bayeswass.spaces.parts import histograms
 
@@ -154,7 +154,9 @@ def test_the_gradient_of_algorithm_1_matches_finite_differences(p, tolerance):
         return bw.wasserstein(histograms(UNIT, m[None])[0], nu, p)
 
     gradient = np.zeros(10)
-    descent.add_gradient(gradient, masses, pack([nu]).pieces, 0, float(p), distance(masses), 1.0)
+    coordinate_descent.add_gradient(
+        gradient, masses, pack([nu]).pieces, 0, float(p), distance(masses), 1.0
+    )
     moves = np.eye(10) - masses
     expected = np.array([np.log(distance(masses + 1e-8 * m) / distance(masses)) for m in moves])
     assert np.abs(moves @ gradient - expected / 1e-8).max() < tolerance * np.ptp(gradient)
@@ -162,9 +164,9 @@ def test_the_gradient_of_algorithm_1_matches_finite_differences(p, tolerance):
 
 def test_algorithm_1_alone_finds_the_best_three_runs():
     masses = np.random.default_rng(0).dirichlet(np.full(10, 5.0), 3)
-    goal = Goal(3.0, 2.0, -np.inf, [], np.empty(0))
+    goal = Objective(3.0, 2.0, -np.inf, [], np.empty(0))
     for _ in range(3):
-        loss = descent.descend(masses, goal, goal.exponents(10, 1000, 40))
+        loss = coordinate_descent.descend(masses, goal, goal.exponents(10, 1000, 40))
         found = pairwise(histograms(UNIT, masses)).min()
         assert np.exp(-loss) == pytest.approx(found)
         masses = masses.repeat(2, axis=1) / 2
@@ -178,8 +180,8 @@ def test_the_projections_match_scipy(seed, tau, spread):
     values, weights, cap = rng.normal(0.1, spread, 12), rng.uniform(0.01, 1, 12), tau / 12
     shift = brentq(lambda s: (values - s).clip(0, cap).sum() - 1, -1e3, 1e3, xtol=1e-14)
     masses, heights = values.copy(), values.copy()
-    descent.project(masses, cap)
-    ascent._isotonic(heights, weights, np.empty((3, 12)))
+    coordinate_descent.project(masses, cap)
+    quantile_ascent._isotonic(heights, weights, np.empty((3, 12)))
     assert masses == pytest.approx((values - shift).clip(0, cap), abs=1e-11)
     assert heights == pytest.approx(isotonic_regression(values, weights=weights).x.clip(0, 1))
 

@@ -14,7 +14,7 @@ from strategies import quick
 import bayeswass as bw
 from bayeswass import design
 from bayeswass.design import exchange
-from bayeswass.design.numeric import fill_gaps
+from bayeswass.design.numeric_designs import fill_gaps
 
 SHAPES = bw.DistributionSpace(0, 1, tau=3)
 UNIT = bw.Space({"x": bw.Interval(0, 1), "mu": SHAPES})
@@ -88,9 +88,9 @@ def test_the_projections_are_the_base_designs(d, k, n, orders, seed):
     shapes = {f"mu{i}": bw.DistributionSpace(1, 2 + i) for i in range(k)}
     space = bw.Space(shapes | numbers)
     base = space.sample(n, seed)
-    own = {"numeric": base} if numbers else {}
-    own["distributions"] = {name: base[name] for name in shapes}
-    X = design.lh_type(space, n, "maximin", *orders, seed=seed, **own)
+    given = {"numeric": base} if numbers else {}
+    given["distributions"] = {name: base[name] for name in shapes}
+    X = design.lh_type(space, n, "maximin", *orders, seed=seed, **given)
     assert list(X) == list(space)
     pd.testing.assert_frame_equal(X[list(numbers)], base[list(numbers)], check_exact=True)
     for name in shapes:

@@ -1,7 +1,7 @@
 """Designs over numbers and distributions together: new ones, and more runs for an old one."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Mapping
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -12,26 +12,40 @@ from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_un
 from ..spaces.pool import Pool
 from ..spaces.space import Space, as_space, check_varies, completed, varying
 from ..support import checks
+from ..support.aliases import Table
 from ..support.messages import listing
-from . import columns, shapes, units
-from . import numeric as numbers
+from . import (
+    balanced_levels,
+    candidate_sets,
+    distribution_designs,
+    numeric_designs,
+    scaling,
+    validation,
+)
+from .aliases import (
+    Columns,
+    Criterion,
+    Distributions,
+    DistributionsByInput,
+    NumericDesign,
+    NumericMethod,
+    SpaceLike,
+)
 from .exchange import anneal, pair
-from .metric import metric
-
-ByInput: TypeAlias = Iterable[Distribution] | Mapping[Any, Any] | pd.DataFrame | None
-Columns = dict[Hashable, Any]
+from .mixed_distance import lay_out
+from .validation import DISTRIBUTION_PARTS
 
 
 def lh_type(
-    space: Space,
+    space: SpaceLike,
     n: int,
-    criterion: str = "maximin",
+    criterion: Criterion = "maximin",
     p: float = 2,
     q: float = 2,
     *,
-    numeric: Any = "maximin",
-    distributions: ByInput = None,
-    pool: ByInput = None,
+    numeric: NumericMethod | NumericDesign = "maximin",
+    distributions: DistributionsByInput | None = None,
+    pool: DistributionsByInput | None = None,
     seed: checks.Seed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
@@ -65,40 +79,82 @@ def lh_type(
     DataFrame
         A row for each run and a column for each input, in the space's units.
     """
-    space, n, rng = as_space(space), units.run_count(n), np.random.default_rng(seed)
+    space = as_space(space)
+    n = validation.run_count(n)
+    rng = np.random.default_rng(seed)
     p, q = checks.order(p, "p"), checks.order(q, "q")
     check_varies(space)
     if _is_region(pool):
-        return _within(space, n, criterion, pool, {}, rng)
-    ranges = units.ranges(space)
-    values = _own_numbers(ranges, n, numeric) | _own_distributions(space, n, distributions)
+        return _within_region(space, n, criterion, pool, {}, rng)
+    ranges = scaling.numeric_inputs(space)
+    values = _given_numbers(ranges, n, numeric) | _given_distributions(space, n, distributions)
     values |= _base_designs(space, values, n, criterion, q, pool, {}, rng, progressbar)
     if isinstance(numeric, str):
         levels = np.tile(np.linspace(0, 1, n), (len(ranges), 1))
-        if criterion in shapes.SELECTED:  # These stand for the space, so they keep off its edges.
+        if criterion in distribution_designs.REPRESENTATIVE:
+            # These stand for the space, so they keep off its edges.
             levels[:] = (np.arange(n) + 0.5) / n
         if numeric == "maximin":  # The search should know which runs will share a whole number.
             whole = _from_unit(varying(ranges, Integer), dict(zip(ranges, levels)), {}, rng)
-            for name, own in whole.items():
-                levels[[*ranges].index(name)] = to_unit(ranges[name], own)
-        x = numbers.base_design(numeric, levels, p, rng, progressbar)
+            for name, integers in whole.items():
+                levels[list(ranges).index(name)] = to_unit(ranges[name], integers)
+        x = numeric_designs.base_design(numeric, levels, p, rng, progressbar)
         values |= _from_unit(ranges, dict(zip(ranges, x)), {}, rng)
-    orders = pair(units.scaled(space, values, n), p, q, rng, progressbar)
+    orders = pair(scaling.scaled(space, values, n), p, q, rng, progressbar)
     return _table(space, values, orders, n)
 
 
+@overload
 def extend(
-    design: Any,
-    space: Space | DistributionSpace | Pool,
+    design: Table,
+    space: SpaceLike,
     n: int,
-    criterion: str = "maximin",
+    criterion: Criterion = ...,
+    p: float = ...,
+    q: float | None = ...,
+    *,
+    pool: DistributionsByInput | None = ...,
+    seed: checks.Seed = ...,
+    progressbar: bool = ...,
+) -> pd.DataFrame: ...
+@overload
+def extend(
+    design: Distributions,
+    space: DistributionSpace,
+    n: int,
+    criterion: Criterion = ...,
+    p: float = ...,
+    q: float | None = ...,
+    *,
+    pool: DistributionsByInput | None = ...,
+    seed: checks.Seed = ...,
+    progressbar: bool = ...,
+) -> list[Distribution]: ...
+@overload
+def extend(
+    design: Distributions,
+    space: Pool,
+    n: int,
+    criterion: Criterion = ...,
+    p: float = ...,
+    q: float | None = ...,
+    *,
+    pool: DistributionsByInput | None = ...,
+    seed: checks.Seed = ...,
+    progressbar: bool = ...,
+) -> list[Any]: ...  # Of Distribution or of JointDistribution, as the pool's members are.
+def extend(
+    design: Table | Distributions,
+    space: SpaceLike | DistributionSpace | Pool,
+    n: int,
+    criterion: Criterion = "maximin",
     p: float = 2,
     q: float | None = None,
     *,
-    pool: ByInput = None,
+    pool: DistributionsByInput | None = None,
     seed: checks.Seed = None,
     progressbar: bool = True,
-) -> Any:
+) -> pd.DataFrame | list[Any]:
     """Add ``n`` runs to a design, away from its runs and from one another.
 
     Parameters
@@ -114,30 +170,32 @@ def extend(
         The old runs as they were, then the new ones. Columns that are not inputs, such as a
         response, are missing in the new rows. The index counts on from its largest integer.
     """
-    inputs, old, p, q = units.checked_design(design, space, p, q, least=1)
-    first, rng = units.length(old), np.random.default_rng(seed)
-    n, ranges = units.run_count(n, 1, first), units.ranges(inputs)
+    inputs, old, p, q = validation.checked_design(design, space, p, q, least=1)
+    first = validation.length(old)
+    rng = np.random.default_rng(seed)
+    n = validation.run_count(n, 1, first)
+    ranges = scaling.numeric_inputs(inputs)
     if _is_region(pool):
-        return _joined(design, _within(inputs, n, criterion, pool, old, rng))
+        return _joined(design, _within_region(inputs, n, criterion, pool, old, rng))
     new = _base_designs(inputs, {}, n, criterion, q, pool, old, rng, progressbar)
-    if isinstance(space, units.SHAPES):
-        return [mu for part in (old, new) for column in part.values() for mu in column]
+    if isinstance(space, DISTRIBUTION_PARTS):
+        return [mu for columns in (old, new) for column in columns.values() for mu in column]
     # There is a candidate value for every gap, and the search picks among them.
     x = np.empty((len(ranges), first + max(n, first - 1)))
     for row, (name, part) in zip(x, ranges.items()):
         taken = to_unit(part, old[name])
-        row[:] = np.append(taken, numbers.fill_gaps(taken, len(row) - first))
-    both: Columns = {name: [*old[name], *new[name]] for name in new}
-    both |= {
+        row[:] = np.append(taken, numeric_designs.fill_gaps(taken, len(row) - first))
+    all_runs: Columns = {name: [*old[name], *new[name]] for name in new}
+    all_runs |= {
         name: from_unit(part, row[: first + n]) for (name, part), row in zip(ranges.items(), x)
     }
-    runs = metric(units.scaled(inputs, both, first + n), p, q)._replace(x=x)
+    runs = lay_out(scaling.scaled(inputs, all_runs, first + n), p, q)._replace(x=x)
     runs = anneal(runs, range(len(varying(inputs))), rng, "Pairing", progressbar, first)
     new |= _from_unit(ranges, dict(zip(ranges, runs.x[:, first : first + n])), old, rng)
     return _joined(design, _table(inputs, new, runs.which[:, first:] - first, n))
 
 
-def _joined(design: Any, added: pd.DataFrame) -> pd.DataFrame:
+def _joined(design: Table | Distributions, added: pd.DataFrame) -> pd.DataFrame:
     frame = as_frame(design)
     labels = [label for label in frame.index if isinstance(label, int | np.integer)]
     added.index = (added.index + max(labels, default=len(frame) - 1) + 1).rename(frame.index.name)
@@ -145,16 +203,21 @@ def _joined(design: Any, added: pd.DataFrame) -> pd.DataFrame:
     return table.astype(dict.fromkeys(added.select_dtypes("category"), "category"))
 
 
-def _is_region(pool: Any) -> bool:
+def _is_region(pool: object) -> bool:
     return isinstance(pool, pd.DataFrame) and "implausibility" in pool
 
 
-def _within(
-    space: Space, n: int, criterion: str, region: Any, earlier: Columns, rng: np.random.Generator
+def _within_region(
+    space: Space,
+    n: int,
+    criterion: Criterion,
+    region: pd.DataFrame,
+    earlier: Columns,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
-    checks.choice(criterion, "criterion", shapes.CRITERIA)
-    candidates = units.columns(space, region, "pool")
-    chosen = columns.rows(varying(space), n, criterion, candidates, earlier, rng)
+    checks.choice(criterion, "criterion", distribution_designs.CRITERIA)
+    candidates = validation.checked_columns(space, region, "pool")
+    chosen = candidate_sets.select_runs(varying(space), n, criterion, candidates, earlier, rng)
     return completed(space, {name: region[name].to_numpy()[chosen] for name in varying(space)}, n)
 
 
@@ -162,7 +225,7 @@ def _from_unit(
     ranges: Columns, unit: Columns, earlier: Columns, rng: np.random.Generator
 ) -> Columns:
     return {
-        name: columns.whole_numbers(part, unit[name], earlier.get(name, np.empty(0)), rng)
+        name: balanced_levels.whole_numbers(part, unit[name], earlier.get(name, np.empty(0)), rng)
         if isinstance(part, Integer)
         else from_unit(part, unit[name])
         for name, part in ranges.items()
@@ -173,68 +236,77 @@ def _base_designs(
     space: Space,
     given: Columns,
     n: int,
-    criterion: str,
+    criterion: Criterion,
     order: float,
-    pool: ByInput,
+    pool: DistributionsByInput | None,
     earlier: Columns,
     rng: np.random.Generator,
     show: bool,
 ) -> Columns:
     """For the categories, and the distribution inputs not ``given``; all are checked first."""
-    checks.choice(criterion, "criterion", shapes.CRITERIA)
+    checks.choice(criterion, "criterion", distribution_designs.CRITERIA)
     pools = _by_input(space, pool, "pool")
-    plans = {
-        name: shapes.plan(part, n, criterion, order, pools.get(name), rng, earlier.get(name, ()))
-        for name, part in varying(space, units.SHAPES).items()
+    searches = {
+        name: distribution_designs.plan(
+            part, n, criterion, order, pools.get(name), rng, earlier.get(name, ())
+        )
+        for name, part in varying(space, DISTRIBUTION_PARTS).items()
         if name not in given
     }
-    made = {name: plan(show, None) for name, plan in plans.items()}
+    made = {name: search(show, None) for name, search in searches.items()}
     choices = varying(space, Choice).items()
     return made | {
-        name: columns.levels(part, n, earlier.get(name, ()), rng) for name, part in choices
+        name: balanced_levels.categories(part, n, earlier.get(name, ()), rng)
+        for name, part in choices
     }
 
 
-def _by_input(space: Space, value: ByInput, label: str) -> dict[Hashable, list[Any]]:
-    names = [*varying(space, units.SHAPES)]
-    if value is None:
+def _by_input(
+    space: Space, given: DistributionsByInput | None, label: str
+) -> dict[Hashable, list[Any]]:
+    names = [*varying(space, DISTRIBUTION_PARTS)]
+    if given is None:
         return {}
-    if is_table(value) and not isinstance(value, Mapping):
-        value = as_frame(value)
-    if isinstance(value, pd.DataFrame) and any(name in value for name in names):
-        value = {name: value[name] for name in names if name in value}
-    if not isinstance(value, Mapping | pd.DataFrame):
+    columns: Any = as_frame(given) if is_table(given) and not isinstance(given, Mapping) else given
+    if isinstance(columns, pd.DataFrame) and any(name in columns for name in names):
+        columns = {name: columns[name] for name in names if name in columns}
+    if not isinstance(columns, Mapping | pd.DataFrame):
         if len(names) != 1:
             raise ValueError(
                 f"The space has {len(names)} distribution inputs, so {label} must be a dict from "
                 "an input's name to its list."
             )
-        value = {names[0]: value}
-    if unknown := [name for name in value if name not in names]:
+        columns = {names[0]: columns}
+    if unknown := [name for name in columns if name not in names]:
         raise ValueError(
             f"{label} names {listing(unknown)}, but the distribution inputs are [{listing(names)}]."
         )
-    return {name: units.listed(space[name], value[name], f"{label}[{name!r}]") for name in value}
+    return {
+        name: validation.checked_distributions(space[name], columns[name], f"{label}[{name!r}]")
+        for name in columns
+    }
 
 
-def _own_distributions(space: Space, n: int, given: ByInput) -> Columns:
-    own = _by_input(space, given, "distributions")
-    for name, column in own.items():
+def _given_distributions(space: Space, n: int, given: DistributionsByInput | None) -> Columns:
+    columns = _by_input(space, given, "distributions")
+    for name, column in columns.items():
         if len(column) != n:
             raise ValueError(f"distributions has {len(column)} for {name!r}; it needs n = {n}.")
-        units.check_inside(space[name], column, f"distributions[{name!r}]")
-    return own
+        validation.check_inside(space[name], column, f"distributions[{name!r}]")
+    return columns
 
 
-def _own_numbers(ranges: dict[Hashable, Interval | Integer], n: int, given: Any) -> Columns:
+def _given_numbers(
+    ranges: dict[Hashable, Interval | Integer], n: int, given: NumericMethod | NumericDesign
+) -> Columns:
     """The user's numeric design, checked; nothing if ``given`` names a method."""
     d = len(ranges)
     if isinstance(given, str):
-        checks.choice(given, "numeric", numbers.METHODS)
-        if given == "sphere_packing" and d > numbers.MOST_LATTICE_INPUTS:
+        checks.choice(given, "numeric", numeric_designs.METHODS)
+        if given == "sphere_packing" and d > numeric_designs.MOST_LATTICE_INPUTS:
             raise ValueError(
-                f"A sphere packing takes up to {numbers.MOST_LATTICE_INPUTS} numeric inputs, not "
-                f"{d}. Use numeric='maxpro'."
+                f"A sphere packing takes up to {numeric_designs.MOST_LATTICE_INPUTS} numeric "
+                f"inputs, not {d}. Use numeric='maxpro'."
             )
         return {}
     if not d:
@@ -244,16 +316,17 @@ def _own_numbers(ranges: dict[Hashable, Interval | Integer], n: int, given: Any)
         if array.shape != (n, d) and (d, array.shape) != (1, (n,)):
             raise ValueError(f"numeric must have shape {(n, d)}, but has {array.shape}.")
         given = dict(zip(ranges, array.reshape(n, d).T))
-    own = units.columns(Space(ranges), given)
-    for name, column in own.items():
+    columns = validation.checked_columns(Space(ranges), given)
+    for name, column in columns.items():
         if len(column) != n:
             raise ValueError(f"numeric has {len(column)} rows; it needs n = {n}.")
-        units.check_inside(ranges[name], column, f"numeric[{name!r}]")
-    return own | {name: own[name].astype(int) for name in varying(ranges, Integer)}
+        validation.check_inside(ranges[name], column, f"numeric[{name!r}]")
+    return columns | {name: columns[name].astype(int) for name in varying(ranges, Integer)}
 
 
 def _table(space: Space, values: Columns, orders: np.ndarray, n: int) -> pd.DataFrame:
     paired = {
-        name: [values[name][i] for i in order] for name, order in zip(units.paired(space), orders)
+        name: [values[name][i] for i in order]
+        for name, order in zip(scaling.paired_inputs(space), orders)
     }
     return completed(space, values | paired, n)

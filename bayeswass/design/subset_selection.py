@@ -1,21 +1,21 @@
-"""Designs that are chosen among candidates, each of which is a row of features.
+"""Designs that are chosen among candidates, each of which is a row of coordinates.
 
-Distances are the features' power means, so quantiles as features give W_p.
+Distances are the coordinates' power means, so quantiles as coordinates give W_p.
 """
-
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
+from .aliases import Criterion
+
 _SWEEPS = 8
 _LATTICE_DIMENSIONS, _GENERATORS = 4, 200
 
 
 def choose(
-    criterion: str,
+    criterion: Criterion,
     n: int,
     candidates: np.ndarray,
     target: np.ndarray,
@@ -29,11 +29,12 @@ def choose(
     Candidates repeat only once all of them have been used.
     """
     if n >= len(candidates):
-        rounds, rest = divmod(n, len(candidates))
-        more: Any = (
-            choose(criterion, rest, candidates, target, earlier, p, exponent, rng) if rest else []
-        )
-        return np.append(np.tile(np.arange(len(candidates)), rounds), more).astype(int)
+        rounds, remainder = divmod(n, len(candidates))
+        places = np.tile(np.arange(len(candidates)), rounds)
+        if remainder:
+            extra = choose(criterion, remainder, candidates, target, earlier, p, exponent, rng)
+            places = np.append(places, extra)
+        return places.astype(int)
     to_earlier = distances(candidates, earlier, p)
     if criterion == "lattice":
         return _lattice(n, candidates, target, to_earlier, rng)
@@ -42,16 +43,17 @@ def choose(
         return _cover(n, distances(candidates, target, p), served, rng)
     among = distances(candidates, candidates, p)
     if criterion == "energy":
-        pull = (n + len(earlier)) * distances(candidates, target, p).mean(axis=1)
-        return _exchange(n, -among, pull - to_earlier.sum(axis=1), rng)
+        attraction = (n + len(earlier)) * distances(candidates, target, p).mean(axis=1)
+        return _exchange(n, -among, attraction - to_earlier.sum(axis=1), rng)
     chosen = _farthest(n, among, to_earlier.min(axis=1, initial=np.inf), rng)
-    scale = (
-        np.median(np.partition(among[chosen], len(among) // n - 1, axis=1)[:, len(among) // n - 1])
-        or 1.0
-    )
+    rank = len(among) // n - 1  # Each run stands for about this many other candidates.
+    scale = np.median(np.partition(among[chosen], rank, axis=1)[:, rank]) or 1.0
     power = min(exponent, 30.0)
-    pairs, own = ((scale / np.maximum(own, 1e-6 * scale)) ** power for own in (among, to_earlier))
-    return _exchange(n, pairs, own.sum(axis=1), rng, chosen)
+
+    def repulsion(gaps: np.ndarray) -> np.ndarray:
+        return (scale / np.maximum(gaps, 1e-6 * scale)) ** power
+
+    return _exchange(n, repulsion(among), repulsion(to_earlier).sum(axis=1), rng, chosen)
 
 
 def distances(a: np.ndarray, b: np.ndarray, p: float) -> np.ndarray:
@@ -67,9 +69,11 @@ def _farthest(n: int, among: np.ndarray, gaps: np.ndarray, rng: np.random.Genera
     """Each in turn is the furthest from all before it."""
     chosen = []
     for _ in range(n):
-        chosen.append(
-            int((gaps if np.isfinite(gaps).any() else among[rng.integers(len(among))]).argmax())
-        )
+        if np.isfinite(gaps).any():
+            farthest = gaps.argmax()
+        else:  # There is no run yet, so measure from a random candidate.
+            farthest = among[rng.integers(len(among))].argmax()
+        chosen.append(int(farthest))
         gaps = np.minimum(gaps, among[chosen[-1]])
         gaps[chosen] = -1
     return np.array(chosen)
@@ -77,18 +81,18 @@ def _farthest(n: int, among: np.ndarray, gaps: np.ndarray, rng: np.random.Genera
 
 def _exchange(
     n: int,
-    pairs: np.ndarray,
-    own: np.ndarray,
+    pair_costs: np.ndarray,
+    single_costs: np.ndarray,
     rng: np.random.Generator,
     start: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Lower the sum of the chosen candidates' own costs, and of their pairs', one run at a time."""
-    chosen = rng.permutation(len(own))[:n] if start is None else start
+    """Lower the sum of the chosen candidates' costs, alone and in pairs, one run at a time."""
+    chosen = rng.permutation(len(single_costs))[:n] if start is None else start
     for _ in range(_SWEEPS):
         before = chosen.copy()
         for i in range(n):
             others = np.delete(chosen, i)
-            costs = own + pairs[others].sum(axis=0)
+            costs = single_costs + pair_costs[others].sum(axis=0)
             costs[others] = np.inf
             chosen[i] = costs.argmin()
         if (chosen == before).all():
@@ -125,21 +129,28 @@ def _lattice(
 ) -> np.ndarray:
     """The candidates nearest to a Korobov lattice in the ranks of the target's main components."""
     centre = target.mean(axis=0)
-    _, sizes, axes = np.linalg.svd(target - centre, full_matrices=False)
-    weights, axes = sizes[:_LATTICE_DIMENSIONS] / (sizes[0] or 1.0), axes[:_LATTICE_DIMENSIONS]
+    _, singular_values, axes = np.linalg.svd(target - centre, full_matrices=False)
+    weights = singular_values[:_LATTICE_DIMENSIONS] / (singular_values[0] or 1.0)
+    axes = axes[:_LATTICE_DIMENSIONS]
     scores = zip(axes @ (candidates - centre).T, np.sort(axes @ (target - centre).T))
     ranks = np.column_stack(
-        [np.interp(own, known, (rankdata(known) - 0.5) / len(known)) for own, known in scores]
+        [np.interp(score, known, (rankdata(known) - 0.5) / len(known)) for score, known in scores]
     )
 
     def points(generator: int) -> np.ndarray:
         return np.outer(np.arange(n), [pow(int(generator), j, n) for j in range(len(axes))]) % n
 
     def gap(generator: int) -> float:
-        own = points(generator)[1:]
-        return float(((np.minimum(own, n - own) * weights) ** 2).sum(axis=1).min(initial=np.inf))
+        offsets = points(generator)[1:]
+        return float(
+            ((np.minimum(offsets, n - offsets) * weights) ** 2).sum(axis=1).min(initial=np.inf)
+        )
 
     generators = [a for a in rng.permutation(n)[:_GENERATORS] if np.gcd(a, n) == 1] or [1]
-    lattice = ((points(max(generators, key=gap)) + rng.integers(n, size=len(axes))) % n + 0.5) / n
-    made = to_earlier.min(axis=1, initial=np.inf) < 1e-6
-    return linear_sum_assignment(cdist(lattice * weights, ranks * weights, "sqeuclidean") + made)[1]
+    best = max(generators, key=gap)
+    shift = rng.integers(n, size=len(axes))
+    lattice = ((points(best) + shift) % n + 0.5) / n
+    already_run = to_earlier.min(axis=1, initial=np.inf) < 1e-6
+    costs = cdist(lattice * weights, ranks * weights, "sqeuclidean")
+    costs[:, already_run] += 1
+    return linear_sum_assignment(costs)[1]

@@ -1,15 +1,18 @@
 """Base designs for the numeric inputs, on the unit cube, with shape (inputs, runs)."""
 
+from typing import get_args
+
 import numpy as np
 from scipy.special import logsumexp
 
 from ..support.progress import progress
 from ..support.threads import parallel, spawn
+from .aliases import NumericMethod
 from .exchange import anneal
-from .metric import metric, powers
-from .units import Scaled
+from .mixed_distance import lay_out, powers
+from .scaling import Scaled
 
-METHODS = ("maximin", "maxpro", "sphere_packing")
+METHODS = get_args(NumericMethod)
 MOST_LATTICE_INPUTS = 8
 
 
@@ -23,22 +26,24 @@ def base_design(
     if method == "sphere_packing":
         return _sphere_packing(n, d, rng, show)
     p = 0.0 if method == "maxpro" else p
-    return anneal(metric(Scaled(levels, []), p, p), range(1, d), rng, "Placing numbers", show).x
+    return anneal(lay_out(Scaled(levels, []), p, p), range(1, d), rng, "Placing numbers", show).x
 
 
 def fill_gaps(taken: np.ndarray, n: int) -> np.ndarray:
     """The ``n`` values in [0, 1] that stay furthest from ``taken`` and from one another."""
     edges = np.concatenate([[0], np.unique(taken.clip(0, 1)), [1]])
-    widths, inner = np.diff(edges), np.ones(len(edges) - 1, dtype=int)
+    widths = np.diff(edges)
+    inner = np.ones(len(edges) - 1, dtype=int)
     inner[[0, -1]] = 0  # The outer gaps may put a value on the bound.
     counts = np.zeros_like(inner)
     for _ in range(n):
         counts[np.argmax(widths / (counts + 1 + inner))] += 1
-    values = [
-        edges[gap] + widths[gap] * (np.arange(k) + (gap > 0)) / (k + inner[gap])
-        for gap, k in enumerate(counts)
-        if k
-    ]
+    values = []
+    for gap, count in enumerate(counts):
+        if count:
+            first = 0 if gap == 0 else 1  # Only the lowest gap has a value at its left edge.
+            steps = np.arange(first, first + count)
+            values.append(edges[gap] + widths[gap] * steps / (count + inner[gap]))
     return np.concatenate(values)
 
 
@@ -51,7 +56,7 @@ def _sphere_packing(n: int, d: int, rng: np.random.Generator, show: bool) -> np.
         # In the plane this basis already lies at the best angle.
         rotation = np.eye(2) if d == 2 else np.linalg.qr(rng.normal(size=(d, d)))[0]
         x = _in_cube(basis @ rotation, rng.random(d), n)
-        products = powers(metric(Scaled(x, []), 0.0, 0.0))[np.triu_indices(n, 1)]
+        products = powers(lay_out(Scaled(x, []), 0.0, 0.0))[np.triu_indices(n, 1)]
         advance()
         return logsumexp(-np.log(products + 1e-300)), x
 
@@ -76,14 +81,16 @@ def _in_cube(basis: np.ndarray, shift: np.ndarray, n: int) -> np.ndarray:
 def _in_ball(basis: np.ndarray, shift: np.ndarray, radius: float) -> np.ndarray:
     """Every ``(integers + shift) @ basis`` within the radius, one coordinate at a time."""
     triangle = np.linalg.qr(basis.T).R
-    found, room = np.empty((1, 0)), np.array([radius**2])
+    found = np.empty((1, 0))
+    radius2_left = np.array([radius**2])
     for k in reversed(range(len(basis))):
         centre = -found @ triangle[k, k + 1 :] / triangle[k, k]
-        reach = np.sqrt(room.clip(0)) / abs(triangle[k, k])
-        low = np.ceil(centre - reach - shift[k])
-        counts = (np.floor(centre + reach - shift[k]) - low + 1).astype(int)
+        half_width = np.sqrt(radius2_left.clip(0)) / abs(triangle[k, k])
+        low = np.ceil(centre - half_width - shift[k])
+        counts = (np.floor(centre + half_width - shift[k]) - low + 1).astype(int)
         parent = np.arange(len(found)).repeat(counts)
-        value = low[parent] + shift[k] + np.arange(len(parent)) - (counts.cumsum() - counts)[parent]
-        room = room[parent] - (triangle[k, k] * (value - centre[parent])) ** 2
-        found = np.column_stack([value, found[parent]])
+        first_child = counts.cumsum() - counts
+        coordinate = low[parent] + shift[k] + np.arange(len(parent)) - first_child[parent]
+        radius2_left = radius2_left[parent] - (triangle[k, k] * (coordinate - centre[parent])) ** 2
+        found = np.column_stack([coordinate, found[parent]])
     return found @ basis

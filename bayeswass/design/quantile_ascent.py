@@ -12,7 +12,7 @@ import numpy as np
 
 from ..distributions.distribution import Distribution
 from ..support.compiling import compiled
-from .goal import Goal
+from .objective import Objective
 
 _MOMENTUM = 0.8
 
@@ -43,35 +43,37 @@ def as_masses(stairs: np.ndarray, tau: float, bins: int) -> np.ndarray:
     return np.diff([np.interp(edges, *curve) for curve in zip(quantiles, u)])
 
 
-def ascend(runs: np.ndarray, fixed: np.ndarray, goal: Goal, exponents: np.ndarray) -> np.ndarray:
+def ascend(
+    runs: np.ndarray, fixed: np.ndarray, objective: Objective, exponents: np.ndarray
+) -> np.ndarray:
     """Improve ``runs`` in place by projected gradient steps; return their matrix of distances."""
     velocity = np.zeros_like(runs)
     for exponent in exponents:
-        starts, others = goal.neighbours(_to_targets(runs, fixed, goal), exponent)
-        offset = len(runs) if goal.covers else 0
-        _move(runs, fixed, velocity, starts, others + offset, goal.p, exponent)
-    return _to_targets(runs, fixed, goal)
+        starts, others = objective.neighbours(_to_targets(runs, fixed, objective), exponent)
+        offset = len(runs) if objective.covers else 0
+        _move(runs, fixed, velocity, starts, others + offset, objective.p, exponent)
+    return _to_targets(runs, fixed, objective)
 
 
-def _to_targets(runs: np.ndarray, fixed: np.ndarray, goal: Goal) -> np.ndarray:
-    if goal.covers:
-        return gaps(runs, fixed, goal.p)
-    own = gaps(runs, runs, goal.p)
-    np.fill_diagonal(own, np.inf)
-    return np.hstack([own, gaps(runs, fixed, goal.p)])
+def _to_targets(runs: np.ndarray, fixed: np.ndarray, objective: Objective) -> np.ndarray:
+    if objective.covers:
+        return distance_matrix(runs, fixed, objective.p)
+    among_runs = distance_matrix(runs, runs, objective.p)
+    np.fill_diagonal(among_runs, np.inf)
+    return np.hstack([among_runs, distance_matrix(runs, fixed, objective.p)])
 
 
 @compiled
-def gaps(a: np.ndarray, b: np.ndarray, p: float) -> np.ndarray:
+def distance_matrix(a: np.ndarray, b: np.ndarray, p: float) -> np.ndarray:
     out = np.empty((len(a), len(b)))
     for i in range(len(a)):
         for j in range(len(b)):
-            out[i, j] = _gap(a, i, b, j, p)
+            out[i, j] = _distance(a, i, b, j, p)
     return out
 
 
 @compiled
-def slope(z: float, p: float) -> float:
+def cost_slope(z: float, p: float) -> float:
     """The derivative of ``|z|^p / p``."""
     if p == 2.0 or z == 0.0:
         return z
@@ -84,13 +86,16 @@ def _cost(z: float, p: float) -> float:
 
 
 @compiled
-def _gap(a: np.ndarray, i: int, b: np.ndarray, j: int, p: float) -> float:
+def _distance(a: np.ndarray, i: int, b: np.ndarray, j: int, p: float) -> float:
     s, t, bottom, total = np.uint64(0), np.uint64(0), 0.0, 0.0
     while bottom < 1.0:
         end_a, end_b = a[i, 0, s], b[j, 0, t]
         top = min(end_a, end_b)
         total += (top - bottom) * _cost(a[i, 1, s] - b[j, 1, t], p)
-        s, t, bottom = s + np.uint64(end_a == top), t + np.uint64(end_b == top), top
+        # Whichever step ends here is passed, without a branch for the processor to mispredict.
+        s = s + np.uint64(end_a == top)
+        t = t + np.uint64(end_b == top)
+        bottom = top
     return math.sqrt(total) if p == 2.0 else total if p == 1.0 else total ** (1 / p)
 
 
@@ -106,62 +111,71 @@ def _move(
 ) -> None:
     """Ten steps with momentum. ``others`` counts through the runs and then the fixed rows."""
     n, _, steps = runs.shape
-    distance, force, trial = np.empty(n + len(fixed)), np.empty((2, steps)), np.empty((2, steps))
-    metric, pools = np.ones((2, steps)), np.empty((3, steps))
+    distance = np.empty(n + len(fixed))
+    gradient, trial = np.empty((2, steps)), np.empty((2, steps))
+    scaling = np.ones((2, steps))
+    pools = np.empty((3, steps))
     for _ in range(10):
         for i in range(n):
             critical = np.inf if exponent < 0 else 0.0
             for j in others[starts[i] : starts[i + 1]]:
-                gap = _gap(runs, i, runs, j, p) if j < n else _gap(runs, i, fixed, j - n, p)
+                gap = (
+                    _distance(runs, i, runs, j, p) if j < n else _distance(runs, i, fixed, j - n, p)
+                )
                 distance[j] = gap = max(gap, 1e-9)
                 critical = min(critical, gap) if exponent < 0 else max(critical, gap)
-            force[:], stiffness = 0.0, 1e-300
+            gradient[:] = 0.0
+            curvature = 1e-300
             for j in others[starts[i] : starts[i + 1]]:
                 gap = float(distance[j])
                 if abs(exponent * (gap - critical)) < 8 * max(gap, critical):
                     weight = math.pow(gap / critical, exponent - 1)
                     other = runs[j] if j < n else fixed[j - n]
-                    stiffness += _pull(force, runs[i], other, p, gap, weight, exponent < 0)
+                    curvature += _add_gradient(
+                        gradient, runs[i], other, p, gap, weight, exponent < 0
+                    )
             # Near a Newton step, since the curvature of d^k is about k / d times its slope.
-            rate = math.copysign(critical / (abs(exponent) + p), exponent) / stiffness
+            rate = math.copysign(critical / (abs(exponent) + p), exponent) / curvature
             for s in range(steps):
-                metric[1, s] = 0.01 + runs[i, 0, s] - (runs[i, 0, s - 1] if s else 0.0)
+                scaling[1, s] = 0.01 + runs[i, 0, s] - (runs[i, 0, s - 1] if s else 0.0)
             for k in range(2):
                 for s in range(steps):
                     trial[k, s] = runs[i, k, s] + _MOMENTUM * velocity[i, k, s]
-                    trial[k, s] -= rate * force[k, s] / metric[k, s]
-                _isotonic(trial[k], metric[k], pools)
+                    trial[k, s] -= rate * gradient[k, s] / scaling[k, s]
+                _isotonic(trial[k], scaling[k], pools)
                 trial[0, steps - 1] = 1.0
                 for s in range(steps):
                     velocity[i, k, s], runs[i, k, s] = trial[k, s] - runs[i, k, s], trial[k, s]
 
 
 @compiled
-def _pull(
-    force: np.ndarray,
+def _add_gradient(
+    gradient: np.ndarray,
     run: np.ndarray,
     other: np.ndarray,
     p: float,
     gap: float,
     weight: float,
-    ends: bool,
+    move_ends: bool,
 ) -> float:
     """Add the weighted gradient of the distance ``gap``, and return its weighted squared size."""
     steps, t, bottom, size = run.shape[1], 0, 0.0, 1.0
     for s in range(steps):
         while True:
-            top, z = min(run[0, s], other[0, t]), (run[1, s] - other[1, t]) / gap
+            top = min(run[0, s], other[0, t])
+            z = (run[1, s] - other[1, t]) / gap
             if top > bottom:
-                force[1, s] += weight * slope(z, p) * (top - bottom)
+                gradient[1, s] += weight * cost_slope(z, p) * (top - bottom)
             bottom = top
             if other[0, t] >= run[0, s]:
                 break
             t += 1
-        if ends and s < steps - 1:
-            part = (_cost(z, p) - _cost((run[1, s + 1] - other[1, t]) / gap, p)) * gap / p
-            part = min(max(part, -10.0), 10.0)  # For a large p it can be huge, over a tiny range.
-            force[0, s] += weight * part
-            size += part * part
+        if move_ends and s < steps - 1:
+            end_slope = (_cost(z, p) - _cost((run[1, s + 1] - other[1, t]) / gap, p)) * gap / p
+            # For a large p it can be huge, over a tiny range.
+            end_slope = min(max(end_slope, -10.0), 10.0)
+            gradient[0, s] += weight * end_slope
+            size += end_slope * end_slope
     return weight * size
 
 
@@ -178,5 +192,6 @@ def _isotonic(values: np.ndarray, weights: np.ndarray, pools: np.ndarray) -> Non
         pools[0, k], pools[1, k], pools[2, k] = mean, weight, first
         k += 1
     for s in range(len(values) - 1, -1, -1):
-        k -= s < pools[2, k - 1]
+        if s < pools[2, k - 1]:
+            k -= 1
         values[s] = min(max(pools[0, k - 1], 0.0), 1.0)

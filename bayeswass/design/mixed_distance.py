@@ -8,29 +8,30 @@ import numpy as np
 from ..distributions.distances import wasserstein_matrix
 from ..distributions.distribution import vertices
 from ..support.compiling import compiled
-from .selection import distances
-from .units import Scaled
+from .scaling import Scaled
+from .subset_selection import distances
 
 HIGHEST_ORDER = 100.0  # Beyond it, powers of the distances in a large design underflow.
 
 
-class Metric(NamedTuple):
+class Layout(NamedTuple):
     """Runs are the columns of ``x`` and ``which``; nothing else changes in an exchange."""
 
     x: np.ndarray  # (numeric inputs, runs)
     which: np.ndarray  # (other inputs, runs): positions in the next two arrays, in turn.
-    tables: np.ndarray  # Distances to the power p: of `Scaled.others`, and if p = q of the rest.
+    tables: np.ndarray  # Distances to the power p: of `Scaled.others`, and of `mus` if p = q.
     quantiles: np.ndarray  # Otherwise (inputs, distributions, levels), for quadrature
     weights: np.ndarray  # with these weights.
     p: float  # Zero stands for the product of squared gaps, which maximum projection uses.
     q: float
 
 
-def metric(runs: Scaled, p: float, q: float, nodes: int = 48, rows: int | None = None) -> Metric:
+def lay_out(runs: Scaled, p: float, q: float, nodes: int = 48, rows: int | None = None) -> Layout:
     """With ``rows``, distances can be had only from that many leading runs."""
-    p, q = min(p, HIGHEST_ORDER), min(q if runs.mus else p, HIGHEST_ORDER)
+    p = min(p, HIGHEST_ORDER)
+    q = min(q, HIGHEST_ORDER) if runs.mus else p
     which = np.tile(np.arange(runs.n), (len(runs.others) + len(runs.mus), 1))
-    tables = [distances(own[:rows], own, q) ** p for own in runs.others]
+    tables = [distances(points[:rows], points, q) ** p for points in runs.others]
     quantiles, weights = np.empty((0, 0, 0)), np.empty(0)
     if p != q:
         levels, weights = _quadrature(runs, nodes)
@@ -39,7 +40,7 @@ def metric(runs: Scaled, p: float, q: float, nodes: int = 48, rows: int | None =
         pairs = [(column, None) if rows is None else (column[:rows], column) for column in runs.mus]
         tables += [wasserstein_matrix(mus, nus, p) ** p for mus, nus in pairs]
     stacked = np.array(tables) if tables else np.empty((0, 0, 0))
-    return Metric(np.array(runs.x, order="C"), which, stacked, quantiles, weights, p, q)
+    return Layout(np.array(runs.x, order="C"), which, stacked, quantiles, weights, p, q)
 
 
 def _quadrature(runs: Scaled, nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +54,7 @@ def _quadrature(runs: Scaled, nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return levels.ravel(), widths.repeat(2) / 2
 
 
-def powers(runs: Metric, rows: int | None = None) -> np.ndarray:
+def powers(runs: Layout, rows: int | None = None) -> np.ndarray:
     """The q-th power of the distance from each of the first ``rows`` runs to every run."""
     n = runs.which.shape[1]
     out = np.empty((n if rows is None else rows, n))

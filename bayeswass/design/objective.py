@@ -11,10 +11,11 @@ import numpy as np
 
 from ..distributions.distribution import Distribution
 
+EXPONENT = 15.0  # Of phi_p, by default.
 MARGIN = 0.25  # Neighbours include those that are this much too far away to matter yet.
 
 
-class Goal(NamedTuple):
+class Objective(NamedTuple):
     """All on [0, 1]. Matrices of distances have a row for each run and a column for each target.
 
     To spread, the targets are the runs themselves and then ``fixed``; to cover, ``fixed`` alone.
@@ -38,17 +39,18 @@ class Goal(NamedTuple):
     def uncovered(self, distances: np.ndarray) -> np.ndarray:
         return np.minimum(distances.min(axis=0), self.served)
 
-    def loss(self, distances: np.ndarray, softness: float = np.inf) -> float:
-        """The log of the criterion, with an exponent of at most ``softness``; less is better."""
+    def loss(self, distances: np.ndarray, max_exponent: float = np.inf) -> float:
+        """The log of the criterion, at a power of at most ``max_exponent``; less is better."""
         counted = self.uncovered(distances) if self.covers else distances
         logs = np.sign(self.exponent) * np.log(np.maximum(counted, 1e-300))
-        size, top = min(abs(self.exponent), softness), logs.max()
-        if size == np.inf:
-            return top
-        terms = np.exp(size * (logs - top))
+        power = min(abs(self.exponent), max_exponent)
+        largest = logs.max()
+        if power == np.inf:
+            return largest
+        terms = np.exp(power * (logs - largest))
         if not self.covers:
             terms[:, : len(terms)] /= 2  # Each pair of runs appears twice.
-        return top + np.log(terms.sum()) / size
+        return largest + np.log(terms.sum()) / power
 
     def neighbours(self, distances: np.ndarray, exponent: float) -> tuple[np.ndarray, np.ndarray]:
         """The targets that matter: those of run i are ``others[starts[i]:starts[i + 1]]``."""
@@ -58,6 +60,6 @@ class Goal(NamedTuple):
             runs = owner[others]
         else:
             nearest = distances.min(axis=1, keepdims=True)
-            reach = np.maximum(nearest, nearest.mean()) * (MARGIN + 1000 ** (-1 / exponent))
-            runs, others = np.nonzero(distances <= reach)
+            radius = np.maximum(nearest, nearest.mean()) * (MARGIN + 1000 ** (-1 / exponent))
+            runs, others = np.nonzero(distances <= radius)
         return np.searchsorted(runs, np.arange(len(distances) + 1)), np.ascontiguousarray(others)

@@ -1,6 +1,7 @@
 """Designs of distributions: many starts of the joint ascent, finished by Algorithm 1."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, get_args, overload
 
 import numpy as np
 
@@ -11,32 +12,60 @@ from ..spaces.pool import Pool
 from ..support import checks
 from ..support.progress import progress
 from ..support.threads import parallel, spawn
-from . import ascent
-from .columns import EXPONENT, selected
-from .descent import descend
-from .goal import Goal
-from .units import check_inside, check_size, listed, on_unit, run_count
+from . import quantile_ascent
+from .aliases import Criterion, Distributions
+from .candidate_sets import select_distributions
+from .coordinate_descent import descend
+from .objective import EXPONENT, Objective
+from .scaling import on_unit
+from .validation import check_inside, check_size, checked_distributions, run_count
 
-SELECTED = ("energy", "lattice")
-CRITERIA = ("maximin", "minimax", "phi_p", *SELECTED)
+CRITERIA = get_args(Criterion)
+REPRESENTATIVE = ("energy", "lattice")  # These choose among candidates, to stand for a pool.
 
-_LADDER = (BINS // 4, BINS // 2, BINS)
+_COARSE_TO_FINE = (BINS // 4, BINS // 2, BINS)
 _FINALISTS = 2
-_SOFTNESS = 80.0  # Unfinished designs are ranked at this exponent, which is steadier than a min.
+_RANKING_EXPONENT = 80.0  # For unfinished designs, since it is steadier than a minimum.
 
 
+@overload
+def distributions(
+    distribution_space: DistributionSpace,
+    n: int,
+    criterion: Criterion = ...,
+    p: float = ...,
+    *,
+    pool: Distributions | None = ...,
+    exponent: float = ...,
+    starts: int | None = ...,
+    seed: checks.Seed = ...,
+    progressbar: bool = ...,
+) -> list[Distribution]: ...
+@overload
+def distributions(
+    distribution_space: Pool,
+    n: int,
+    criterion: Criterion = ...,
+    p: float = ...,
+    *,
+    pool: Distributions | None = ...,
+    exponent: float = ...,
+    starts: int | None = ...,
+    seed: checks.Seed = ...,
+    progressbar: bool = ...,
+) -> list[Any]: ...  # Of Distribution or of JointDistribution, as the pool's members are.
 def distributions(
     distribution_space: DistributionSpace | Pool,
     n: int,
-    criterion: str = "maximin",
+    criterion: Criterion = "maximin",
     p: float = 2,
     *,
-    pool: Iterable[Distribution] | None = None,
+    pool: Distributions | None = None,
     exponent: float = EXPONENT,
     starts: int | None = None,
     seed: checks.Seed = None,
     progressbar: bool = True,
-) -> list[Distribution]:
+) -> list[Any]:
     """Choose ``n`` distributions that fill a space under the distance W_p.
 
     Parameters
@@ -59,21 +88,24 @@ def distributions(
     list of Distribution
         Histograms with 40 equal bins, or barycentres of a `Pool`, in order of their means.
     """
-    if not isinstance(space := distribution_space, DistributionSpace | Pool):
+    space = distribution_space
+    if not isinstance(space, DistributionSpace | Pool):
         raise TypeError(
             f"The space must be a DistributionSpace or a Pool, not a {type(space).__name__}. For a "
             "Space of several inputs, use lh_type."
         )
-    n, rng = run_count(n), np.random.default_rng(seed)
-    return plan(space, n, criterion, p, pool, rng, exponent=exponent)(progressbar, starts)
+    n = run_count(n)
+    rng = np.random.default_rng(seed)
+    search = plan(space, n, criterion, p, pool, rng, exponent=exponent)
+    return search(progressbar, starts)
 
 
 def plan(
     space: DistributionSpace | Pool,
     n: int,
-    criterion: str,
+    criterion: Criterion,
     p: float,
-    pool: Iterable[Distribution] | None,
+    pool: Distributions | None,
     rng: np.random.Generator,
     earlier: Sequence[Distribution] = (),
     exponent: float = EXPONENT,
@@ -87,35 +119,37 @@ def plan(
         raise ValueError(
             "tau = 1 leaves only the uniform distribution, so two runs cannot differ. Raise tau."
         )
-    if isinstance(space, DistributionSpace) and criterion not in SELECTED:
-        goal = _goal(space, n, criterion, p, pool, rng, earlier, exponent)
-        return lambda show, starts: _search(space, n, goal, rng, show, starts)
-    target = None if pool is None else listed(space, pool, "pool")
+    if isinstance(space, DistributionSpace) and criterion not in REPRESENTATIVE:
+        objective = _objective(space, n, criterion, p, pool, rng, earlier, exponent)
+        return lambda show, starts: _search(space, n, objective, rng, show, starts)
+    target = None if pool is None else checked_distributions(space, pool, "pool")
     if target is not None:
         check_size(n, checks.count(len(target), "The size of the pool"))
         check_inside(space, target, "pool")
     power = np.inf if criterion == "maximin" else exponent
-    return lambda show, starts: selected(space, n, criterion, p, target, earlier, rng, power)
+    return lambda show, starts: select_distributions(
+        space, n, criterion, p, target, earlier, rng, power
+    )
 
 
-def _goal(
+def _objective(
     space: DistributionSpace,
     n: int,
-    criterion: str,
+    criterion: Criterion,
     p: float,
-    pool: Iterable[Distribution] | None,
+    pool: Distributions | None,
     rng: np.random.Generator,
     earlier: Sequence[Distribution],
     exponent: float,
-) -> Goal:
+) -> Objective:
     fixed = [_thinned(on_unit(space, mu)) for mu in earlier]
     if criterion != "minimax":
-        size = exponent if criterion == "phi_p" else np.inf
-        return Goal(float(space.tau), p, -size, fixed, np.empty(0))
+        power = exponent if criterion == "phi_p" else np.inf
+        return Objective(float(space.tau), p, -power, fixed, np.empty(0))
     total = n + len(fixed)
-    pool = as_distributions(
-        space.sample(max(2000, 4 * total), rng) if pool is None else pool, "pool"
-    )
+    if pool is None:
+        pool = space.sample(max(2000, 4 * total), rng)
+    pool = as_distributions(pool, "pool")
     check_size(total, len(pool))
     check_inside(space, pool, "pool")
     members = [_thinned(on_unit(space, mu)) for mu in dict.fromkeys(pool)]
@@ -125,7 +159,7 @@ def _goal(
             f"The pool has {np.count_nonzero(served > 1e-9)} different distributions left to "
             f"cover, fewer than the {n} runs. Give a larger pool, or ask for fewer runs."
         )
-    return Goal(float(space.tau), p, np.inf, members, served)
+    return Objective(float(space.tau), p, np.inf, members, served)
 
 
 def _thinned(mu: Distribution, most: int = 200) -> Distribution:
@@ -139,36 +173,51 @@ def _thinned(mu: Distribution, most: int = 200) -> Distribution:
 def _search(
     space: DistributionSpace,
     n: int,
-    goal: Goal,
+    objective: Objective,
     rng: np.random.Generator,
     progressbar: bool,
     starts: int | None = None,
 ) -> list[Distribution]:
     """Explore from many starts, then finish the best, with and without the coarser bins."""
-    slow = goal.covers or goal.p not in (1, 2)
-    size = max(n, 40) if goal.covers else n + len(goal.fixed)
+    slow = objective.covers or objective.p not in (1, 2)
+    size = max(n, 40) if objective.covers else n + len(objective.fixed)
     default = int(np.clip((160 if slow else 320) // size, 2, 16))
     starts = default if starts is None else checks.count(starts, "starts")
-    hops, finalists = 6 if goal.covers else 30, 1 if slow else min(starts, _FINALISTS)
-    fixed = ascent.as_stairs(goal.fixed, goal.tau, 20 if goal.covers else 64)
+    hops = 6 if objective.covers else 30
+    finalists = 1 if slow else min(starts, _FINALISTS)
+    fixed = quantile_ascent.as_stairs(
+        objective.fixed, objective.tau, 20 if objective.covers else 64
+    )
     # The ascent measures distances between the G, and its powers must not underflow.
-    rough = goal._replace(p=min(goal.p, 32.0), served=goal.served / (1 - 1 / goal.tau))
+    rough = objective._replace(
+        p=min(objective.p, 32.0), served=objective.served / (1 - 1 / objective.tau)
+    )
 
     def finish(task: tuple[np.ndarray, tuple[int, ...]]) -> tuple[float, np.ndarray]:
-        stairs, ladder = task
-        masses = ascent.as_masses(stairs, goal.tau, ladder[0])
-        for _ in ladder[:-1]:
-            descend(masses, goal, goal.exponents(30, 60, 2))
+        stairs, bin_counts = task
+        masses = quantile_ascent.as_masses(stairs, objective.tau, bin_counts[0])
+        for _ in bin_counts[:-1]:
+            descend(masses, objective, objective.exponents(30, 60, 2))
             masses = masses.repeat(2, axis=1) / 2
-        loss = descend(masses, goal, goal.exponents(40, *((200, 4) if goal.covers else (3000, 10))))
+        exponents = (
+            objective.exponents(40, 200, 4)
+            if objective.covers
+            else objective.exponents(40, 3000, 10)
+        )
+        loss = descend(masses, objective, exponents)
         advance(hops)
         return loss, masses
 
     total = hops * (starts + finalists + 1)
     with progress("Choosing distributions", total, progressbar) as advance:
-        found = parallel(lambda r: _explore(n, fixed, rough, hops, r, advance), spawn(rng, starts))
+        found = parallel(
+            lambda stream: _explore(n, fixed, rough, hops, stream, advance), spawn(rng, starts)
+        )
         found.sort(key=lambda result: result[0])
-        tasks = [(found[0][1], _LADDER), *((stairs, (BINS,)) for _, stairs in found[:finalists])]
+        tasks = [
+            (found[0][1], _COARSE_TO_FINE),
+            *((stairs, (BINS,)) for _, stairs in found[:finalists]),
+        ]
         _, masses = min(parallel(finish, tasks), key=lambda result: result[0])
     return sorted(histograms(space, masses), key=Distribution.mean)
 
@@ -176,44 +225,58 @@ def _search(
 def _explore(
     n: int,
     fixed: np.ndarray,
-    goal: Goal,
+    objective: Objective,
     hops: int,
     rng: np.random.Generator,
     advance: Callable[[], None],
 ) -> tuple[float, np.ndarray]:
     """Basin hopping: move a run from where it is least needed to a hole, and ascend again."""
-    if goal.covers:
-        candidates, far = fixed, goal.served
+    if objective.covers:
+        candidates, clearance = fixed, objective.served
     else:
-        candidates = ascent.random_stairs(max(1000, 5 * n), 6, rng)
-        far = ascent.gaps(fixed, candidates, goal.p).min(axis=0, initial=np.inf)
+        candidates = quantile_ascent.random_stairs(max(1000, 5 * n), 6, rng)
+        clearance = quantile_ascent.distance_matrix(fixed, candidates, objective.p).min(
+            axis=0, initial=np.inf
+        )
     runs = np.empty((n, *candidates.shape[1:]))
     for run in runs:
-        run[:] = candidates[np.argmax(np.minimum(far, 1e6) * rng.uniform(0.8, 1, len(far)))]
-        far = np.minimum(far, ascent.gaps(run[None], candidates, goal.p)[0])
-    first, last = (4, 60) if goal.covers else (12, 200)
-    distances = ascent.ascend(runs, fixed, goal, goal.exponents(first, last, 8))
-    least = goal.loss(distances, _SOFTNESS)
+        run[:] = candidates[
+            np.argmax(np.minimum(clearance, 1e6) * rng.uniform(0.8, 1, len(clearance)))
+        ]
+        clearance = np.minimum(
+            clearance, quantile_ascent.distance_matrix(run[None], candidates, objective.p)[0]
+        )
+    first, last = (4, 60) if objective.covers else (12, 200)
+    distances = quantile_ascent.ascend(runs, fixed, objective, objective.exponents(first, last, 8))
+    least = objective.loss(distances, _RANKING_EXPONENT)
     for _ in range(hops):
         trial = runs.copy()
-        for i in _spare(distances, goal, rng)[: 1 + n // 100]:
-            if goal.covers:
-                far = goal.uncovered(distances) * rng.uniform(0.8, 1, len(fixed))
-                trial[i] = candidates[far.argmax()]
+        for i in _least_needed(distances, objective, rng)[: 1 + n // 100]:
+            if objective.covers:
+                clearance = objective.uncovered(distances) * rng.uniform(0.8, 1, len(fixed))
+                trial[i] = candidates[clearance.argmax()]
             else:
-                some = candidates[rng.integers(len(candidates), size=60)]
-                near = np.vstack([ascent.gaps(rows, some, goal.p) for rows in (trial, fixed)])
-                trial[i] = some[near.min(axis=0).argmax()]
-        moved = ascent.ascend(trial, fixed, goal, goal.exponents(first, last, 4))
-        if (loss := goal.loss(moved, _SOFTNESS)) < least:
+                sample = candidates[rng.integers(len(candidates), size=60)]
+                near = np.vstack(
+                    [
+                        quantile_ascent.distance_matrix(rows, sample, objective.p)
+                        for rows in (trial, fixed)
+                    ]
+                )
+                trial[i] = sample[near.min(axis=0).argmax()]
+        moved = quantile_ascent.ascend(trial, fixed, objective, objective.exponents(first, last, 4))
+        loss = objective.loss(moved, _RANKING_EXPONENT)
+        if loss < least:
             runs, distances, least = trial, moved, loss
         advance()
     return least, runs
 
 
-def _spare(distances: np.ndarray, goal: Goal, rng: np.random.Generator) -> np.ndarray:
+def _least_needed(
+    distances: np.ndarray, objective: Objective, rng: np.random.Generator
+) -> np.ndarray:
     """The runs in random order, favouring the crowded ones, or those with little to cover."""
-    if goal.covers:
+    if objective.covers:
         weights = 1 / (1 + np.bincount(distances.argmin(axis=0), minlength=len(distances)))
     else:
         weights = (((distances.min() + 1e-9) / (distances + 1e-9)) ** 40).sum(axis=1)

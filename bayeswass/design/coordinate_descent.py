@@ -10,34 +10,39 @@ import numpy as np
 
 from ..distributions.distances import distance, pack
 from ..support.compiling import compiled
-from .ascent import slope
-from .goal import MARGIN, Goal
+from .objective import MARGIN, Objective
+from .quantile_ascent import cost_slope
 
 _SWEEPS = 5  # At each exponent.
 _TRIES = 4  # Gradient steps on one run before the next has its turn.
 _GAUSS = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 
 
-def descend(masses: np.ndarray, goal: Goal, exponents: np.ndarray) -> float:
-    """Improve the rows of ``masses`` in place, at each exponent in turn; return the goal's loss."""
-    (n, bins), fixed = masses.shape, pack(goal.fixed)
+def descend(masses: np.ndarray, objective: Objective, exponents: np.ndarray) -> float:
+    """Improve the rows of ``masses`` in place, at each exponent in turn; return the least loss."""
+    n, bins = masses.shape
+    fixed = pack(objective.fixed)
     pieces = np.vstack([np.empty((n * bins, 4)), fixed.pieces])
     runs = np.arange(n) * bins
-    targets = np.append(runs[:0] if goal.covers else runs, fixed.starts[:-1] + n * bins)
-    cap, rates = goal.tau / bins, np.full(n, 1 / abs(exponents[0]))
+    targets = np.append(runs[:0] if objective.covers else runs, fixed.starts[:-1] + n * bins)
+    cap = objective.tau / bins
+    rates = np.full(n, 1 / abs(exponents[0]))
     for row, first in zip(masses, runs):
         project(row, cap)
         _lay_out(row, pieces, first)
-    distances = _gaps(pieces, runs, targets, goal.p)
-    best, least = masses.copy(), goal.loss(distances)
+    distances = _distance_matrix(pieces, runs, targets, objective.p)
+    best, least = masses.copy(), objective.loss(distances)
     for exponent in exponents:
-        starts, others = goal.neighbours(distances, exponent)
-        origin, near = pieces[: n * bins].copy(), targets[others]
+        starts, others = objective.neighbours(distances, exponent)
+        origin = pieces[: n * bins].copy()
+        near = targets[others]
         for _ in range(_SWEEPS):
-            if _sweep(masses, pieces, origin, starts, near, rates, cap, goal.p, exponent) < 1e-6:
+            gain = _sweep(masses, pieces, origin, starts, near, rates, cap, objective.p, exponent)
+            if gain < 1e-6:
                 break
-        distances = _gaps(pieces, runs, targets, goal.p)
-        if (loss := goal.loss(distances)) < least:
+        distances = _distance_matrix(pieces, runs, targets, objective.p)
+        loss = objective.loss(distances)
+        if loss < least:
             best, least = masses.copy(), loss
         rates = np.maximum(rates, 0.01 / abs(exponent))
     masses[:] = best
@@ -45,7 +50,9 @@ def descend(masses: np.ndarray, goal: Goal, exponents: np.ndarray) -> float:
 
 
 @compiled
-def _gaps(pieces: np.ndarray, runs: np.ndarray, targets: np.ndarray, p: float) -> np.ndarray:
+def _distance_matrix(
+    pieces: np.ndarray, runs: np.ndarray, targets: np.ndarray, p: float
+) -> np.ndarray:
     out = np.empty((len(runs), len(targets)))
     for i in range(len(runs)):
         for j in range(len(targets)):
@@ -72,19 +79,22 @@ def _sweep(
 ) -> float:
     """Give each run a turn, and return the largest relative gain."""
     n, bins = masses.shape
-    gain, gradient, trial = 0.0, np.empty(bins), np.empty(bins)
+    gain = 0.0
+    gradient, trial = np.empty(bins), np.empty(bins)
     for i in range(n):
-        near, own = others[starts[i] : starts[i + 1]], i * bins
+        near = others[starts[i] : starts[i + 1]]
+        first_piece = i * bins
         if not len(near):
             continue
         distances = np.empty(len(near))
-        before = _loss(pieces, own, near, p, exponent, distances)
+        before = _loss(pieces, first_piece, near, p, exponent, distances)
         loss, moved = before, True
         # Further from where it began, a run could meet one that is not among its neighbours.
-        leash = MARGIN / 2 * distances.min() if exponent < 0 else np.inf
+        max_step = MARGIN / 2 * distances.min() if exponent < 0 else np.inf
         for _ in range(_TRIES):
             if moved:
-                gradient[:], level = 0.0, math.exp(loss if exponent > 0 else -loss)
+                gradient[:] = 0.0
+                level = math.exp(loss if exponent > 0 else -loss)
                 for j in range(len(near)):
                     share = math.pow(distances[j] / level, exponent)
                     if share > 1e-5:
@@ -92,29 +102,34 @@ def _sweep(
             for b in range(bins):
                 trial[b] = masses[i, b] - math.copysign(rates[i], exponent) * gradient[b] / bins
             project(trial, cap)
-            _lay_out(trial, pieces, own)
+            _lay_out(trial, pieces, first_piece)
             after = np.inf
-            if distance(pieces, own, origin, own, p) <= leash:
-                after = _loss(pieces, own, near, p, exponent, distances)
+            if distance(pieces, first_piece, origin, first_piece, p) <= max_step:
+                after = _loss(pieces, first_piece, near, p, exponent, distances)
             moved = after < loss
             rates[i] = min(rates[i] * (1.6 if moved else 0.4), 100.0)
             if moved:
                 loss = after
                 for b in range(bins):
                     masses[i, b] = trial[b]
-        _lay_out(masses[i], pieces, own)
+        _lay_out(masses[i], pieces, first_piece)
         gain = max(gain, before - loss)
     return gain
 
 
 @compiled
 def _loss(
-    pieces: np.ndarray, own: int, near: np.ndarray, p: float, exponent: float, out: np.ndarray
+    pieces: np.ndarray,
+    first_piece: int,
+    near: np.ndarray,
+    p: float,
+    exponent: float,
+    out: np.ndarray,
 ) -> float:
     """The log of the sum of ``distance ** exponent``, over ``abs(exponent)``."""
     top, total = -np.inf, 0.0
     for j in range(len(near)):
-        out[j] = max(distance(pieces, own, pieces, near[j], p), 1e-15)
+        out[j] = max(distance(pieces, first_piece, pieces, near[j], p), 1e-15)
         top = max(top, exponent * math.log(out[j]))
     for j in range(len(near)):
         total += math.exp(exponent * math.log(out[j]) - top)
@@ -151,8 +166,8 @@ def add_gradient(
                 ratio = ((b + t) / bins - target) / gap
                 if p > 2.0:  # Across an empty bin the ratio can be large enough to overflow.
                     ratio = math.copysign(min(abs(ratio), 1 + 30 / p), ratio)
-                part = slope(ratio, p) * (stop - start) / 2
-                rise, mean = rise + part, mean + part * (1 - t)
+                increment = cost_slope(ratio, p) * (stop - start) / 2
+                rise, mean = rise + increment, mean + increment * (1 - t)
             start = stop
         out[b] += weight * (potential + mean) / (bins * gap)
         potential, bottom = potential + rise, bottom + masses[b]

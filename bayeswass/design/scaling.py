@@ -1,0 +1,54 @@
+"""Runs with every input scaled to the unit range, where designs are searched for and scored."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..distributions.distribution import Distribution, from_polyline, vertices
+from ..spaces.encodings import encoding_of
+from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, to_unit
+from ..spaces.pool import Pool
+from ..spaces.space import Space, varying
+
+
+class Scaled(NamedTuple):
+    """Runs with every input scaled to the unit range."""
+
+    x: np.ndarray  # (numeric inputs, runs)
+    mus: list[list[Distribution]]  # A list of runs for each DistributionSpace.
+    others: tuple[np.ndarray, ...] = ()  # Coordinates (runs, any) of each category and pool.
+
+    @property
+    def n(self) -> int:
+        return self.x.shape[1]
+
+
+def numeric_inputs(space: Space) -> dict[Hashable, Interval | Integer]:
+    return varying(space, (Interval, Integer))
+
+
+def paired_inputs(space: Space) -> list[Hashable]:
+    """The inputs that have a base design each, in the order of `Scaled.others` and `Scaled.mus`."""
+    return [*varying(space, (Choice, Pool)), *varying(space, DistributionSpace)]
+
+
+def on_unit(space: DistributionSpace, mu: Distribution) -> Distribution:
+    levels, values = vertices(mu)
+    return from_polyline(levels, (values - space.low) / space.width)
+
+
+def scaled(space: Space, values: Mapping[Hashable, Any], n: int) -> Scaled:
+    numbers = [
+        to_unit(part, np.asarray(values[name], dtype=float))
+        for name, part in numeric_inputs(space).items()
+    ]
+    mus = [
+        [on_unit(part, mu) for mu in values[name]]
+        for name, part in varying(space, DistributionSpace).items()
+    ]
+    others = [
+        encoding_of(part).embed(values[name])
+        for name, part in varying(space, (Choice, Pool)).items()
+    ]
+    return Scaled(np.reshape(numbers, (len(numbers), n)), mus, tuple(others))
