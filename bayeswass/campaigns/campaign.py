@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import os
 import traceback
 import uuid
 from collections.abc import Callable, Generator
@@ -13,7 +12,7 @@ from contextlib import closing, suppress
 from functools import partial
 from numbers import Integral
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,11 +20,15 @@ import pandas as pd
 from ..inputs.columns import as_frame
 from ..inputs.runs import as_runs
 from ..support import checks
+from ..support.aliases import FilePath, Table
 from ..support.messages import listing
 from ..support.progress import progress
 from . import results
 from .checkpoint import Checkpoint
-from .results import Result
+from .results import Outputs, Result
+
+# Its parameters are the design's columns, and `results.checked` says what it may return.
+Simulator: TypeAlias = Callable[..., object]
 
 
 class _Outcome(NamedTuple):
@@ -42,13 +45,13 @@ class RunFailed(Exception):
 
 
 def run_design(
-    simulator: Callable[..., Any],
-    X: pd.DataFrame,
+    simulator: Simulator,
+    X: Table,
     replicates: int = 1,
     *,
     seed: checks.Seed = None,
     executor: Executor | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     progressbar: bool = True,
     retries: int = 0,
     average: bool = True,
@@ -90,37 +93,38 @@ def run_design(
         is NaN and is named in one warning. ``attrs["failures"]`` lists the ``row``, ``error``
         and ``traceback`` of each such run, and ``attrs["seed"]`` reproduces the campaign.
     """
-    X = as_frame(X)
-    runs = as_runs(X)
+    design = as_frame(X)
+    runs = as_runs(design)
     replicates = checks.count(replicates, "replicates")
-    retries, average = checks.count(retries, "retries", least=0), checks.flag(average, "average")
-    _check_call(simulator, list(X.columns))
+    retries = checks.count(retries, "retries", least=0)
+    average = checks.flag(average, "average")
+    _check_call(simulator, list(design.columns))
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
             "For a Dask client, pass client.get_executor()."
         )
-    given = _as_integer(seed)
-    file = None if checkpoint is None else Checkpoint(checkpoint, runs, replicates, given)
-    entropy: Any = file.seed if file else np.random.SeedSequence(given).entropy
+    given_seed = _as_integer(seed)
+    file = None if checkpoint is None else Checkpoint(checkpoint, runs, replicates, given_seed)
+    entropy: Any = file.seed if file else np.random.SeedSequence(given_seed).entropy
     finished = file.finished if file else {}
     if file and not average:
         file.check_replicates()
-    usual = results.usual(finished)
-    finished = {row: result for row, result in finished.items() if result.signature == usual}
+    expected = results.commonest_signature(finished)
+    finished = {row: result for row, result in finished.items() if result.signature == expected}
     job = partial(
         _run, simulator, replicates=replicates, entropy=entropy, retries=retries, average=average
     )
     tasks = {
-        row: partial(job, dict(zip(X.columns, cells)), row)
-        for row, cells in enumerate(X.itertuples(index=False, name=None))
+        row: partial(job, dict(zip(design.columns, cells)), row)
+        for row, cells in enumerate(design.itertuples(index=False, name=None))
         if row not in finished
     }
     if file and tasks:
         file.begin()
 
     outcomes = [_Outcome(row, result) for row, result in finished.items()]
-    with progress("Running the design", len(X), progressbar) as advance:
+    with progress("Running the design", len(design), progressbar) as advance:
         advance(len(finished))
         if executor is None:
             source = (_settled(row, partial(task, advance=advance)) for row, task in tasks.items())
@@ -131,12 +135,12 @@ def run_design(
                 if file and outcome.result:
                     file.save(outcome.row, outcome.result)
                 outcomes.append(outcome)
-    table = _table(sorted(outcomes), X.index, replicates, average=average)
+    table = _table(sorted(outcomes), design.index, replicates, average=average)
     table.attrs["seed"] = entropy
     return table
 
 
-def _check_call(simulator: Any, names: list[Any]) -> None:
+def _check_call(simulator: object, names: list[Any]) -> None:
     """Refuse at once what would make every run fail."""
     if not callable(simulator):
         raise TypeError(f"simulator must be a function, not {type(simulator).__name__}.")
@@ -168,7 +172,7 @@ def _as_integer(seed: checks.Seed) -> int | None:
 
 
 def _run(
-    simulator: Callable[..., Any],
+    simulator: Simulator,
     inputs: dict[str, Any],
     row: int,
     *,
@@ -180,25 +184,28 @@ def _run(
     ticket: str = "",
 ) -> _Outcome:
     """All replicates of one run. A fresh ``ticket`` stops Dask from reusing an earlier result."""
-    values: list[dict[str | None, Any]] = []
+    calls: list[Outputs] = []
     for replicate in range(replicates):
         stream = np.random.SeedSequence(entropy, spawn_key=(row, replicate))
         try:
-            values.append(_call(simulator, inputs, stream, retries))
-            if (own := results.signature(values[-1])) != results.signature(values[0]):
-                raise TypeError(f"The simulator returned {results.in_words(own)}, unlike before.")
+            calls.append(_call(simulator, inputs, stream, retries))
+            returned = results.signature(calls[-1])
+            if returned != results.signature(calls[0]):
+                raise TypeError(
+                    f"The simulator returned {results.in_words(returned)}, unlike before."
+                )
         except (Exception, SystemExit) as error:
             advance(1 - replicate / replicates)
             failure = _failure(row, error, f"replicate {replicate}: " if replicates > 1 else "")
             raise RunFailed(failure.error, failure.traceback) from None
         advance(1 / replicates)
-    return _Outcome(row, Result.of(values, average=average))
+    return _Outcome(row, Result.of(calls, average=average))
 
 
 def _call(
-    simulator: Callable[..., Any], inputs: dict[str, Any], stream: Any, retries: int
-) -> dict[str | None, Any]:
-    def attempt() -> dict[str | None, Any]:
+    simulator: Simulator, inputs: dict[str, Any], stream: np.random.SeedSequence, retries: int
+) -> Outputs:
+    def attempt() -> Outputs:
         return results.checked(simulator(**inputs, rng=np.random.default_rng(copy.copy(stream))))
 
     for _ in range(retries):
@@ -229,7 +236,8 @@ def _on_executor(
     done: SimpleQueue[Future[_Outcome]] = SimpleQueue()
 
     def collect() -> _Outcome:
-        row = pending.pop(future := done.get())
+        future = done.get()
+        row = pending.pop(future)
         advance()
         return _settled(row, future.result)
 
@@ -254,14 +262,16 @@ def _on_executor(
 def _table(
     outcomes: list[_Outcome], index: pd.Index, replicates: int, *, average: bool
 ) -> pd.DataFrame:
-    usual = results.usual({own.row: own.result for own in outcomes if own.result})
+    expected = results.commonest_signature(
+        {outcome.row: outcome.result for outcome in outcomes if outcome.result}
+    )
     for row, result, _, _ in outcomes:
-        if result and result.signature != usual:
+        if result and result.signature != expected:
             error = (
                 f"The simulator returned {results.in_words(result.signature)}, unlike other runs."
             )
             outcomes[row] = _Outcome(row, error=error)
-    finished = {own.row: own.result for own in outcomes if own.result}
+    finished = {outcome.row: outcome.result for outcome in outcomes if outcome.result}
     table = results.table(finished, index, replicates, average=average)
     failures = [
         {"row": label, "error": outcome.error, "traceback": outcome.traceback}

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..distributions.distribution import Distribution, from_polyline, is_polyline, vertices
 from ..inputs.runs import Runs
+from ..support.aliases import FilePath
 from .results import Result
 
 FORMAT = "bayeswass checkpoint"
@@ -41,8 +42,8 @@ def fingerprint(runs: Runs) -> str:
         else:
             stored = (array for _, array in runs.kinds[name].store(cells).values())
             arrays = [
-                np.array([*"".join(own).encode()]) if own.dtype.kind == "U" else own
-                for own in stored
+                np.array([*"".join(array).encode()]) if array.dtype.kind == "U" else array
+                for array in stored
             ]
         digest.update(json.dumps([name, [len(array) for array in arrays]]).encode())
         for array in arrays:
@@ -57,18 +58,18 @@ class Checkpoint:
     run that the file held to its result.
     """
 
-    def __init__(
-        self, path: str | os.PathLike[str], runs: Runs, replicates: int, seed: int | None
-    ) -> None:
+    def __init__(self, path: FilePath, runs: Runs, replicates: int, seed: int | None) -> None:
         self.path = Path(path).expanduser().absolute()  # The simulator may change directory.
         self.finished: dict[int, Result] = {}
-        self._runs, self._replicates, self._design = len(runs), replicates, fingerprint(runs)
+        self._runs = len(runs)
+        self._replicates = replicates
+        self._design = fingerprint(runs)
         self._intact = self._read()
         lines = [(n, line) for n, line in enumerate(self._intact.splitlines(), 1) if line.strip()]
         if lines:
             seed = self._check_header(_parse(lines[0][1]), seed)
         for number, line in lines[1:]:
-            self._take(_parse(line), number)
+            self._load_record(_parse(line), number)
         self.seed: Any = np.random.SeedSequence(seed).entropy
 
     def begin(self) -> None:
@@ -93,16 +94,22 @@ class Checkpoint:
         if result.signature == {(None, False)}:
             y, se = result.averaged().values()
             record |= {"y": y, "se": None if math.isnan(se) else se}
-            record |= {"values": result.outputs[None]} if self._replicates > 1 else {}
+            if self._replicates > 1:
+                record["values"] = result.outputs[None]
         else:
             record["outputs"] = {
-                name or "": [*map(_plain, own)] for name, own in result.outputs.items()
+                name or "": [*map(_as_json, replicates)]
+                for name, replicates in result.outputs.items()
             }
         self._append(json.dumps(record))
 
     def check_replicates(self) -> None:
         """Refuse a file that has only averages, where every replicate is wanted."""
-        kept = [len(own) for result in self.finished.values() for own in result.outputs.values()]
+        kept = [
+            len(replicates)
+            for result in self.finished.values()
+            for replicates in result.outputs.values()
+        ]
         if min(kept, default=self._replicates) < self._replicates:
             raise self._refusal("holds only the averages of some runs. Pass average=True")
 
@@ -133,7 +140,7 @@ class Checkpoint:
         before = b"".join(whole)
         return before if before.strip() or last.startswith(_OPENING) else data
 
-    def _check_header(self, header: Any, seed: int | None) -> int:
+    def _check_header(self, header: object, seed: int | None) -> int:
         """Return the stored seed if the header is this campaign's."""
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise self._refusal(_FOREIGN)
@@ -158,12 +165,14 @@ class Checkpoint:
             raise self._refusal(f"was made with another seed, {stored}. Pass that or seed=None")
         return int(stored)
 
-    def _take(self, record: Any, number: int) -> None:
-        fields: Any = record if isinstance(record, dict) else {}
-        row, result = fields.get("row"), _result(fields, self._replicates)
+    def _load_record(self, record: object, number: int) -> None:
+        fields: dict[str, Any] = record if isinstance(record, dict) else {}
+        row = fields.get("row")
+        result = _result(fields, self._replicates)
         if result is None or not (type(row) is int and 0 <= row < self._runs):
             raise self._refusal(f"is damaged at line {number}. Delete that line to repeat its run")
-        earlier, self.finished[row] = self.finished.get(row, result), result
+        earlier = self.finished.get(row, result)
+        self.finished[row] = result
         if earlier.signature == result.signature and repr(earlier) != repr(result):
             raise self._refusal(
                 f"gives a second, different result for row {row} at line {number}. Delete one"
@@ -173,19 +182,22 @@ class Checkpoint:
         return ValueError(f"{self.path} {reason}, {_ELSEWHERE}")
 
 
-def _plain(value: Any) -> Any:
-    return [own.tolist() for own in vertices(value)] if isinstance(value, Distribution) else value
+def _as_json(output: float | Distribution) -> float | list[list[float]]:
+    if isinstance(output, Distribution):
+        return [array.tolist() for array in vertices(output)]
+    return output
 
 
 def _result(fields: dict[str, Any], replicates: int) -> Result | None:
     """None if the line is damaged."""
     if "outputs" in fields:
         named = fields["outputs"] if isinstance(fields["outputs"], dict) else {}
-        outputs = {name or None: _values(own, replicates) for name, own in named.items()}
+        outputs = {name or None: _values(stored, replicates) for name, stored in named.items()}
         return Result(outputs) if outputs and all(outputs.values()) else None
     y: Any = fields.get("y")
     se: Any = fields.get("se")
-    if not (_is_finite(y) and ((_is_finite(se) and se >= 0) if replicates > 1 else se is None)):
+    valid_se = (_is_finite(se) and se >= 0) if replicates > 1 else se is None
+    if not (_is_finite(y) and valid_se):
         return None
     if replicates > 1 and "values" not in fields:
         return Result({None: []}, (float(y), float(se)))
@@ -193,18 +205,20 @@ def _result(fields: dict[str, Any], replicates: int) -> Result | None:
     return Result({None: values}) if values else None
 
 
-def _values(stored: Any, replicates: int) -> list[Any]:
+def _values(stored: object, replicates: int) -> list[Any]:
     """Numbers or distributions; none if they are damaged."""
     if not isinstance(stored, list):
         return []
     if all(map(_is_finite, stored)):
         return [*map(float, stored)] if len(stored) == replicates else []
     try:
-        polylines = [np.array(own, dtype=float) for own in stored]
-        sound = len(stored) in (1, replicates) and all(is_polyline(*own) for own in polylines)
+        polylines = [np.array(polyline, dtype=float) for polyline in stored]
+        sound = len(stored) in (1, replicates) and all(
+            is_polyline(*polyline) for polyline in polylines
+        )
     except (ValueError, TypeError, IndexError):
         return []
-    return [from_polyline(*own) for own in polylines] if sound else []
+    return [from_polyline(*polyline) for polyline in polylines] if sound else []
 
 
 def _parse(line: bytes) -> Any:

@@ -15,6 +15,7 @@ from ..distributions.distribution import Distribution, as_distribution, mixture
 from ..distributions.polyline import is_scipy
 
 Signature = frozenset[tuple[str | None, bool]]  # Each output's name, and if it is a distribution.
+Outputs = dict[str | None, float | Distribution]  # Of one call; a lone output's name is None.
 
 
 class Result(NamedTuple):
@@ -24,9 +25,9 @@ class Result(NamedTuple):
     summary: tuple[float, float] | None = None  # In their place, from a checkpoint of format 1.
 
     @classmethod
-    def of(cls, replicates: list[dict[str | None, Any]], *, average: bool) -> Result:
+    def of(cls, replicates: list[Outputs], *, average: bool) -> Result:
         """If they are to be averaged, distributions are mixed at once, since they can be large."""
-        result = cls({name: [own[name] for own in replicates] for name in replicates[0]})
+        result = cls({name: [call[name] for call in replicates] for name in replicates[0]})
         for name, is_distribution in result.signature:
             if average and is_distribution:
                 result.outputs[name] = [mixture(result.outputs[name])]
@@ -34,19 +35,28 @@ class Result(NamedTuple):
 
     @property
     def signature(self) -> Signature:
-        return signature({name: own[0] if own else 0.0 for name, own in self.outputs.items()})
+        return signature(
+            {
+                name: replicates[0] if replicates else 0.0
+                for name, replicates in self.outputs.items()
+            }
+        )
 
     def averaged(self) -> dict[str, Any]:
         """These sum exactly, so equal replicates give an error of zero, on any processor."""
         if self.summary:
             return dict(zip(("y", "se"), self.summary))
         row: dict[str, Any] = {}
-        for name, own in self.outputs.items():
-            if isinstance(own[0], Distribution):
-                row[name or "y"] = mixture(own)
+        for name, replicates in self.outputs.items():
+            if isinstance(replicates[0], Distribution):
+                row[name or "y"] = mixture(replicates)
                 continue
-            se = statistics.stdev(own) / math.sqrt(len(own)) if len(own) > 1 else math.nan
-            row |= {name or "y": statistics.mean(own), f"{name} se" if name else "se": se}
+            se = (
+                statistics.stdev(replicates) / math.sqrt(len(replicates))
+                if len(replicates) > 1
+                else math.nan
+            )
+            row |= {name or "y": statistics.mean(replicates), f"{name} se" if name else "se": se}
         return row
 
     def one_by_one(self) -> list[dict[str, Any]]:
@@ -55,31 +65,36 @@ class Result(NamedTuple):
 
 
 def signature(outputs: Mapping[str | None, Any]) -> Signature:
-    return frozenset((name, isinstance(own, Distribution)) for name, own in outputs.items())
+    return frozenset((name, isinstance(output, Distribution)) for name, output in outputs.items())
 
 
-def in_words(own: Signature) -> str:
-    kinds = {False: "a number", True: "a distribution"}
-    return " and ".join(sorted(kinds[kind] + f" named {name!r}" * bool(name) for name, kind in own))
+def in_words(returned: Signature) -> str:
+    phrases = []
+    for name, is_distribution in returned:
+        kind = "a distribution" if is_distribution else "a number"
+        phrases.append(f"{kind} named {name!r}" if name else kind)
+    return " and ".join(sorted(phrases))
 
 
-def usual(results: Mapping[int, Result]) -> Signature | None:
+def commonest_signature(results: Mapping[int, Result]) -> Signature | None:
     """That of most runs; in a tie, of the earliest."""
     counts = Counter(results[row].signature for row in sorted(results))
     return counts.most_common(1)[0][0] if counts else None
 
 
-def checked(value: Any) -> dict[str | None, Any]:
+def checked(returned: Any) -> Outputs:
     """One call's outputs by name."""
-    if isinstance(value, pd.Series) and len(value) > 1:
-        value = value.to_dict()
-    if not isinstance(value, Mapping):
-        return {None: _output(value, "")}
-    if not value or not all(isinstance(name, str) and name for name in value):
-        raise TypeError(f"The simulator returned {value!r:.60}; a dict needs names that are text.")
-    if clashes := [name for name in value if f"{name} se" in value]:
+    if isinstance(returned, pd.Series) and len(returned) > 1:
+        returned = returned.to_dict()
+    if not isinstance(returned, Mapping):
+        return {None: _output(returned, "")}
+    if not returned or not all(isinstance(name, str) and name for name in returned):
+        raise TypeError(
+            f"The simulator returned {returned!r:.60}; a dict needs names that are text."
+        )
+    if clashes := [name for name in returned if f"{name} se" in returned]:
         raise ValueError(f"The simulator returned '{clashes[0]} se', which names a standard error.")
-    return {name: _output(own, f" for {name!r}") for name, own in value.items()}
+    return {name: _output(output, f" for {name!r}") for name, output in returned.items()}
 
 
 def _output(value: Any, where: str) -> float | Distribution:
@@ -90,7 +105,8 @@ def _output(value: Any, where: str) -> float | Distribution:
         raise TypeError(
             f"The simulator returned {value!r:.60}{where}, not one real number or a Distribution."
         )
-    if not math.isfinite(number := float(array.item())):
+    number = float(array.item())
+    if not math.isfinite(number):
         raise ValueError(f"The simulator returned {number}{where}.")
     return number
 
@@ -107,5 +123,6 @@ def table(
         else:
             rows += [results[row].averaged()] if average else results[row].one_by_one()
     if not results:
-        return pd.DataFrame(np.nan, index.repeat(count), ["y", "se"][: 1 + average])
-    return pd.DataFrame(rows, index.repeat(count), list(next(row for row in rows if row)))
+        return pd.DataFrame(np.nan, index.repeat(count), ["y", "se"] if average else ["y"])
+    first_finished = next(cells for cells in rows if cells)
+    return pd.DataFrame(rows, index.repeat(count), list(first_finished))

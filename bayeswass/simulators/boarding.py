@@ -63,7 +63,8 @@ def board(
     """
     n, trains = len(platform), len(departures)
     queue, due, ends = _queue(platform, departures)
-    train, missed = np.full(n, -1, np.int32), np.empty(n, np.int32)
+    train = np.full(n, -1, np.int32)
+    missed = np.empty(n, np.int32)
     stay = np.empty(n, np.uint32)
     head = 0
     for k in range(trains):
@@ -109,7 +110,8 @@ def _queue(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Group passengers by the first train they could take: the order, that train, groups' ends."""
     trains = len(departures)
-    due, ends = np.empty(len(platform), np.uint32), np.zeros(trains + 2, np.int64)
+    due = np.empty(len(platform), np.uint32)
+    ends = np.zeros(trains + 2, np.int64)
     k = 0
     for i in range(len(platform)):  # The times are nearly in order, so k seldom moves far.
         while k < trains and departures[k] < platform[i]:
@@ -136,19 +138,20 @@ def _sort(group: np.ndarray, times: np.ndarray) -> None:
         low, high = min(low, times[i]), max(high, times[i])
     if not low < high:
         return
-    bucket, starts = np.empty(n, np.uint32), np.zeros(2 * n + 2, np.uint32)
+    bucket = np.empty(n, np.uint32)
+    starts = np.zeros(2 * n + 2, np.uint32)
     for j in range(n):
         bucket[j] = int((times[group[j]] - low) / (high - low) * (2 * n))
         starts[bucket[j] + 1] += 1
     for b in range(2 * n):
         starts[b + 1] += starts[b]
-    rough = np.empty(n, np.uint32)
+    by_bucket = np.empty(n, np.uint32)
     for j in range(n):
-        rough[starts[bucket[j]]] = group[j]
+        by_bucket[starts[bucket[j]]] = group[j]
         starts[bucket[j]] += 1
     for j in range(n):
         at = j
-        while at > 0 and times[group[at - 1]] > times[rough[j]]:
+        while at > 0 and times[group[at - 1]] > times[by_bucket[j]]:
             group[at] = group[at - 1]
             at -= 1
-        group[at] = rough[j]
+        group[at] = by_bucket[j]

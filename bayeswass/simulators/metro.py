@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,16 @@ from ..spaces.space import Space
 from ..support import checks
 from ..support.messages import listing
 from . import boarding, synthetic
+
+
+class FrozenScipy(Protocol):
+    """A frozen SciPy distribution, or one of SciPy's newer random variables."""
+
+    def support(self) -> tuple[Any, Any]: ...
+
+
+WalkingTime: TypeAlias = Distribution | FrozenScipy
+_Setting = TypeVar("_Setting")
 
 
 class MetroLine:
@@ -66,18 +76,19 @@ class MetroLine:
         arrivals: ArrayLike | None = None,
         capacity: int = synthetic.CAPACITY,
         x: float | Mapping[int, float] = synthetic.X,
-        access: Distribution | Mapping[int, Distribution] = synthetic.ACCESS,
-        egress: Distribution | Mapping[int, Distribution] = synthetic.EGRESS,
+        access: WalkingTime | Mapping[int, WalkingTime] = synthetic.ACCESS,
+        egress: WalkingTime | Mapping[int, WalkingTime] = synthetic.EGRESS,
         overload: bool = False,
     ) -> None:
         self._arrivals, self._departures = _timetable(arrivals, departures)
         stations = self._departures.shape[1]
         self._demand = _demand(synthetic.demand() if demand is None else demand, stations)
-        self._capacity, self._overload = checks.count(capacity, "capacity"), bool(overload)
+        self._capacity = checks.count(capacity, "capacity")
+        self._overload = bool(overload)
         later, exits = range(1, stations - 1), range(1, stations)
-        self._x = _by_station(x, "x", later, synthetic.X, _parameter)
-        self._access = _by_station(access, "access", later, synthetic.ACCESS, _duration)
-        leaving = _by_station(egress, "egress", exits, synthetic.EGRESS, _duration)
+        self._x = _by_station(x, "x", later, synthetic.X, _boarding_parameter)
+        self._access = _by_station(access, "access", later, synthetic.ACCESS, _walking_time)
+        leaving = _by_station(egress, "egress", exits, synthetic.EGRESS, _walking_time)
         self._egress = boarding.walks([Distribution.point(0), *leaving])  # Nobody alights at 0.
 
         origin, destination, tap_in = (self._demand[name].to_numpy() for name in self._demand)
@@ -104,7 +115,7 @@ class MetroLine:
     def capacity(self) -> int:
         return self._capacity
 
-    def __call__(self, x: float, access: Distribution, *, rng: checks.Seed = None) -> float:
+    def __call__(self, x: float, access: WalkingTime, *, rng: checks.Seed = None) -> float:
         """The mean time from tap-in to tap-out of the passengers who enter at the first station.
 
         Later stations cannot affect them and are skipped; `simulate` gives the same mean.
@@ -112,7 +123,7 @@ class MetroLine:
         return float(np.mean(self._journeys(x, access, rng)))
 
     def journey_times(
-        self, x: float, access: Distribution, *, rng: checks.Seed = None
+        self, x: float, access: WalkingTime, *, rng: checks.Seed = None
     ) -> Distribution:
         """Those passengers' times as a distribution, on bins of a quarter of a minute."""
         quarters = (4 * self._journeys(x, access, rng)).astype(int)
@@ -121,7 +132,7 @@ class MetroLine:
             (quarters.min() + np.arange(len(counts) + 1)) / 4, counts
         )
 
-    def _journeys(self, x: float, access: Distribution, rng: checks.Seed) -> np.ndarray:
+    def _journeys(self, x: float, access: WalkingTime, rng: checks.Seed) -> np.ndarray:
         _, _, tap_in = self._groups[0]
         if not len(tap_in):
             raise ValueError("Nobody enters at the first station: demand needs rows of origin 0.")
@@ -133,7 +144,7 @@ class MetroLine:
             )
         return tap_out - tap_in
 
-    def simulate(self, x: float, access: Distribution, *, rng: checks.Seed = None) -> pd.DataFrame:
+    def simulate(self, x: float, access: WalkingTime, *, rng: checks.Seed = None) -> pd.DataFrame:
         """Every passenger's journey, given ``x`` and ``access`` at the first station.
 
         Returns
@@ -151,10 +162,12 @@ class MetroLine:
         journeys = pd.DataFrame(columns, self._demand.index, copy=False)
         return pd.concat([self._demand, journeys], axis=1)
 
-    def _stations(self, x: Any, access: Any, seed: Any) -> Iterator[tuple[np.ndarray, ...]]:
+    def _stations(
+        self, x: float, access: WalkingTime, seed: checks.Seed
+    ) -> Iterator[tuple[np.ndarray, ...]]:
         """Go down the line, yielding the journeys that begin at each station."""
-        xs = [_parameter(x, "x"), *self._x]
-        walks = _walks(_duration(access, "access"), *self._access)
+        xs = [_boarding_parameter(x, "x"), *self._x]
+        walks = _walks(_walking_time(access, "access"), *self._access)
         rng = np.random.default_rng(seed)
         trains, stations = self._departures.shape
         bound_for = np.zeros((trains, stations), np.int64)
@@ -185,22 +198,27 @@ def _walks(*mus: Distribution) -> boarding.Walks:
     return boarding.walks(mus)
 
 
-def _parameter(value: Any, name: str) -> float:
+def _boarding_parameter(value: object, name: str) -> float:
     if not isinstance(value, Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}.")
     return float(value)
 
 
-def _duration(value: Any, name: str) -> Distribution:
+def _walking_time(value: object, name: str) -> Distribution:
     mu = as_distribution(value, name)
-    if (low := mu.support()[0]) < 0:
+    low = mu.support()[0]
+    if low < 0:
         raise ValueError(f"{name} is a walking time, but reaches {low:.3g}. Truncate it at zero.")
     return mu
 
 
 def _by_station(
-    value: Any, name: str, stations: range, default: Any, check: Callable[[Any, str], Any]
-) -> list[Any]:
+    value: object,
+    name: str,
+    stations: range,
+    default: _Setting,
+    check: Callable[[object, str], _Setting],
+) -> list[_Setting]:
     if not isinstance(value, Mapping):
         return [check(value, name)] * len(stations)
     if wrong := [key for key in value if key not in stations]:
@@ -210,7 +228,9 @@ def _by_station(
     return [check(value.get(s, default), f"{name} at station {s}") for s in stations]
 
 
-def _timetable(arrivals: Any, departures: Any) -> tuple[np.ndarray, np.ndarray]:
+def _timetable(
+    arrivals: ArrayLike | None, departures: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
     if departures is None:
         if arrivals is not None:
             raise ValueError("A timetable needs departures as well as arrivals.")
@@ -235,7 +255,7 @@ def _timetable(arrivals: Any, departures: Any) -> tuple[np.ndarray, np.ndarray]:
     return arrivals, departures
 
 
-def _times(values: Any, name: str) -> np.ndarray:
+def _times(values: ArrayLike, name: str) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "iuf" or array.ndim != 2 or array.shape[1] < 2 or not len(array):
         raise ValueError(
@@ -245,13 +265,14 @@ def _times(values: Any, name: str) -> np.ndarray:
     return np.array(array, dtype=float, order="C")
 
 
-def _demand(table: Any, stations: int) -> pd.DataFrame:
+def _demand(table: object, stations: int) -> pd.DataFrame:
     names = ["origin", "destination", "tap_in"]
     if not isinstance(table, pd.DataFrame) or any(list(table).count(n) != 1 for n in names):
         raise ValueError(f"demand must be a DataFrame with one each of the columns {names}.")
     origin, destination, tap_in = (finite(table[n], f"Column {n!r} of demand") for n in names)
     known = np.isin([origin, destination], range(stations)).all(axis=0)
-    if (wrong := ~known | (origin >= destination)).any():
+    wrong = ~known | (origin >= destination)
+    if wrong.any():
         raise ValueError(
             f"In demand, row {listing(table.index[wrong])} is no trip on this line: stations are "
             f"numbered 0 to {stations - 1}, and the destination must come after the origin."

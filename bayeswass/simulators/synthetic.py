@@ -23,7 +23,8 @@ _TRIPS = np.array(
 )
 _PASSENGERS = 72_000
 _OPEN, _CLOSE = 6 * 60, 23 * 60
-_RUNNING, _DWELL = np.array([2.5, 3.0, 2.0, 3.5, 2.5]), 0.5
+_RUNNING = np.array([2.5, 3.0, 2.0, 3.5, 2.5])
+_DWELL = 0.5
 
 
 def demand() -> pd.DataFrame:
@@ -41,7 +42,8 @@ def demand() -> pd.DataFrame:
 def timetable() -> tuple[np.ndarray, np.ndarray]:
     """Arrivals and departures: a train every 4 minutes around the peaks, otherwise every 7."""
     starts = [float(_OPEN)]
-    while (last := starts[-1]) < _CLOSE + 20:
+    while starts[-1] < _CLOSE + 20:
+        last = starts[-1]
         peak = 6.5 * 60 <= last < 9.5 * 60 or 16.5 * 60 <= last < 19.5 * 60
         starts.append(last + (4 if peak else 7))
     departures = np.add.outer(starts, np.append(0, np.cumsum(_RUNNING + _DWELL)))
