@@ -125,10 +125,10 @@ def box_plots(results, kind):
     figure = Figure(figsize=(12, 2.6 * len(names)), layout="constrained")
     grid = figure.subplots(len(names), 2, sharey="row", squeeze=False)
     for ax, (name, n) in zip(grid.flat, product(names, (20, 40))):
-        own = results.query("function == @name and n == @n and kind == @kind")
-        own = own.groupby(["design", "model"])["rmse"]
+        panel = results.query("function == @name and n == @n and kind == @kind")
+        groups = panel.groupby(["design", "model"])["rmse"]
         for i, label in enumerate(DESIGNS):
-            errors = [own.get_group((label, m)) ** 2 for m in MODELS]
+            errors = [groups.get_group((label, m)) ** 2 for m in MODELS]
             style = {"patch_artist": True, "boxprops": {"facecolor": f"C{i}"}, "sym": "."}
             at = np.arange(len(MODELS)) + 0.25 * (i - 1)
             ax.boxplot(

@@ -22,7 +22,7 @@ def speed():
 
     angles, points = np.pi * np.arange(32) / 32, _clouds(400)
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
-    mus = [bw.JointDistribution.from_samples(own) for own in points]
+    mus = [bw.JointDistribution.from_samples(cloud) for cloud in points]
     bw.sliced_wasserstein(mus[:2])  # Compile.
     start = time.perf_counter()
     ours = bw.sliced_wasserstein(mus, directions=directions)
@@ -58,7 +58,7 @@ def _pairs(n, rng):
         np.exp(centre + sd * rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], 400))
         for centre, sd, rho in zip(*shapes)
     ]
-    y = [np.maximum(own.sum(axis=1) - 2 - x, 0).mean() for own, x in zip(points, X["x"])]
+    y = [np.maximum(cloud.sum(axis=1) - 2 - x, 0).mean() for cloud, x in zip(points, X["x"])]
     return X.assign(pair=[*map(bw.JointDistribution.from_samples, points)]), np.array(y)
 
 
@@ -73,8 +73,8 @@ def pairs():
         (X, y), (new, truth) = _pairs(80, rng), _pairs(300, rng)
         for name, view in {"joint": pd.DataFrame, "marginals": marginals}.items():
             fit = bw.emulate(view(X), y, seed=rng, progressbar=False)
-            own = bw.compare({name: fit}, view(new), truth)
-            scores.append(own.assign(r2=1 - own["rmse"] ** 2 / truth.var()))
+            score = bw.compare({name: fit}, view(new), truth)
+            scores.append(score.assign(r2=1 - score["rmse"] ** 2 / truth.var()))
     print(pd.concat(scores).groupby(level=0)[["r2", "coverage"]].agg(["mean", "min"]).round(4))
 
 

@@ -32,9 +32,9 @@ def journeys():
     Y, truth = simulate(X, 200, seed=0), quantiles(simulate(new, 200, seed=1))
     fit = bw.emulate(X, Y, **QUIET)
     table = fit.predict(new, observed=True)
-    mean, lower, upper = (quantiles(table[own]) for own in ("mean", "lower", "upper"))
+    mean, lower, upper = (quantiles(table[column]) for column in ("mean", "lower", "upper"))
     linear = regressors(new) @ np.linalg.lstsq(regressors(X), quantiles(Y))[0]
-    ours, theirs = (np.mean((own - truth) ** 2) for own in (mean, linear))
+    ours, theirs = (np.mean((predicted - truth) ** 2) for predicted in (mean, linear))
     print(f"{fit.model}\nMean squared W2 {ours:.3g}, against {theirs:.3g}: {ours / theirs:.2f}")
     print(f"The bands cover {np.mean((lower <= truth) & (truth <= upper)):.3f}")
 
@@ -73,9 +73,9 @@ def matching():
     kept, shares = 0, []
     for fit, truth, rng in _trials():
         run = truth | {"x": rng.random()}
-        seen = {name: rng.normal(own, NOISE[name]) for name, own in two_outputs(**run).items()}
+        seen = {name: rng.normal(y, NOISE[name]) for name, y in two_outputs(**run).items()}
         shares.append(bw.history_match(fit, seen, NOISE, SPACE, seed=rng).attrs["share"])
-        at_truth = bw.Space({name: bw.Interval(own, own + 1e-9) for name, own in run.items()})
+        at_truth = bw.Space({name: bw.Interval(x, x + 1e-9) for name, x in run.items()})
         kept += len(bw.history_match(fit, seen, NOISE, at_truth, n=1, seed=rng))
     print(f"Keeps the true run in {kept} of 20, and at most {max(shares):.1%} of the space")
 

@@ -140,10 +140,8 @@ def stretched(name: str, X: pd.DataFrame) -> pd.DataFrame:
     if name != "claims":
         return X
     levels = np.random.default_rng(0).random((len(X), 100)) / 100 + np.arange(100) / 100
-    values = [
-        np.exp(1.2 * ndtri(mu.ppf(own).clip(1e-6, 1 - 1e-6))) for mu, own in zip(X["mu"], levels)
-    ]
-    return X.assign(mu=[bw.Distribution.from_samples(own) for own in values])
+    values = [np.exp(1.2 * ndtri(mu.ppf(u).clip(1e-6, 1 - 1e-6))) for mu, u in zip(X["mu"], levels)]
+    return X.assign(mu=[bw.Distribution.from_samples(sample) for sample in values])
 
 
 def run_parts(description, *parts):

@@ -109,7 +109,9 @@ def sieve(data):
 
 
 def _score_outputs(table, truth):
-    mean, lower, upper = (table.xs(own, axis=1, level=1) for own in ("mean", "lower", "upper"))
+    mean, lower, upper = (
+        table.xs(column, axis=1, level=1) for column in ("mean", "lower", "upper")
+    )
     covered = (lower.le(truth) & upper.ge(truth)).to_numpy().mean()
     width = (upper - lower).to_numpy().mean()
     print(f"RMSE {rmse(mean.values, truth.values):.4g}, coverage {covered:.3f}, width {width:.4g}")
@@ -117,7 +119,7 @@ def _score_outputs(table, truth):
 
 def _humanity(data):
     tables = (pd.read_csv(data / "humanity" / f"{name}.csv") for name in ("train", "test"))
-    return [part for own in tables for part in (own.iloc[:, :13], own.iloc[:, 13:])]
+    return [part for table in tables for part in (table.iloc[:, :13], table.iloc[:, 13:])]
 
 
 def humanity(data):
@@ -130,7 +132,7 @@ def surmise(data):
     import surmise
     from surmise.emulation import emulator
 
-    (X, Y, new, truth), start = (own.to_numpy() for own in _humanity(data)), time.perf_counter()
+    (X, Y, new, truth), start = (table.to_numpy() for table in _humanity(data)), time.perf_counter()
     surmise.set_RNG(np.random.default_rng(0))
     days = np.arange(Y.shape[1])[:, None]
     model = emulator(x=days, theta=X, f=Y.T, method="PCGP")
