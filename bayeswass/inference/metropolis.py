@@ -25,9 +25,7 @@ def autocorrelation_time(
     The chain sticks where the proposal is too thin, which the proposal's own draws seldom show. So
     the mean is also taken over a ``pilot`` of draws from the density, if it has any rows.
     """
-    points = np.vstack(
-        [_propose(_PROBES, pilot.shape[1], rng), pilot[:: len(pilot) // _PROBES + 1]]
-    )
+    points = np.vstack([_propose(_PROBES, pilot.shape[1], rng), pilot])
     log_weights = _evaluate(density, points, threads=threads) - _log_proposal(points)
     with np.errstate(all="ignore"):
         weights = np.exp(log_weights - logsumexp(log_weights[:_PROBES]))

@@ -6,12 +6,11 @@ thinning. Nothing looks at the kept draws before they are returned, so their dia
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ..support import checks
 from ..support.progress import progress
 from ..support.threads import blas_threads
 from . import compat, metropolis, nuts
@@ -26,8 +25,8 @@ Advance = Callable[[float], None]
 _MOST_PILOTS, _LEAST_PILOT_DRAWS = 3, 150
 # Autocorrelation times: the transitions that one effective draw takes.
 _QUICK = 2.0  # Up to here the coordinates need no mending.
-_WANTED = 3.0  # Thinning aims for this.
-_SLOWEST_METROPOLIS = 8.0  # Beyond this NUTS is the quicker.
+_WANTED = 3.0  # NUTS is thinned to about this.
+_SLOWEST_METROPOLIS = 6.0  # Beyond this NUTS is the quicker.
 _MOST_THINNING = 6
 
 
@@ -60,6 +59,9 @@ class _Chain:
     threads: bool
 
     def thinned_for(self, autocorrelation_time: float) -> "_Chain":
+        """Metropolis steps are cheap, and are taken until a draw seldom repeats the last."""
+        if self.sampler == METROPOLIS:
+            return replace(self, thinning=max(int(np.ceil(3 * (autocorrelation_time - 1))), 1))
         needed = np.ceil(autocorrelation_time / _WANTED)
         return replace(self, thinning=int(np.fmin(needed, _MOST_THINNING)))
 
@@ -136,7 +138,7 @@ def _warm_up(
     if settings.sampler == "auto":
         time = metropolis.autocorrelation_time(whitened.value, visited, rng, threads=threads)
         if time <= _QUICK:
-            return replace(chain, sampler=METROPOLIS)
+            return replace(chain, sampler=METROPOLIS).thinned_for(time)
     if settings.chains * length < _LEAST_PILOT_DRAWS:
         return chain
 
