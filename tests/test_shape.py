@@ -15,9 +15,17 @@ TREES = {
 }
 
 
+def run_time_nodes(node):
+    """All but those under ``if TYPE_CHECKING``."""
+    yield node
+    if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from run_time_nodes(child)
+
+
 def imports(module):
     """Pairs of a module of the package and a name taken from it, wherever the import stands."""
-    for node in ast.walk(TREES[module]):
+    for node in run_time_nodes(TREES[module]):
         if isinstance(node, ast.ImportFrom):
             source = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
             for name in (alias.name for alias in node.names):
@@ -69,3 +77,14 @@ def test_no_folder_uses_a_private_member_of_another():
     }  # NamedTuple's, and Numba's.
     for name, members in used.items():
         assert members <= defined[name] | foreign, name
+
+
+def test_no_class_is_made_by_new_from_outside():
+    calls = [
+        (module, ast.unparse(node))
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr == "__new__"
+    ]
+    immutable = ("bayeswass.distributions.", "bayeswass.support.messages")
+    assert not [call for call in calls if not call[0].startswith(immutable)]

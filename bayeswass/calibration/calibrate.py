@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..distributions.distribution import Distribution
+from ..distributions.distribution import Distribution, DistributionLike
 from ..distributions.joint import JointDistribution
 from ..inference import sampling
-from ..inputs.columns import as_frame
-from ..prediction.protocols import predictors_of
-from ..models.aliases import AnyFit
-from ..support.aliases import Responses, Table
-from ..distributions.distribution import DistributionLike
-from ..spaces.parts import Choice, Integer
-from ..studies.field_data import as_rows, read_field_data, per_output
 from ..inference.settings import Sampler, SamplerSettings
+from ..inputs.columns import as_frame
+from ..models.aliases import AnyFit
+from ..prediction.protocols import predictors_of
+from ..spaces.parts import Choice, Integer
+from ..studies.field_data import as_rows, per_output, read_field_data
 from ..support import checks
+from ..support.aliases import Responses, Table
 from ..support.messages import listing
 from ..support.threads import blas_threads
 from .log_density import CalibrationDensity, FieldNoise

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..gp.predictive import equal_mixture
 from ..inputs.runs import Runs
-from ..transforms.link import Linked
+from ..transforms.link import LatentNoise
 from .latent_moments import Values
-from .log_density import Nuisance, CalibrationDensity
+from .log_density import CalibrationDensity, Nuisance
 
 
 def forecast(
@@ -43,10 +43,8 @@ def _moments(
 
     The field's residuals are kriged into the discrepancy alone, never into the surrogate.
     """
-    q, m = (
-        len(density.outputs),
-        len(density.known) * (Nuisance.discrepancy_sd in density.unknowns),
-    )
+    q = len(density.outputs)
+    m = len(density.known) if Nuisance.discrepancy_sd in density.unknowns else 0
     both = density.known.take(slice(m)).join(runs)
     by_case = {case: density.moments_at(both, case) for case in set(cases)}
     among, results = density.distances(both), []

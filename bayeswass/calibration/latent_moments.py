@@ -68,13 +68,19 @@ class LatentMoments:
         """Also a function from gradients in the mean and covariance to those in the values."""
         terms = {name: free.terms(values[name]) for name, free in self._free.items()}
         squared, u = self._squared(terms), self._regress(terms)
-        mean, covariance, *workings = _moments(
+        mean, covariance, weighted, slope, deviations = _moments(
             self._kernel, self._ends, self._jitter, *self._draws, self._prior, squared, u
         )
 
         def pull_back(by_mean: np.ndarray, by_covariance: np.ndarray) -> Values:
             by_squared, by_u = _pull_back(
-                self._ends, *self._draws, *workings, by_mean, np.ascontiguousarray(by_covariance)
+                self._ends,
+                *self._draws,
+                weighted,
+                slope,
+                deviations,
+                by_mean,
+                np.ascontiguousarray(by_covariance),
             )
             by_squared *= self._geometry.weights[:, None]
             return {
@@ -196,14 +202,14 @@ def _pull_back(
     shares: np.ndarray,
     weighted: np.ndarray,
     slope: np.ndarray,
-    spread: np.ndarray,
+    deviations: np.ndarray,
     by_mean: np.ndarray,
     by_covariance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients in each feature's distances (summed over the new runs), and in the regressors."""
+    """The gradients in each feature's distances (summed over the new runs) and the regressors."""
     (draws, size), m = b.shape, len(by_mean)
     n = size - root.shape[1]
-    by_means, by_v = np.dot(spread, by_covariance), np.dot(weighted, by_covariance)
+    by_means, by_v = np.dot(deviations, by_covariance), np.dot(weighted, by_covariance)
     by_squared, by_w = np.zeros((theta.shape[1], n)), np.zeros((size - n, m))
     for s in range(draws):
         by_projected = by_v[s * size : (s + 1) * size]

@@ -14,17 +14,16 @@ from ..inference.modes import climb, rivals
 from ..inputs.columns import standard_errors
 from ..inputs.runs import Runs
 from ..kriging import algebra, kernels, lapack
-from ..prediction.ensemble import Ensemble
 from ..prediction.protocols import Predictor, Predictors
-from ..support.aliases import StandardErrors
-from ..transforms.smearing import Smearing
 from ..support import checks
+from ..support.aliases import StandardErrors
 from ..support.compiling import compiled
 from ..support.messages import listing
 from ..support.progress import tracked
+from ..transforms.smearing import Smearing
 from .latent_moments import Values
 from .observed_moments import ObservedMoments
-from .priors import LogNormalThetas, HalfNormalSds, Unknown, as_unknown, levels_of
+from .priors import HalfNormalSds, LogNormalThetas, Unknown, as_unknown, levels_of
 
 FieldNoise: TypeAlias = Literal["estimate"] | StandardErrors | None
 
@@ -196,7 +195,7 @@ class CalibrationDensity:
         }
 
     def discrepancy(self, values: Values, among: np.ndarray) -> np.ndarray:
-        """Its covariance: for each output on its output, a Gaussian kernel over the known inputs."""
+        """Its covariance: for each output on its own, a Gaussian kernel over the known inputs."""
         if Nuisance.discrepancy_sd not in values:
             return np.zeros((len(self.outputs) * among.shape[1],) * 2)
         gaussian = kernels.KernelSpec.of("gaussian", [len(among)])

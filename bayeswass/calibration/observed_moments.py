@@ -9,7 +9,7 @@ from ..gp.latent import LatentGP
 from ..inputs.kind import FreeInput
 from ..inputs.runs import Runs
 from ..prediction.ensemble import Ensemble, WeightedGP
-from ..transforms.link import Smearing
+from ..transforms.link import Link
 from .latent_moments import LatentMoments, PullBack, Values
 
 _STEP = 1e-4  # For the derivatives of a mean response, in latent standard deviations.

@@ -22,7 +22,7 @@ from ..support.progress import tracked
 from ..support.threads import blas_threads, blocks
 from .forecast import forecast
 from .latent_moments import Values
-from .log_density import Nuisance, CalibrationDensity
+from .log_density import CalibrationDensity, Nuisance
 from .priors import PROBABILITIES, ManyIntegers, Quantiles
 
 _PRIOR_DRAWS = 4000

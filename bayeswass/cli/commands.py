@@ -21,8 +21,7 @@ from ..inputs.columns import finite, holds_objects
 from ..inputs.runs import as_runs
 from ..io.runs import write_csv
 from ..io.spaces import read_space
-from ..multioutput.responses import has_several
-from ..multioutput.responses import LEVELS, quantile_table
+from ..multioutput.responses import LEVELS, has_several, quantile_table
 from ..prediction.protocols import predictors_of
 from ..spaces.space import Space
 from ..support import checks

@@ -265,7 +265,7 @@ class ConditionalGP:
 
 
 def _tiled(values: np.ndarray) -> np.ndarray:
-    """From (features, rows, columns) to (tiles, features, rows * TILE), with the last column repeated."""
+    """From (features, rows, columns) to (tiles, features, rows * TILE); the last column pads."""
     features, rows, columns = values.shape
     count = -(-columns // algebra.TILE)
     padded = values[..., np.arange(count * algebra.TILE).clip(max=columns - 1)]

@@ -19,7 +19,7 @@ class FittedGP(Protocol):
 
     @property
     def left_out(self) -> tuple[Student | Mixture, np.ndarray]:
-        """The surface at each run given the rest; factors (draws, runs) on `Observations.variances`."""
+        """Each run's surface given the rest; factors (draws, runs) on `Observations.variances`."""
 
     def predictive(self, new: NewRuns) -> Student | Mixture:
         """Of the surface."""

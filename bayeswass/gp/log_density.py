@@ -21,11 +21,12 @@ if TYPE_CHECKING:
 
 
 class LogDensity:
-    """The likelihood (``method="mle"``), or the posterior to maximise ("map") or sample ("nuts").
+    """The likelihood (method "mle"), or the posterior to maximise ("map") or sample ("nuts").
 
     Only "nuts" has the Jacobian, and integrates all the coefficients out; the others integrate out
-    those of a learned alpha. A *point* holds the coordinates of `kriging.marginal_likelihood`. A *vector*
-    holds those of them whose priors are built in, and then PyMC's own coordinates for any others.
+    those of a learned alpha. A *point* holds the coordinates of `kriging.marginal_likelihood`. A
+    *vector* holds those of them whose priors are built in, and then PyMC's own coordinates for any
+    others.
     """
 
     def __init__(self, gp: LatentGP, method: Method) -> None:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..inference import compat, sampling
 from ..inference.diagnostics import dataset, faults, warn_if_unconverged
-from ..inference.settings import Sampler, SamplerSettings
+from ..inference.settings import SamplerSettings
 from ..support import checks
 from ..support.messages import Message, in_rows, listing
 from ..support.progress import tracked
@@ -40,7 +40,7 @@ AUXILIARY = ["log_theta", "log_sigma2", "log_alpha_scale", "log_alpha_decay", "b
 class PosteriorGP:
     """The draws in ``posterior``, with the sampler's ``statistics``. See `fitted.FittedGP`.
 
-    ``full`` has them all. ``conditional``, which predicts, has as many as fit into the memory budget.
+    ``full`` has them all. ``conditional`` predicts, with as many as the memory budget allows.
     """
 
     method: Method = "nuts"

@@ -30,7 +30,7 @@ NAMES = tuple(DIMENSIONS)
 SHRINKAGE = ("alpha_scale", "alpha_decay")
 COEFFICIENTS = ("beta", "gamma")
 
-# The log density of a positive value, as the a, b, c, m, w of `kriging.marginal_likelihood`.
+# A positive value's log density, as the a, b, c, m, w of `kriging.marginal_likelihood`.
 _POSITIVE: dict[str, Callable[..., tuple[float, ...]]] = {
     "LogNormal": lambda mu, sigma: (-1, 0, 0, mu, 1 / sigma),
     "log": lambda mu, sigma: (0, 0, 0, mu, 1 / sigma),
@@ -54,7 +54,7 @@ class Prior(NamedTuple):
     dist: TensorVariable | None = None
 
     def table(self, size: int, jacobian: bool) -> np.ndarray:
-        """Observations for `kriging.marginal_likelihood`; zeros for "other", which PyMC evaluates."""
+        """Rows for `kriging.marginal_likelihood`; zeros for "other", which PyMC evaluates."""
         rows = np.zeros((5, size))
         if self.family in _POSITIVE:
             arguments = {name: np.asarray(value) for name, value in self.arguments.items()}

@@ -148,6 +148,6 @@ def check_size(runs: int, inputs: int, rows: int) -> None:
         )
     if inputs * runs * (runs - 1) // 2 > _MOST_DISTANCES:
         raise ValueError(
-            f"{runs:,} runs of {inputs} inputs are over the limit of {_MOST_DISTANCES:,} distances; "
-            "use fewer runs or inputs."
+            f"{runs:,} runs of {inputs} inputs are over the limit of {_MOST_DISTANCES:,} "
+            "distances; use fewer runs or inputs."
         )

@@ -3,16 +3,15 @@
 import re
 from collections.abc import Sequence
 from itertools import chain
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ..distributions import polyline
 from ..distributions.distances import wasserstein
 from ..distributions.distribution import Distribution, along, from_polyline, segments, vertices
+from ..distributions.polyline import Tails
 from ._cells import AS_ASCII
-
-Tails: TypeAlias = Literal["error", "clip", "extend"]
 
 _HEADER = re.compile(
     r"(?:(.*)[\s_])?(cdf|q|bin)\s*\(\s*([-+]?(?:[.,]?\d|inf\b)[^()]*)(\)?)", re.I | re.S

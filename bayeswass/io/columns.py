@@ -9,12 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..distributions.distribution import Distribution, evaluate, histogram
-from ..distributions.polyline import warn_if_densities
+from ..distributions.polyline import Tails, warn_if_densities
 from ..inputs.columns import as_frame, finite
 from ..support import checks
 from ..support.aliases import Table
 from ..support.messages import Message, in_rows, listing
-from ._forms import Tails
 
 Scale = Callable[[Any], Any] | None
 

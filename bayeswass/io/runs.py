@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..distributions.distribution import Distribution
-from ..distributions.polyline import TAILS, warn_if_densities
+from ..distributions.polyline import TAILS, Tails, warn_if_densities
 from ..inputs.columns import as_frame, distribution_column, holds_objects
 from ..inputs.joint import JointInput
 from ..support import checks
@@ -19,7 +19,6 @@ from ..support.atomic import replacing
 from ..support.messages import Message, listing
 from . import _categories, _cells, _clouds, _forms, _layout, _text
 from ._cells import Cell, Style, Value
-from ._forms import Tails
 
 
 def read_runs(

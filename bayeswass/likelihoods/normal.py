@@ -1,4 +1,4 @@
-"""Exact runs, known standard errors, and one estimated noise. The algebra takes these as they are."""
+"""Exact runs, known standard errors, and one estimated noise. The algebra takes them as given."""
 
 from ..gp.latent import LatentGP
 from ..gp.observations import Observations

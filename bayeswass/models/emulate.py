@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import (
     TYPE_CHECKING,
     Any,
@@ -21,10 +20,10 @@ import pandas as pd
 
 from ..gp.observations import read_observations
 from ..gp.options import Kernel, Method, Metric, ModelOptions
-from ..inference.settings import Sampler
 from ..gp.priors import Priors
 from ..gp.replicates import find_distinct_runs
 from ..gp.trend import Trend, TrendName
+from ..inference.settings import Sampler
 from ..inputs.runs import as_runs
 from ..likelihoods.registry import make_likelihood
 from ..multioutput.decomposition import decompose
@@ -73,7 +72,7 @@ def emulate(
     **options: Unpack[_Keywords],
 ) -> PosteriorFit: ...
 @overload
-def emulate(
+def emulate(  # type: ignore[overload-overlap]
     X: Table,
     y: pd.Series | _OtherResponses,
     *,

@@ -163,7 +163,8 @@ class MultiOutputGP:
         subject = listing(outputs.names)
         if outputs.distributions is not None:
             subject = f"the distribution {outputs.label}"
-        text = f"MultiOutputGP of {subject}, in {len(likelihoods)} components, {describe(likelihoods[0])}"
+        text = f"MultiOutputGP of {subject}, in {len(likelihoods)} components, "
+        text += describe(likelihoods[0])
         transformed = {
             n: t.name for n, t in zip(outputs.names, outputs.transforms) if t is not None
         }

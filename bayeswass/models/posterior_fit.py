@@ -52,7 +52,8 @@ class PosteriorFit(Fit):
         if idata is None:
             raise TypeError("PosteriorFit takes a model and its draws: PosteriorFit(model, idata).")
         if not isinstance(idata, dict):
-            idata, attrs = compat.groups(idata), attrs or dict(idata.attrs)
+            attrs = attrs or dict(idata.attrs)
+            idata = compat.groups(idata)
         if "posterior" not in idata:
             raise ValueError("idata has no group 'posterior'; pass that of a fit from sample().")
         statistics = idata.get("sample_stats")

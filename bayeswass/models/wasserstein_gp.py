@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from .posterior_fit import PosteriorFit
 
-Theta = ArrayLike | Mapping[Hashable, float] | pd.Series
+Theta: TypeAlias = ArrayLike | Mapping[Hashable, float] | pd.Series
 
 
 class WassersteinGP:
@@ -215,7 +215,7 @@ class WassersteinGP:
 
 
 def model_with(likelihood: Likelihood, decisions: Iterable[object] = ()) -> WassersteinGP:
-    """The model whose likelihood is made already, as by `emulate`, from a file or for a component."""
+    """The model whose likelihood is made already: by `emulate`, by `load` or for a component."""
     observations = likelihood.observations
     X = observations.inputs.frame()
     return WassersteinGP(X, observations.y, _likelihood=likelihood, _decisions=decisions)

@@ -27,7 +27,7 @@ class Components(NamedTuple):
     def decorrelated(self, scores: np.ndarray, errors: np.ndarray) -> Components:
         """Turned so that both the ``scores`` and their leave-one-out ``errors`` are uncorrelated.
 
-        Only then do independent fits give each output its own variance. The best predicted is first.
+        Only then do independent fits give each output its own variance. The best predicted leads.
         """
         n, count = scores.shape
         if count < 2:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 
 from ..distributions.distribution import Distribution, Distributions, from_polyline
-from ..gp.observations import NoiseKind, Observations
+from ..gp.observations import Observations
 from ..gp.options import Noise
 from ..inputs.columns import (
     aligned,
@@ -19,7 +19,6 @@ from ..inputs.columns import (
     holds_objects,
     is_table,
     matched_rows,
-    standard_errors,
 )
 from ..inputs.distribution import DistributionInput
 from ..inputs.runs import Runs

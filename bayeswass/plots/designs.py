@@ -1,7 +1,7 @@
 """Plots of designs."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, Protocol, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from ..distributions.distribution import Distribution, vertices
+from ..distributions.distribution import Distribution, DistributionLike, vertices
 from ..distributions.joint import JointDistribution, boxes
 from ..inputs.columns import is_table
 from ..inputs.runs import Runs, as_runs
@@ -18,14 +18,8 @@ from ..support.aliases import Table
 from ._common import axes, pick, text
 
 
-class FrozenDistribution(Protocol):
-    """One of SciPy's, such as ``scipy.stats.norm(0, 1)``."""
-
-    def ppf(self, q: Any, /) -> Any: ...
-
-
 def cdfs(
-    design: Table | Iterable[Distribution | FrozenDistribution],
+    design: Table | Iterable[DistributionLike],
     name: Hashable | None = None,
     *,
     ax: Axes | None = None,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from ..gp.conditional import NewRuns, ConditionalGP
+from ..gp.conditional import ConditionalGP, NewRuns
 from ..inputs.runs import Runs
 
 

@@ -1,4 +1,4 @@
-"""Choosing for several outputs: a transform for each, and the options that their components share."""
+"""Choosing for several outputs: a transform for each, and the options that components share."""
 
 from __future__ import annotations
 

@@ -71,7 +71,7 @@ def with_knots(options: ModelOptions, distinct: DistinctRuns) -> ModelOptions:
 
 
 class StepwiseSearch:
-    """Over the options named in ``free``, for one response or for several that are to share them."""
+    """Over the options named in ``free``, for one response or several that are to share them."""
 
     def __init__(
         self, responses: list[Observations], options: ModelOptions, free: Collection[str]
@@ -197,7 +197,7 @@ class StepwiseSearch:
         lead: float = _LEAD,
         scorer: Scorer = leave_one_out,
     ) -> None:
-        """Of candidates in order of plainness, keep the first that the best does not clearly beat."""
+        """Of candidates, from the plainest, keep the first that the best does not clearly beat."""
         if len(candidates) < 2:
             return
         attempts = parallel(

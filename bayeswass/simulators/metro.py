@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from numbers import Real
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..distributions.distribution import Distribution, as_distribution
+from ..distributions.distribution import Distribution, DistributionLike, as_distribution
 from ..inputs.columns import finite
 from ..spaces.parts import DistributionSpace, Interval
 from ..spaces.space import Space
@@ -19,14 +19,7 @@ from ..support import checks
 from ..support.messages import listing
 from . import boarding, synthetic
 
-
-class FrozenScipy(Protocol):
-    """A frozen SciPy distribution, or one of SciPy's newer random variables."""
-
-    def support(self) -> tuple[Any, Any]: ...
-
-
-WalkingTime: TypeAlias = Distribution | FrozenScipy
+WalkingTime: TypeAlias = DistributionLike
 _Setting = TypeVar("_Setting")
 
 

@@ -11,7 +11,7 @@ from ..gp.options import Kernel, Metric, Noise, TransformOption
 from ..gp.predictive import Predictive
 from ..gp.priors import Priors
 from ..gp.trend import Trend, TrendName
-from ..models.aliases import Any, Literal, TypedDict, UnpackFit, Fits
+from ..models.aliases import AnyFit, Fits
 from ..models.wasserstein_gp import WassersteinGP, quiet_mle
 from ..multioutput.responses import WEIGHTS
 from ..prediction.protocols import Predictors, predictors_of

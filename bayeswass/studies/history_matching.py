@@ -1,18 +1,16 @@
 """History matching: ruling out the runs that could not have given what was observed."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from ..inputs.columns import standard_errors
-from ..prediction.protocols import predictors_of
-from ..models.aliases import AnyFit
 from ..distributions.distribution import DistributionLike
-from ..support.aliases import Table
+from ..inputs.columns import standard_errors
+from ..models.aliases import AnyFit
+from ..prediction.protocols import predictors_of
 from ..spaces.space import Space, as_space, varying
 from ..support import checks
-from .field_data import as_rows, read_field_data, per_output
+from ..support.aliases import Table
+from .field_data import as_rows, per_output, read_field_data
 
 _DRAWS = 100
 

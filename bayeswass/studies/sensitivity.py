@@ -10,13 +10,13 @@ from scipy.stats import qmc, sobol_indices
 from ..inputs.columns import objects
 from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
+from ..models.aliases import AnyFit
 from ..prediction.ensemble import Ensemble
 from ..prediction.protocols import predictors_of
-from ..models.aliases import AnyFit
-from ..support.aliases import Table
 from ..spaces.parts import Choice, Integer, Interval, from_unit
 from ..spaces.space import Space
 from ..support import checks
+from ..support.aliases import Table
 from ..support.progress import progress, tracked
 from ..support.threads import blocks, parallel
 from .field_data import SOME_LEVELS

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy.special import erfcx, logsumexp, ndtr
 
 from ..inputs.runs import Runs
+from ..models.aliases import AnyFit
 from ..prediction.ensemble import Ensemble
 from ..prediction.protocols import predictor_of
-from ..models.aliases import AnyFit
-from ..support.aliases import Table
 from ..spaces.encodings import encoding_of
 from ..spaces.space import Space, check_varies, completed, varying
 from ..support import checks
+from ..support.aliases import Table
 from ..support.messages import listing
 from ..support.progress import progress
 from ..support.threads import blas_threads

@@ -13,11 +13,11 @@ from ..gp.latent import LatentGP
 from ..inputs.columns import as_frame, is_table
 from ..inputs.kind import InputTerms
 from ..inputs.runs import Runs
+from ..likelihoods.varying_noise import MOST_LOG_VARIANCE
 from ..prediction.ensemble import Ensemble
+from ..support.aliases import Table
 from ..support.checks import unmasked
 from ..support.messages import listing
-from ..likelihoods.varying_noise import MOST_LOG_VARIANCE
-from ..support.aliases import Table
 from ..transforms.link import Tensor
 from ..transforms.quadrature import NORMAL
 from .kernel import correlation

@@ -6,10 +6,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor
-from numpy.typing import ArrayLike
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 
@@ -22,8 +21,8 @@ from ..inputs.runs import as_runs
 from ..kriging.kernels import KERNELS
 from ..support import checks
 from ..support.aliases import Table
-from ..transforms.link import Tensor
 from ..support.messages import listing
+from ..transforms.link import Tensor
 
 Covariance: Any = compat.pymc().gp.cov.Covariance
 

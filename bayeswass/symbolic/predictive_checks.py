@@ -1,7 +1,6 @@
 """The groups that ArviZ's prior and posterior checks need."""
 
 import logging
-from typing import Any
 
 import numpy as np
 import xarray as xr

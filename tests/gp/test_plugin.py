@@ -45,7 +45,9 @@ def test_known_mle(known):
 def test_exponential_is_exact_to_rounding():
     s = np.append(np.linspace(1e-9, 79, 20001), 10.0 ** np.arange(-20, 0))
     assert_allclose(
-        fast_correlation(np.ones(1), s[None], KernelSpec.of("gaussian", [1]), 1.0), np.exp(-s), rtol=5e-16
+        fast_correlation(np.ones(1), s[None], KernelSpec.of("gaussian", [1]), 1.0),
+        np.exp(-s),
+        rtol=5e-16,
     )
 
 

@@ -1,7 +1,5 @@
 """The posterior against quadrature, refits and simulation-based calibration."""
 
-import copy
-
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -17,7 +15,7 @@ from bayeswass import simulators
 from bayeswass.gp import posterior as posterior_module
 from bayeswass.gp.log_density import LogDensity
 from bayeswass.gp.predictive import Mixture
-from bayeswass.inference import nuts, sampling
+from bayeswass.inference import nuts
 from bayeswass.inference.settings import SamplerSettings
 
 NEW = SPACE.sample(5, seed=9)
@@ -193,9 +191,7 @@ def test_simulation_based_calibration(noise):
 def test_a_refit_that_does_not_converge_is_reported(known, monkeypatch):
     fit = bw.WassersteinGP(known["X"][:8], known["y"][:8], trend="constant").sample(**QUIET)
     monkeypatch.setattr(posterior_module, "_PARETO_LIMIT", -np.inf)
-    monkeypatch.setattr(
-        posterior_module, "_REFITS", [SamplerSettings(draws=20, chains=2, tune=10)]
-    )
+    monkeypatch.setattr(posterior_module, "_REFITS", [SamplerSettings(draws=20, chains=2, tune=10)])
     with pytest.warns(UserWarning, match="too hopeful"):
         fit.loo()
 
@@ -211,8 +207,7 @@ def test_simulation_based_calibration_of_the_learned_metric(uncompiled):
     names = ["theta", "sigma2", "alpha_scale", "alpha_decay", "beta", "gamma"]
     settings, ranks = SamplerSettings(draws=297, chains=1, tune=300), []
     for study, y in enumerate(prior.prior_predictive["y"].values[0]):
-        gp = copy.copy(model._gp)
-        gp.y = y
+        gp = model._gp.with_run_means(model._gp.run_means._replace(y=y))
         draws = posterior_module.sample(gp, settings, rng)[0]["posterior"]
         below = [draws[n].values[0, ::3] < prior.prior[n].values[0, study] for n in names]
         ranks.append(np.hstack([flags.sum(axis=0) for flags in below]))

@@ -9,8 +9,8 @@ from reference import numerical_gradient
 from scipy import stats
 
 from bayeswass.inference import compat, metropolis, sampling, warp_u
-from bayeswass.inference.settings import SamplerSettings
 from bayeswass.inference.diagnostics import describe_chains, faults
+from bayeswass.inference.settings import SamplerSettings
 
 SETTINGS = SamplerSettings(draws=500, chains=4, tune=150, sampler="nuts")
 

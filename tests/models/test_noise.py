@@ -13,11 +13,11 @@ from reference import QUIET, SPACE, correlation, numerical_gradient, respond
 from scipy import special, stats
 
 import bayeswass as bw
-from bayeswass.calibration.log_density import CalibrationDensity, Observed
+from bayeswass.calibration.log_density import CalibrationDensity
 from bayeswass.gp.log_density import LogDensity
 from bayeswass.gp.observations import read_observations
 from bayeswass.prediction.protocols import predictor_of
-from bayeswass.transforms.response import Transform
+from bayeswass.transforms.box_cox import Transform
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link")
 X, NEW = SPACE.sample(30, seed=0), SPACE.sample(200, seed=1)
@@ -53,7 +53,7 @@ def shaped_fit(shaped, request):
 @given(st.sampled_from(["log", "sqrt", "fourth root", "logit"]), st.integers(0, 999), st.booleans())
 def test_a_link_inverts_and_knows_its_slope(name, seed, has_zero):
     y = np.append(np.random.default_rng(seed).uniform(0.01, 0.99, 5), [0.0] * has_zero)
-    link = Transform.over(name, read_observations({"x": y}, y, None))
+    link = Transform.of(name, read_observations({"x": y}, y, None))
     assert_allclose(link.inverse(link(y)), y, atol=1e-12)
     assert_allclose(
         np.exp(link.log_slope(y[:5])), (link(y[:5] + 1e-7) - link(y[:5] - 1e-7)) / 2e-7, 1e-5
@@ -222,13 +222,15 @@ def test_its_expression_and_studies(shaped, uncompiled):
 def test_calibration_gradients_through_transforms(noise, unknown):
     table = REPEATED.assign(x=REPEATED["x"] + 0.5)
     options = {"noise": "varying", "transform": "sqrt", "log": ["x", "mu"], "knots": 3}
-    own = predictor_of(
+    predictor = predictor_of(
         bw.WassersteinGP(table, skewed(REPEATED, np.random.default_rng(0)), **options).fit_map()
     )
     prior = {"x": bw.Interval(0.5, 1.5, log=True), "mu": SPACE["mu"]}[unknown]
-    known = own.geometry.read(table[:20:5], without=[unknown])
+    known = predictor.geometry.read(table[:20:5], without=[unknown])
     density = CalibrationDensity(
-        [Observed(own, own.y[:20:5], noise)],
+        predictor,
+        {predictor.name: predictor.y[:20:5]},
+        [noise],
         known,
         {unknown: prior},
         discrepancy=True,

@@ -8,7 +8,7 @@ from reference import QUIET, numerical_gradient
 from scipy import stats
 
 import bayeswass as bw
-from bayeswass.calibration.log_density import CalibrationDensity, Observed
+from bayeswass.calibration.log_density import CalibrationDensity
 from bayeswass.prediction.protocols import predictors_of
 
 SPACE = bw.Space(dict.fromkeys("ab", bw.Interval(0, 1)))
@@ -153,13 +153,18 @@ def test_two_outputs_identify_what_neither_does(fit):
 
 
 def test_calibration_gradients(posterior):
-    each, field = predictors_of(posterior).by_output, NEW[:4]
-    observed = [
-        Observed(each[name], outputs(field)[name].to_numpy(), noise)
-        for name, noise in (("sum", 300), ("gap", "estimate"))
-    ]
-    known = each["sum"].geometry.read(field, without=["a"])
-    density = CalibrationDensity(observed, known, {"a": SPACE["a"]}, discrepancy=True, surrogate_error=True)
+    predictors, field = predictors_of(posterior), NEW[:4]
+    observed = {name: outputs(field)[name].to_numpy() for name in ("sum", "gap")}
+    known = predictors.geometry.read(field, without=["a"])
+    density = CalibrationDensity(
+        predictors,
+        observed,
+        [300, "estimate"],
+        known,
+        {"a": SPACE["a"]},
+        discrepancy=True,
+        surrogate_error=True,
+    )
     at = np.random.default_rng(0).normal(0, 0.5, density.size)
     assert_allclose(
         density(at)[1], numerical_gradient(lambda v: density(v)[0], at, 1e-4), rtol=2e-3, atol=2e-3

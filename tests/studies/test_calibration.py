@@ -11,7 +11,7 @@ from reference import QUIET, SPACE, correlation, krige, monomials, numerical_gra
 from scipy import stats
 
 import bayeswass as bw
-from bayeswass.calibration.log_density import CalibrationDensity, Observed
+from bayeswass.calibration.log_density import CalibrationDensity
 from bayeswass.calibration.priors import PROBABILITIES, CappedDistribution
 from bayeswass.inputs.runs import as_runs
 from bayeswass.prediction.protocols import predictor_of
@@ -62,7 +62,9 @@ def test_gradients(model, unknown, trend, options):
     fit = bw.WassersteinGP(model.X, model.y, "matern32", trend, **options).fit_mle()
     known = predictor_of(fit).geometry.read(SPACE.sample(6, seed=1), without=unknown)
     density = CalibrationDensity(
-        [Observed(predictor_of(fit), Y, "estimate")],
+        predictor_of(fit),
+        {"y": Y},
+        ["estimate"],
         known,
         {name: SPACE[name] for name in unknown},
         discrepancy=True,
@@ -77,17 +79,19 @@ def test_gradients(model, unknown, trend, options):
 def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
     known = as_runs({"x": [0.1, 0.5, 0.9]})
     density = CalibrationDensity(
-        [Observed(predictor_of(posterior), Y[:3], 0.1)],
+        predictor_of(posterior),
+        {"y": Y[:3]},
+        [0.1],
         known,
         {"mu": SPACE["mu"]},
         discrepancy=False,
         surrogate_error=True,
     )
     at = np.random.default_rng(0).normal(0, 0.5, density.size)
-    mean, covariance, _ = density.views[0](density.values(at))
+    mean, covariance, _ = density.moments_by_case[0](density.values(at))
     mu = bw.Distribution.from_quantiles(PROBABILITIES, density.values(at)["mu"])
-    process = density.outputs[0].ensemble.terms[0].process
-    means, variances = process.moments(process.new(as_runs(known.frame().assign(mu=[mu] * 3))))
+    process = density.outputs[0].ensemble.terms[0].conditional
+    means, variances = process.moments(process.prepare(as_runs(known.frame().assign(mu=[mu] * 3))))
     assert_allclose(mean, means.mean(axis=0), atol=1e-8)
     assert_allclose(covariance.diagonal(), variances.mean(axis=0) + means.var(axis=0), rtol=1e-6)
     assert_allclose(
