@@ -66,7 +66,7 @@ def calibrate(
     surrogate_error : bool
         False treats the surrogate's mean as the simulator, to show what that would cost.
     sampler : {"auto", "nuts"}
-        "auto" takes an independence Metropolis chain where the warm-up shows it to be quicker.
+        "auto" takes an independence Metropolis chain where the posterior is close to normal.
     """
     settings = SamplerSettings(
         draws=draws,

@@ -34,16 +34,11 @@ class Gaussianised:
         self._whitened, self._inverse = whitened, np.linalg.inv(whitened.root)
         self._cholesky = np.linalg.cholesky(correlation)
         self._maps = np.array([_marginal_map(u, column) for u, column in zip(scores.T, x.T)])
-        self.pilot = np.linalg.solve(self._cholesky, _scores(x, self._maps).T).T  # As values of w.
 
     def __call__(self, w: np.ndarray) -> tuple[float, np.ndarray]:
         z, log_jacobian, slopes = _forward(w, self._cholesky, self._maps, self._inverse)
         value, gradient = self._whitened(z)
         return value + log_jacobian, _backward(gradient, slopes, self._cholesky, self._inverse)
-
-    def value(self, w: np.ndarray) -> float:
-        z, log_jacobian, _ = _forward(w, self._cholesky, self._maps, self._inverse)
-        return self._whitened.value(z) + log_jacobian
 
     def to_whitened(self, w: np.ndarray) -> np.ndarray:
         return _forward(w, self._cholesky, self._maps, self._inverse)[0]
@@ -61,13 +56,6 @@ def _marginal_map(u: np.ndarray, x: np.ndarray) -> np.ndarray:
     least = 0.08 * x.std() + 1e-12
     slopes = least + nnls(pieces - pieces.mean(axis=0), x - x.mean() - least * u)[0]
     return np.array([np.mean(x - pieces @ slopes), *np.diff(slopes, prepend=0)])
-
-
-def _scores(x: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    """The inverse of the maps, by interpolation."""
-    grid = np.linspace(-12, 12, 1000)
-    curves = maps[:, :1] + maps[:, 1:] @ _ramps(grid).T
-    return np.column_stack([np.interp(column, curve, grid) for column, curve in zip(x.T, curves)])
 
 
 @compiled

@@ -7,7 +7,7 @@ standard normal, but for a share with heavy tails.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import softmax
 from scipy.stats import multivariate_t
 
 from ..support.threads import blocks, parallel
@@ -18,21 +18,21 @@ _HEAVY_SHARE, _HEAVY_VARIANCE, _HEAVY_DF = 0.12, 1.5, 4
 
 
 def autocorrelation_time(
-    density: LogDensity, pilot: np.ndarray, rng: np.random.Generator, *, threads: bool
+    density: LogDensity, size: int, rng: np.random.Generator, *, threads: bool
 ) -> float:
     """The steps to an effective draw: ``E[2 / a(x) - 1]``, for the chance a(x) of leaving x.
 
-    The chain sticks where the proposal is too thin, which the proposal's own draws seldom show. So
-    the mean is also taken over a ``pilot`` of draws from the density, if it has any rows.
+    Only a small value can be believed. A proposal that fits less well is too thin in places that
+    these probes miss, where the chain sticks, and its effective sample size is then overstated.
     """
-    points = np.vstack([_propose(_PROBES, pilot.shape[1], rng), pilot])
+    points = _propose(_PROBES, size, rng)
     log_weights = _evaluate(density, points, threads=threads) - _log_proposal(points)
-    with np.errstate(all="ignore"):
-        weights = np.exp(log_weights - logsumexp(log_weights[:_PROBES]))
-        offered, visited = weights[:_PROBES], weights[_PROBES:]
-        times = 2 * _PROBES * weights / np.minimum.outer(weights, offered).sum(axis=1) - 1
-    by_proposal = offered[offered > 0] @ times[:_PROBES][offered > 0] if offered.any() else np.inf
-    return float(np.max([by_proposal, times[_PROBES:].mean() if len(visited) else 1.0]))
+    if not np.isfinite(log_weights).any():
+        return np.inf
+    weights = softmax(log_weights)
+    weights = weights[weights > 0]
+    leaving = np.minimum.outer(weights, weights).sum(axis=1) / (_PROBES * weights)
+    return float(weights @ (2 / leaving - 1))
 
 
 def run(

@@ -46,6 +46,8 @@ def climb(
     bounds: np.ndarray,
     scale: float,
     advance: Callable[[float], None] = lambda share: None,
+    *,
+    roughly: bool = False,
 ) -> Mode:
     """L-BFGS-B on the density over ``scale``, which keeps its first step from leaping."""
     best, left = Mode(-np.inf, start, False), 1.0
@@ -62,6 +64,8 @@ def climb(
         return -value / scale, -gradient / scale
 
     options = {"ftol": 1e-11, "gtol": 1e-5 / scale, "maxiter": _MOST_STEPS, "maxls": 12}
+    if roughly:
+        options |= {"ftol": 1e-5, "gtol": 0.02 / scale}
     with np.errstate(invalid="ignore"):
         result = minimize(
             objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options

@@ -24,9 +24,8 @@ Advance = Callable[[float], None]
 
 _MOST_PILOTS, _LEAST_PILOT_DRAWS = 3, 150
 # Autocorrelation times: the transitions that one effective draw takes.
-_QUICK = 2.0  # Up to here the coordinates need no mending.
+_QUICK = 2.0  # Up to here Metropolis serves, and the coordinates of NUTS need no mending.
 _WANTED = 3.0  # NUTS is thinned to about this.
-_SLOWEST_METROPOLIS = 6.0  # Beyond this NUTS is the quicker.
 _MOST_THINNING = 6
 
 
@@ -69,7 +68,7 @@ class _Chain:
         density = self.gaussianised or self.whitened
         job = (chains, draws, density.size), self.thinning, rng, advance
         if self.sampler == METROPOLIS:
-            z, statistics = metropolis.run(density.value, *job, threads=self.threads)
+            z, statistics = metropolis.run(self.whitened.value, *job, threads=self.threads)
         else:
             z, statistics = nuts.run(
                 density,
@@ -134,9 +133,8 @@ def _warm_up(
     chain = _Chain(
         whitened=whitened, tune=settings.tune, target_accept=settings.target_accept, threads=threads
     )
-    visited = np.empty((0, whitened.size))
     if settings.sampler == "auto":
-        time = metropolis.autocorrelation_time(whitened.value, visited, rng, threads=threads)
+        time = metropolis.autocorrelation_time(whitened.value, whitened.size, rng, threads=threads)
         if time <= _QUICK:
             return replace(chain, sampler=METROPOLIS).thinned_for(time)
     if settings.chains * length < _LEAST_PILOT_DRAWS:
@@ -154,16 +152,12 @@ def _warm_up(
         if crosses and rival.steps_to_mix() < len(modes) * pilot.steps_to_mix():
             chain, pilot = plain, rival
 
+    visited = np.empty((0, whitened.size))
     for attempt in range(_MOST_PILOTS):
         pilot = try_out(chain) if attempt else pilot
         visited, nuts_time = np.vstack([visited, *pilot.z]), pilot.autocorrelation_time()
-        mended = replace(chain, gaussianised=(normal := Gaussianised(chain.whitened, visited)))
-        if settings.sampler == "auto":
-            time = metropolis.autocorrelation_time(normal.value, normal.pilot, rng, threads=threads)
-            if time <= _SLOWEST_METROPOLIS:
-                return replace(mended, sampler=METROPOLIS).thinned_for(time)
         if nuts_time > _QUICK:
-            chain = mended
+            chain = replace(chain, gaussianised=Gaussianised(chain.whitened, visited))
         if pilot.statistics["diverging"].mean() > STRAY_DIVERGENCES / 2:
             chain = replace(chain, target_accept=1 - (1 - chain.target_accept) / 3)
         elif nuts_time <= _WANTED:

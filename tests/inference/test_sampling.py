@@ -89,10 +89,21 @@ def sample(density, mode, seed=0, **changes):
     return sampling.sample(density, [mode], settings, rng, widest=5.0, threads=False)
 
 
-@pytest.mark.parametrize(("sampler", "used"), [("nuts", "NUTS"), ("auto", "Metropolis")])
-def test_a_skewed_density_is_sampled_exactly_and_the_sampler_is_named(sampler, used):
-    x, statistics = sample(log_gammas, np.log(SHAPES), sampler=sampler, draws=2000)
-    for column, shape in zip(np.concatenate(x).T, SHAPES):
+def mildly_skewed(x):
+    return (50 * SHAPES * x - np.exp(x)).sum(axis=-1), 50 * SHAPES - np.exp(x)
+
+
+@pytest.mark.parametrize(
+    ("density", "shapes", "sampler", "used"),
+    [
+        (log_gammas, SHAPES, "auto", "NUTS"),
+        (mildly_skewed, 50 * SHAPES, "auto", "Metropolis"),
+        (mildly_skewed, 50 * SHAPES, "nuts", "NUTS"),
+    ],
+)
+def test_a_density_is_sampled_exactly_and_the_sampler_is_named(density, shapes, sampler, used):
+    x, statistics = sample(density, np.log(shapes), sampler=sampler, draws=2000)
+    for column, shape in zip(np.concatenate(x).T, shapes):
         assert stats.kstest(column, stats.loggamma(shape).cdf).statistic < 0.035
     assert used in describe_chains(statistics)
     assert ("energy" in statistics) == ("step_size" in statistics) == (used == "NUTS")
@@ -133,21 +144,9 @@ def test_the_metropolis_chains_autocorrelation_time_is_foreseen():
         return -2 * x @ x
 
     rng = np.random.default_rng(0)
-    foreseen = metropolis.autocorrelation_time(narrow, np.empty((0, 2)), rng, threads=False)
+    foreseen = metropolis.autocorrelation_time(narrow, 2, rng, threads=False)
     x, _ = metropolis.run(narrow, (400, 100, 2), 1, rng, lambda done: None, threads=False)
     assert_allclose(foreseen, 100 * np.sign(x).mean(axis=1).var(), rtol=0.3)
-
-
-def test_a_pilot_shows_the_tail_that_the_proposal_misses():
-    def lopsided(x):
-        return np.logaddexp(-(x[0] ** 2) / 2, -((x[0] - 40) ** 2) / 2)
-
-    def time(pilot):
-        return metropolis.autocorrelation_time(lopsided, pilot, rng, threads=False)
-
-    rng = np.random.default_rng(0)
-    assert time(np.empty((0, 1))) < 2
-    assert time(np.array([[0.0], [40.0]])) > 100
 
 
 @pytest.mark.slow
@@ -155,7 +154,7 @@ def test_a_pilot_shows_the_tail_that_the_proposal_misses():
     ("density", "mode", "sampler"),
     [
         (log_gammas, np.log(SHAPES), "nuts"),
-        (log_gammas, np.log(SHAPES), "auto"),
+        (mildly_skewed, np.log(50 * SHAPES), "auto"),
         (ridge, np.zeros(2), "auto"),
     ],
 )
