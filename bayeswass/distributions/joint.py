@@ -69,7 +69,7 @@ class JointDistribution:
             mass = np.ones(len(array))
         else:
             mass = polyline.masses(weights, "weights", len(array))
-        return from_boxes(array, mass, None, names)
+        return from_boxes(array, mass, widths=None, names=names)
 
     @classmethod
     def from_histogram(

@@ -40,7 +40,8 @@ def columns(rows: Sequence[Sequence[Value]]) -> list[list[Cell]]:
     for j, (name, *values) in enumerate(transposed):
         cells = [Cell(value, i, unescape(str(name))) for value, (i, _) in zip(values, body)]
         first_filled = next((cell for cell in cells if cell.value != ""), None)
-        if first_filled and not name and (found or len(set(values) - {""}) < len(values)):
+        could_be_index = not found and len(set(values) - {""}) == len(values)  # First, and unique.
+        if first_filled and not name and not could_be_index:
             raise ValueError(
                 f"Row {first_filled.row} holds {first_filled.value!r} in column {j + 1}, which "
                 f"has no header in row {line}. Name the column, or look for a stray separator or "

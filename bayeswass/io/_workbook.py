@@ -113,6 +113,7 @@ def _put(cell: Cell, value: Value) -> None:
     if isinstance(value, bool):
         cell.value = value
     elif isinstance(value, str):
+        # Text comes with the apostrophe that guards it in CSV. A workbook has a flag for that.
         cell.value = unescape(value)
         cell.data_type = "s"
         if cell.value != value:
