@@ -1,0 +1,129 @@
+"""A normal response that is cut off at its bounds: the Tobit model.
+
+A response on a bound says only that the latent surface, plus its noise, lies beyond it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import erfcx, log_ndtr
+
+from ..gp.fitted import FittedGP
+from ..gp.latent import LatentGP
+from ..gp.optimisation import rough_mode
+from ..gp.replicates import informative_rows
+from ..inputs.kind import Arrays
+from ..transforms.clipping import Clipping
+from .base import Likelihood
+from .expectation_propagation import Sites, propagate
+
+_SHARPEST = 1e-7  # The least noise, in scales of the response. It stands for none.
+
+
+class Censored(Likelihood):
+    """``inner`` is the likelihood without the bounds. It stands if no response lies on one."""
+
+    def __init__(self, inner: Likelihood, stored: Mapping[str, np.ndarray] | None) -> None:
+        self._inner, self._bounds = inner, inner.gp.options.support
+        self.observations, self.gp = inner.observations, inner.gp
+        self.log_variance = inner.log_variance
+        self._censored_rows = int(np.isin(self.observations.y, self._bounds).sum())
+        if not self._censored_rows:
+            return
+        if stored is not None:
+            self.sites = Sites.from_arrays(stored)
+        else:
+            guess = rough_mode(inner.gp).noise[0] ** 2 if inner.gp.estimates_noise else 1.0
+            self.sites = propagate(inner.gp, _Tobit(inner.gp), guess)
+        self.gp = inner.gp.with_pseudo_observations(self.sites.y, self.sites.variance)
+
+    @property
+    def held_noise(self) -> float | None:
+        if self.sites is None or not self.observations.estimates_noise:
+            return None
+        return float(np.sqrt(self.sites.dispersion))
+
+    def describe(self) -> str:
+        low, high = self._bounds
+        words = f"{self._inner.describe()}, bounds {low:g} to {high:g}"
+        return f"{words} ({self._censored_rows} censored)" if self._censored_rows else words
+
+    def link(self, fitted: FittedGP) -> Clipping:
+        return Clipping(self._bounds)
+
+    def noise_variance(self, fitted: FittedGP) -> np.ndarray:
+        if self.sites is None:
+            return fitted.noise_variance()
+        rows = informative_rows(self.observations, self.gp.run_of_row)
+        return np.array([self.sites.dispersion * self.observations.variances[rows].mean()])
+
+    def left_out_noise_variance(self, fitted: FittedGP, rows: np.ndarray) -> np.ndarray:
+        if self.sites is None:
+            return super().left_out_noise_variance(fitted, rows)
+        return self.sites.dispersion * self._inner.gp.observations.variances[None, rows]
+
+    def arrays(self) -> Arrays:
+        return {**self._inner.arrays(), **super().arrays()}
+
+
+class _Tobit:
+    """See `RunLikelihood`. The dispersion is the factor on the rows' variances."""
+
+    def __init__(self, gp: LatentGP) -> None:
+        rows = informative_rows(gp.observations, gp.run_of_row)
+        y, runs = gp.observations.y[rows], gp.run_of_row[rows]
+        self._low, self._high = gp.options.support
+        least = (_SHARPEST * gp.y_scale) ** 2
+        self.dispersion_limits = (least, np.inf) if gp.estimates_noise else (1.0, 1.0)
+        variances = gp.observations.variances[rows]
+        self._is_exact = np.bincount(runs, variances == 0) > 0
+        variances = np.where(variances > 0, variances, least)
+
+        self.rows = np.bincount(runs)
+        self._below, self._above = (
+            np.bincount(runs, y == self._low),
+            np.bincount(runs, y == self._high),
+        )
+        self._row_variance = np.bincount(runs, variances) / self.rows  # Serves the censored rows.
+        is_inside = (y > self._low) & (y < self._high)
+        self._inside, weights = np.bincount(runs, is_inside), is_inside / variances
+        self._precision = np.bincount(runs, weights)
+        self._mean = gp.y.copy()
+        offsets = np.bincount(runs, weights * (y - gp.y[runs]))
+        self._mean[self._inside > 0] += (offsets / self._precision.clip(1e-300))[self._inside > 0]
+        self._ss = np.bincount(runs, weights * (y - self._mean[runs]) ** 2)
+        self._log_determinant = np.bincount(runs, is_inside * np.log(2 * np.pi * variances))
+
+    def log_density(self, f: np.ndarray, dispersion: float) -> np.ndarray:
+        squares = self._squares(f, dispersion)
+        total = -(squares + self._inside * np.log(dispersion) + self._log_determinant) / 2
+        for runs, count, z in self._beyond(f, dispersion):
+            total[:, runs] += count * log_ndtr(z)
+        return total
+
+    def pearson(self, f: np.ndarray, weights: np.ndarray, dispersion: float) -> np.ndarray:
+        """A censored row has the mean square of a normal error that is cut off."""
+        total = self._squares(f, dispersion)
+        for runs, count, z in self._beyond(f, dispersion):
+            inverse_mills = np.sqrt(2 / np.pi) / erfcx(-z.clip(max=30) / np.sqrt(2))
+            total[:, runs] += count * (1 - z * inverse_mills)
+        return (weights * total).sum(axis=0)
+
+    def approximation(self, dispersion: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        is_normal = self._inside == self.rows
+        variance = np.where(self._inside > 0, 1 / self._precision.clip(1e-300), self._row_variance)
+        return self._mean, np.where(is_normal & self._is_exact, 0, dispersion * variance), is_normal
+
+    def _squares(self, f: np.ndarray, dispersion: float) -> np.ndarray:
+        return (self._ss + self._precision * (self._mean - f) ** 2) / dispersion
+
+    def _beyond(self, f: np.ndarray, dispersion: float) -> list[tuple[np.ndarray, ...]]:
+        """For each bound: the runs with rows on it, their number, and how far f lies beyond it."""
+        sd = np.sqrt(dispersion * self._row_variance)
+        found: list[tuple[np.ndarray, ...]] = []
+        for count, bound, side in ((self._below, self._low, -1), (self._above, self._high, 1)):
+            runs = np.flatnonzero(count)
+            found.append((runs, count[runs], side * (f[:, runs] - bound) / sd[runs]))
+        return found

@@ -1,0 +1,139 @@
+"""Responses with known standard errors, whose mean is a function of the latent surface.
+
+The errors stay normal on the response's own scale, so they keep their size under any link.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from types import ModuleType
+
+import numpy as np
+
+from ..gp.fitted import FittedGP
+from ..gp.latent import LatentGP
+from ..gp.observations import Observations
+from ..gp.options import FamilyName, ModelOptions
+from ..gp.predictive import LatentPredictive, Mixture, equal_mixture
+from ..gp.replicates import DistinctRuns, RunMeans, average_replicates, find_distinct_runs
+from ..transforms.clipping import Clipped
+from ..transforms.inverse_links import InverseLink, Logistic, SoftPower
+from ..transforms.link import LatentNoise, Tensor
+from ..transforms.mapped import Mapped, even_scores, latent_at
+from .base import Likelihood
+from .expectation_propagation import Sites, propagate
+from .quasi_likelihood import link_name, working_response
+
+
+class KnownErrors(Likelihood):
+    """An error of zero among others, as from replicates that are all zero, becomes their least."""
+
+    sites: Sites
+
+    def __init__(
+        self,
+        observations: Observations,
+        options: ModelOptions,
+        distinct: DistinctRuns | None,
+        stored: Mapping[str, np.ndarray] | None,
+        family: FamilyName,
+    ) -> None:
+        self.observations, self._support = observations, replace(options, family=family).support
+        low, high = self._support
+        se = np.sqrt(observations.variances)
+        shifted = replace(observations, y=observations.y - low, se=se.clip(se[se > 0].min()))
+        self._variances = shifted.variances
+        distinct = distinct or find_distinct_runs(shifted, options)
+        runs = average_replicates(shifted, distinct.run_of_row)
+        self._inverse_link: InverseLink = Logistic(high - low)
+        if family == "positive":
+            self._inverse_link = SoftPower(link_name(options, shifted.y), runs.y.mean() or 1.0)
+
+        self._runs = _NormalErrors(self._inverse_link, runs)
+        working = Observations(
+            observations.inputs, self._runs.centre[distinct.run_of_row], observations.name
+        )
+        gp = LatentGP(working, options, distinct)
+        self.sites = propagate(gp, self._runs, 1.0) if stored is None else Sites.from_arrays(stored)
+        self.gp = gp.with_pseudo_observations(self.sites.y, self.sites.variance)
+
+    def describe(self) -> str:
+        return f"known noise, {self._inverse_link.name} transform"
+
+    def link(self, fitted: FittedGP) -> _KnownErrorLink:
+        return _KnownErrorLink(self._inverse_link, self._support, float(np.median(self.gp.se**2)))
+
+    def noise_variance(self, fitted: FittedGP) -> np.ndarray:
+        return np.array([self._variances.mean()])
+
+    def left_out_noise_variance(self, fitted: FittedGP, rows: np.ndarray) -> np.ndarray:
+        return self._variances[None, rows]
+
+
+class _NormalErrors:
+    """See `RunLikelihood`."""
+
+    dispersion_limits = (1.0, 1.0)
+
+    def __init__(self, inverse_link: InverseLink, runs: RunMeans) -> None:
+        self._inverse_link, self._runs, self.rows = inverse_link, runs, runs.df + 1
+        margin = np.minimum(np.sqrt(runs.variance), inverse_link.total / 2) / 2
+        inside = runs.y.clip(margin, inverse_link.total - margin)
+        self.centre = working_response(inverse_link, inside, inverse_link.total)
+
+    def log_density(self, f: np.ndarray, dispersion: float) -> np.ndarray:
+        constant = self._runs.scatter_logpdf(1.0) - np.log(2 * np.pi * self._runs.variance) / 2
+        return constant - self._squares(f) / 2
+
+    def pearson(self, f: np.ndarray, weights: np.ndarray, dispersion: float) -> np.ndarray:
+        return (weights * self._squares(f)).sum(axis=0)
+
+    def approximation(self, dispersion: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        variance = self._runs.variance / self._inverse_link.slope(self.centre) ** 2
+        return self.centre, variance, np.zeros(len(self.rows), dtype=bool)
+
+    def _squares(self, f: np.ndarray) -> np.ndarray:
+        gaps = (self._runs.y - self._inverse_link(f)) / np.sqrt(self._runs.variance)
+        return gaps.clip(-1e100, 1e100) ** 2
+
+
+@dataclass(frozen=True)
+class _KnownErrorLink:
+    """See `transforms.link.Link`. Here alone, the noise's variance is on the response's scale."""
+
+    inverse_link: InverseLink
+    support: tuple[float, float]
+    working_variance: float
+    shapes_noise = False
+
+    def mean_response(self, f: Tensor, noise: Tensor, library: ModuleType = np) -> Tensor:
+        low, high = np.array(self.support)
+        return library.minimum(low + self.inverse_link(f, library), high)
+
+    def latent_mean(self, f: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return f
+
+    def latent_noise(self, noise: np.ndarray) -> np.ndarray:
+        return np.full(noise.shape, self.working_variance)
+
+    def noise_sd(self, f: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return np.sqrt(noise)
+
+    def surface(self, f: LatentPredictive, noise: LatentNoise) -> Mapped:
+        return Mapped(f, lambda f: self.mean_response(f, 0.0))
+
+    def observation(
+        self, f: LatentPredictive, with_noise: LatentPredictive, noise: LatentNoise
+    ) -> Clipped:
+        means = self.mean_response(latent_at(f, even_scores(256)), 0.0)
+        spacing = np.gradient(means, axis=0) ** 2 / 2  # It keeps the density smooth.
+        mixture: Mixture = equal_mixture(
+            means, noise.mean + np.minimum(spacing, spacing[1:-1].max(axis=0))
+        )
+        return Clipped(mixture, self.support, self.surface(f, noise))
+
+    def observe(
+        self, f: np.ndarray, noise: np.ndarray, scores: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return (self.mean_response(f, noise) + np.sqrt(noise) * scores).clip(*self.support)
