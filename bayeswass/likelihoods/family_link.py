@@ -1,0 +1,72 @@
+"""The link of a response of the positive or the binomial family."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..gp.predictive import LatentPredictive
+from ..transforms.link import LatentNoise, Tensor
+from ..transforms.mapped import Mapped
+from ..transforms.simulated import Simulated, round_at_random
+from .family import Family
+from .run_distribution import RunDistribution
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyLink:
+    """See `transforms.link.Link`. All its noise is in ``one_run``, and none on the latent scale."""
+
+    family: Family
+    dispersion: float
+    one_run: RunDistribution
+    support: tuple[float, float]
+    working_variance: float  # Of a typical row, on the latent scale.
+    shapes_noise = True
+
+    def mean_response(self, f: Tensor, noise: Tensor, library: ModuleType = np) -> Tensor:
+        low, high = np.array(self.support)
+        return library.minimum(low + self.family.inverse_link(f, library), high)
+
+    def latent_mean(self, f: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return f
+
+    def latent_noise(self, noise: np.ndarray) -> np.ndarray:
+        return np.full(noise.shape, self.working_variance)
+
+    def noise_sd(self, f: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return self.one_run.sd(self.family.inverse_link(f))
+
+    def surface(self, f: LatentPredictive, noise: LatentNoise) -> Mapped:
+        return Mapped(f, lambda f: self.mean_response(f, 0.0))
+
+    def observation(
+        self, f: LatentPredictive, with_noise: LatentPredictive, noise: LatentNoise
+    ) -> Simulated:
+        surface = self.surface(with_noise, noise)
+        return Simulated(with_noise, self._simulate, surface, self.support, self.one_run.step)
+
+    def observe(
+        self, f: np.ndarray, noise: np.ndarray, scores: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        values = self._simulate(f, ndtr(scores), slice(None))
+        return round_at_random(values, self.support, self.one_run.step, rng.random(f.shape))
+
+    @property
+    def is_yes_or_no(self) -> bool:
+        return self.family.least_dispersion == self.family.most_dispersion
+
+    def slope(self, f: np.ndarray) -> np.ndarray:
+        """Of the mean response."""
+        inverse_link = self.family.inverse_link
+        return inverse_link.slope(f.clip(*inverse_link.reach))
+
+    def log_likelihood(self, y: np.ndarray, f: np.ndarray) -> np.ndarray:
+        """Of single runs, but for a term that is free of f."""
+        return self.family.log_quasi_likelihood(y - self.support[0], f) / self.dispersion
+
+    def _simulate(self, f: np.ndarray, levels: np.ndarray, runs: slice) -> np.ndarray:
+        return self.support[0] + self.one_run.quantile(self.family.inverse_link(f), levels)

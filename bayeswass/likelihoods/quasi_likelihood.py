@@ -1,0 +1,142 @@
+"""A response of the positive or the binomial family. The latent surface sets each run's mean.
+
+The mean of k replicates has a quasi-likelihood with the variance ``dispersion * V(mean) / k``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..gp.fitted import FittedGP
+from ..gp.latent import LatentGP
+from ..gp.observations import Observations
+from ..gp.optimisation import rough_mode
+from ..gp.options import FamilyName, ModelOptions
+from ..gp.replicates import DistinctRuns, RunMeans, average_replicates, find_distinct_runs
+from ..transforms.inverse_links import InverseLink
+from .base import Likelihood
+from .binomial import Binomial
+from .expectation_propagation import Sites, propagate
+from .family import Family
+from .family_link import FamilyLink
+from .positive import Positive
+from .run_distribution import RunDistribution, lattice_step
+
+_LEAST_DISPERSION = 1e-8
+
+
+class QuasiLikelihood(Likelihood):
+    """``transform`` among the options names the link; by default a square root, or the logit."""
+
+    sites: Sites
+
+    def __init__(
+        self,
+        observations: Observations,
+        options: ModelOptions,
+        distinct: DistinctRuns | None,
+        stored: Mapping[str, np.ndarray] | None,
+        family: FamilyName,
+    ) -> None:
+        self.observations, (self._low, high) = observations, replace(options, family=family).support
+        shifted = Observations(observations.inputs, observations.y - self._low, "", "estimate")
+        distinct = distinct or find_distinct_runs(shifted, options)
+        self._runs = average_replicates(shifted, distinct.run_of_row).without_copies()
+        self._step, self._range = lattice_step(shifted.y), high - self._low
+        self._family: Family
+        if family == "binomial":
+            self._family = Binomial(self._range, self._step)
+        else:
+            self._family = Positive(
+                shifted.y, self._runs, self._step, link_name(options, shifted.y)
+            )
+
+        likelihood = _Quasi(self._family, self._runs)
+        working = replace(shifted, y=likelihood.centre[distinct.run_of_row], name=observations.name)
+        gp = LatentGP(working, options, distinct)
+        if stored is None:
+            self.sites = propagate(gp, likelihood, likelihood.first_dispersion(gp))
+        else:
+            self.sites = Sites.from_arrays(stored)
+        self.gp = gp.with_pseudo_observations(self.sites.y, self.sites.variance)
+
+    def describe(self) -> str:
+        words = f"{self._family.name} family with a {self._family.inverse_link.name} link"
+        if self.gp.options.transform not in (None, self._family.inverse_link.name):
+            words += " (zeros have no log)"
+        if self._low or self._range not in (1, np.inf):
+            words += f", bounds {self._low:g} to {self._low + self._range:g}"
+        return words
+
+    def link(self, fitted: FittedGP) -> FamilyLink:
+        family, sites = self._family, self.sites
+        y, f = self.observations.y - self._low, sites.fitted
+        one_run = RunDistribution(family, sites.dispersion, y, f, self.gp.run_of_row, self._range)
+        variances = sites.dispersion * working_variance(family, f)
+        support = self._low, self._low + self._range
+        return FamilyLink(family, sites.dispersion, one_run, support, float(np.median(variances)))
+
+    def noise_variance(self, fitted: FittedGP) -> np.ndarray:
+        return np.zeros(1)
+
+    def left_out_noise_variance(self, fitted: FittedGP, rows: np.ndarray) -> np.ndarray:
+        return np.zeros((1, len(rows)))
+
+
+def link_name(options: ModelOptions, y: np.ndarray) -> str:
+    """Of a positive response. A log sends zeros far off, and serves only if a family is named."""
+    avoids_log = options.transform == "log" and options.family == "normal" and not y.all()
+    return "sqrt" if options.transform is None or avoids_log else options.transform
+
+
+def working_response(inverse_link: InverseLink, y: np.ndarray, total: float) -> np.ndarray:
+    """The link of each mean. Those on a bound are moved half way to the nearest that is not."""
+    room = np.minimum(y, total - y)
+    margin = min(room[room > 0].min(initial=np.inf) / 2, total / 4)
+    margin = margin if np.isfinite(margin) else 1.0
+    return inverse_link.link(y.clip(margin, total - margin))
+
+
+def working_variance(family: Family, f: np.ndarray) -> np.ndarray:
+    """Of one row on the latent scale, at a dispersion of one, by the delta method."""
+    f = f.clip(*family.inverse_link.reach)
+    return family.variance(family.inverse_link(f)) / family.inverse_link.slope(f) ** 2
+
+
+class _Quasi:
+    """See `RunLikelihood`."""
+
+    def __init__(self, family: Family, runs: RunMeans) -> None:
+        self._family, self._runs, self.rows = family, runs, runs.df + 1
+        self.centre = working_response(family.inverse_link, runs.y, family.inverse_link.total)
+        self._variance = working_variance(family, self.centre) / self.rows
+        least = _LEAST_DISPERSION
+        if not runs.df.any() or family.least_dispersion == family.most_dispersion:
+            least = max(least, family.least_dispersion)  # Only replicates could show less.
+        self.dispersion_limits = least, family.most_dispersion
+
+    def first_dispersion(self, gp: LatentGP) -> float:
+        """From the replicates, or else from a normal fit to the working responses."""
+        runs, (least, most) = self._runs, self.dispersion_limits
+        if least == most:
+            return least
+        if runs.ss.any():
+            means = self._family.inverse_link(self.centre)
+            return float(runs.ss.sum() / (runs.df @ self._family.variance(means)))
+        return float(rough_mode(gp).noise[0] ** 2 / np.median(self._variance))
+
+    def log_density(self, f: np.ndarray, dispersion: float) -> np.ndarray:
+        return self.rows / dispersion * self._family.log_quasi_likelihood(self._runs.y, f)
+
+    def pearson(self, f: np.ndarray, weights: np.ndarray, dispersion: float) -> np.ndarray:
+        """A ratio of two means. The mean of the ratio is ruled by where the variance vanishes."""
+        runs, inverse_link = self._runs, self._family.inverse_link
+        mean = inverse_link(f.clip(*inverse_link.reach))
+        squares = runs.ss + self.rows * (weights * (runs.y - mean) ** 2).sum(axis=0)
+        return squares / (dispersion * (weights * self._family.variance(mean)).sum(axis=0))
+
+    def approximation(self, dispersion: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.centre, dispersion * self._variance, np.zeros(len(self.rows), dtype=bool)

@@ -1,0 +1,124 @@
+"""The distribution of one run of the simulator, given its mean.
+
+With enough replicates it is that of the runs with the nearest means. Their replicates are moved
+along the link to that mean, and then tilted exponentially so that they have it exactly, as in the
+semiparametric GLM of Rathouz and Gao (2009). That keeps their skew, their zeros and their modes.
+With fewer, it is the family's standard distribution.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from .family import Family
+
+_MEANS, _CELLS = 128, 256
+_LEVELS = np.linspace(0, 1, _CELLS + 1)
+_LEAST_REPLICATES = 150  # In all the runs together.
+_NEIGHBOURS = 80, 300  # The least and the most replicates that stand for one mean.
+_FINEST = 1e-4  # A lattice with a smaller step than this share of its range is as good as none.
+
+
+def lattice_step(y: np.ndarray) -> float:
+    """The step of which every response is a multiple, as for counts; or else zero."""
+    values = np.unique(np.append(y, 0))
+    if len(values) < 2:
+        return 1.0
+    step = np.diff(values).min()
+    if (values == np.rint(values)).all():
+        return float(np.gcd.reduce(values.astype(np.int64))) if values[-1] < 2**53 else 0.0
+    multiples = values / step
+    is_lattice = step > _FINEST * values[-1] and np.abs(multiples - np.rint(multiples)).max() < 1e-4
+    return float(values[-1] / np.rint(multiples[-1])) if is_lattice else 0.0
+
+
+class RunDistribution:
+    """A table of quantile functions for a range of means, which is read by interpolation.
+
+    Each row holds the means of equally likely cells, so every mean is met exactly. On a lattice
+    the values are still to be rounded at random, which keeps that mean.
+
+    Parameters
+    ----------
+    y, run_of_row
+        The responses, from zero, and their runs.
+    f
+        The fitted latent surface at each run.
+    most
+        The upper bound.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        dispersion: float,
+        y: np.ndarray,
+        f: np.ndarray,
+        run_of_row: np.ndarray,
+        most: float,
+    ) -> None:
+        self.step, self._most, self._inverse_link = lattice_step(y), most, family.inverse_link
+        f = f.clip(*family.inverse_link.reach)
+        margin = np.ptp(f) / 3 + 1e-3 * np.abs(f).max() + 1e-9
+        first, last = np.clip([f.min() - margin, f.max() + margin], *family.inverse_link.reach)
+        grid = np.linspace(first, last, _MEANS)
+        means = family.inverse_link(grid)
+
+        variances = dispersion * family.variance(means)
+        variances = np.maximum(variances - self.step**2 / 6, variances / 10)  # Rounding adds that.
+        partial = family.partial_means(means[:, None], variances[:, None], _LEVELS)
+        table = np.sort(np.diff(partial, axis=1).clip(0) * _CELLS, axis=1)
+        replicated = np.bincount(run_of_row)[run_of_row] > 1
+        if replicated.sum() >= _LEAST_REPLICATES:
+            for j, at in enumerate(grid):
+                pooled = self._pooled(y[replicated], f[run_of_row[replicated]], at)
+                table[j] = table[j] if pooled is None else pooled
+
+        # At either end every run has the bound; with no upper one, they grow with their mean.
+        total = family.inverse_link.total
+        highest = np.full(_CELLS, total) if np.isfinite(total) else 1e12 * table[-1]
+        self._table = np.vstack([np.zeros(_CELLS), table, highest])
+        self._means = np.maximum.accumulate(self._table.mean(axis=1))
+
+    def quantile(self, mean: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The two broadcast against each other."""
+        place = np.interp(mean, self._means, np.arange(len(self._means)))
+        row = np.minimum(place.astype(int), len(self._means) - 2)
+        share = (mean - self._means[row]) / np.diff(self._means)[row].clip(1e-300)
+        cell = np.minimum((levels * _CELLS).astype(int), _CELLS - 1)
+        lower, upper = self._table[row, cell], self._table[row + 1, cell]
+        return (lower + share.clip(0, 1) * (upper - lower)).clip(0, self._most)
+
+    def sd(self, mean: np.ndarray) -> np.ndarray:
+        values = self.quantile(mean, (_LEVELS[1:, None] + _LEVELS[:-1, None]) / 2)
+        fraction = values / self.step % 1 if self.step else np.zeros(values.shape)
+        return np.sqrt(values.var(axis=0) + self.step**2 * (fraction * (1 - fraction)).mean(axis=0))
+
+    def _pooled(self, y: np.ndarray, f: np.ndarray, at: float) -> np.ndarray | None:
+        """The row for the latent value ``at``; None if its neighbours cannot have that mean."""
+        distances, mean = np.abs(f - at), float(self._inverse_link(np.array(at)))
+        count = int(np.clip(len(y) // 4, *_NEIGHBOURS))
+        bandwidth = np.partition(distances, count)[count]
+        near = distances <= bandwidth
+        weights = 1 - (distances[near] / (1.1 * bandwidth + 1e-300)) ** 2
+        values = self._inverse_link.moved(y[near], f[near], at)
+        if self.step:
+            values = self.step * np.rint(values / self.step)
+        if not values.min() < mean < values.max():
+            return None
+        scores = (values - mean) / np.ptp(values)
+
+        def tilted(rate: float) -> np.ndarray:
+            return softmax(np.log(weights) + rate * scores)
+
+        try:
+            weights = tilted(brentq(lambda rate: tilted(rate) @ scores, -1e3, 1e3))
+        except ValueError:
+            return None
+        order = np.argsort(values)
+        levels = np.append(0, weights[order].cumsum())
+        partial = np.interp(_LEVELS, levels, np.append(0, (weights * values)[order].cumsum()))
+        cells = np.diff(partial) * _CELLS
+        return np.where(cells > 1e-12 * mean, cells, 0.0)
