@@ -1,0 +1,94 @@
+"""Rows that have no response, and the chance that a run fails."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..gp.conditional import ConditionalGP
+from ..gp.hyperparameters import Hyperparameters
+from ..gp.observations import Observations
+from ..gp.optimisation import rough_mode
+from ..gp.options import ModelOptions
+from ..gp.predictive import equal_mixture
+from ..inputs.kind import Arrays
+from ..inputs.runs import Runs
+from ..support.threads import blocks
+from ..transforms.inverse_links import Logistic
+from ..transforms.mapped import Mapped
+from .quasi_likelihood import QuasiLikelihood
+
+_PREFIX = "failure_"
+
+
+class MissingRows:
+    """Which of all the given ``inputs`` have a response.
+
+    With ``missing="failed"`` a Gaussian process classifies them: a yes-or-no response, at the mode
+    of its hyperparameters, under the model's metric and log inputs.
+    """
+
+    def __init__(
+        self,
+        inputs: Runs,
+        present: np.ndarray,
+        options: ModelOptions,
+        stored: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self.inputs, self.present, self.are_failures = inputs, present, options.missing == "failed"
+        self._classifier: ConditionalGP | None = None
+        if not self.are_failures or present.all():
+            return
+        arrays = stored and {
+            k.removeprefix(_PREFIX): x for k, x in stored.items() if k.startswith(_PREFIX)
+        }
+        plain = ModelOptions(
+            kernel="matern52", trend="constant", metric=options.metric, log=options.log
+        )
+        if len(inputs.distinct()[0]) > 2 * len(inputs.columns) + 6:
+            plain = replace(plain, trend="linear", knots=2)
+        failed = Observations(inputs, np.where(present, 0.0, 1.0), "failed", "estimate")
+        self._likelihood = QuasiLikelihood(failed, plain, None, arrays, "binomial")
+        gp = self._likelihood.gp
+        hyper = Hyperparameters.from_arrays(arrays) if arrays else rough_mode(gp)
+        hyper = hyper._replace(sampled=np.zeros((1, len(gp.u))))
+        self._classifier = ConditionalGP(gp, gp.prior_coefficients, hyper)
+
+    @property
+    def failed_runs(self) -> Runs:
+        return self.inputs.take(~self.present & self.are_failures)
+
+    def chance_of_failure(self, runs: Runs) -> np.ndarray:
+        chances = np.zeros(len(runs))
+        for rows in blocks(len(runs), 1024) if self._classifier else ():
+            chances[rows] = self._chance(runs.take(rows))
+        return chances
+
+    def describe(self) -> str:
+        count = int((~self.present).sum())
+        return f"{count} failed" if self.are_failures else f"{count} without a response"
+
+    def arrays(self) -> Arrays:
+        """For a saved fit. ``__init__`` takes them back as ``stored``."""
+        arrays = {"present": ("given_row", self.present)}
+        if self._classifier is None:
+            return arrays
+        sites = {
+            _PREFIX + name: (_PREFIX + dims if dims else (), values)
+            for name, (dims, values) in self._likelihood.arrays().items()
+        }
+        return {**arrays, **sites, **self._classifier.hyper.to_arrays(_PREFIX)}
+
+    def _chance(self, runs: Runs) -> np.ndarray:
+        assert self._classifier is not None
+        f = equal_mixture(*self._classifier.moments(self._classifier.prepare(runs)))
+        return Mapped(f, Logistic(1.0)).moments()[0]
+
+
+def missing_rows(given: Observations, options: ModelOptions) -> MissingRows | None:
+    """None if there is nothing to remember."""
+    if options.missing != "failed" and given.present.all():
+        return None
+    return MissingRows(given.inputs, given.present, options)

@@ -1,0 +1,135 @@
+"""Dividing several outputs into blocks, which are modelled independently.
+
+Outputs with normal noise that have responses in the same rows share one block, and its principal
+components. An output with a family, or with censored responses, is a block by itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..gp.observations import Observations, with_family_of
+from ..gp.options import ModelOptions
+from ..inputs.runs import Runs
+from ..likelihoods.base import Likelihood
+from ..likelihoods.missing import MissingRows, missing_rows
+from ..likelihoods.registry import check_bounds, family_of, make_likelihood
+from ..support.messages import listing
+from ..transforms.box_cox import Transform
+from .component_models import component_models
+from .components import Components
+from .responses import NoiseByOutput, Outputs
+
+BY_OUTPUT = ("transform", "family", "bounds", "missing")  # The options that may be dicts.
+
+
+class Block(NamedTuple):
+    outputs: Outputs  # In the rows that have them.
+    components: Components | None  # None if its one output has a likelihood of its own.
+    likelihoods: list[Likelihood]
+    missing: MissingRows | None
+
+
+@dataclass(frozen=True, eq=False)
+class OutputGroup:
+    """Outputs that have responses in the same rows, each with its observations and options."""
+
+    outputs: Outputs
+    observations: list[Observations]
+    options: list[ModelOptions]
+    given: Observations  # The first output in all the rows, which shows those that are missing.
+    is_separate: bool = False
+
+    @property
+    def transformed_outputs(self) -> Outputs:
+        pairs = zip(self.options, self.observations)
+        transforms = [Transform.of(options.transform, y) for options, y in pairs]
+        supports = [options.support for options in self.options]
+        return replace(self.outputs, transforms=transforms, supports=supports)
+
+    @property
+    def shared_options(self) -> ModelOptions:
+        return replace(self.options[0], transform=None, bounds=(None, None))
+
+    def blocks(self, *, is_everything: bool) -> list[OutputGroup]:
+        """Unless it is the whole model, a lone output needs no components."""
+        separate = []
+        for j, (observations, options) in enumerate(zip(self.observations, self.options)):
+            check_bounds(observations, options)
+            is_censored = not options.transform and np.isin(observations.y, options.support).any()
+            if self.outputs.distributions is None and (
+                is_censored or family_of(observations, options) != "normal"
+            ):
+                separate.append(j)
+        together = [j for j in range(len(self.options)) if j not in separate]
+        if len(together) == 1 and (separate or not is_everything):
+            separate, together = sorted(separate + together), []
+        blocks = [self._some([j], is_separate=True) for j in separate]
+        return [self._some(together, is_separate=False), *blocks] if together else blocks
+
+    def build(self, count: int | None, *, show: bool) -> Block:
+        """The model of one of `blocks`, with ``count`` components or as many as prove useful."""
+        missing = missing_rows(self.given, self.options[0])
+        if self.is_separate:
+            return Block(
+                self.outputs,
+                None,
+                [make_likelihood(self.observations[0], self.options[0])],
+                missing,
+            )
+        outputs = self.transformed_outputs
+        models = component_models(outputs, self.observations, self.shared_options, count, show=show)
+        return Block(outputs, *models, missing)
+
+    def _some(self, columns: list[int], *, is_separate: bool) -> OutputGroup:
+        observations = [self.observations[j] for j in columns]
+        options = [self.options[j] for j in columns]
+        return OutputGroup(
+            self.outputs.columns(columns), observations, options, self.given, is_separate
+        )
+
+
+def group_outputs(
+    inputs: Runs, outputs: Outputs, noise: NoiseByOutput, given: Mapping[str, Any]
+) -> list[OutputGroup]:
+    """By the rows in which they have responses. ``given`` has the other options, by name."""
+    for option in BY_OUTPUT:
+        names = given[option] if isinstance(given.get(option), Mapping) else ()
+        if unknown := [name for name in names if name not in outputs.names]:
+            raise ValueError(f"{option} names {listing(unknown)}, which is not an output.")
+    by_output = outputs.observations(inputs, noise)
+    options = [
+        with_family_of(y, _options_of(name, given)) for name, y in zip(outputs.names, by_output)
+    ]
+    if outputs.distributions is not None and np.isfinite([each.support for each in options]).any():
+        raise ValueError("A distribution as the response takes no family and no bounds.")
+    columns_by_pattern: dict[tuple[bytes, bool], list[int]] = {}
+    for j, observations in enumerate(by_output):
+        pattern = observations.present.tobytes(), options[j].missing == "failed"
+        columns_by_pattern.setdefault(pattern, []).append(j)
+    return [
+        OutputGroup(
+            outputs.columns(columns).rows(by_output[columns[0]].present),
+            [
+                by_output[j].without_missing(options[j].missing, f"Output {by_output[j].name!r}")
+                for j in columns
+            ],
+            [options[j] for j in columns],
+            by_output[columns[0]],
+        )
+        for columns in columns_by_pattern.values()
+    ]
+
+
+def _options_of(name: Hashable, given: Mapping[str, Any]) -> ModelOptions:
+    """An output that a dict leaves out has the default."""
+    options = dict(given)
+    for option in BY_OUTPUT:
+        if isinstance(options.get(option), Mapping):
+            by_output = options.pop(option)
+            options |= {option: by_output[name]} if name in by_output else {}
+    return ModelOptions(**options)
