@@ -56,10 +56,12 @@ def _moments(
         discrepancy, noise = density.discrepancy(values, among), density.noise(values)
         total, simulator_noise = covariance + discrepancy, moments.noise(inputs)[new]
         seen = total[np.ix_(old, old)] + noise[: len(old), : len(old)]
+        y, variances, _ = density.working(mean[old], seen)
+        seen += np.diag(variances)
         gain = np.linalg.solve(seen, discrepancy[np.ix_(old, new)])
         change = (gain * (seen @ gain - 2 * total[np.ix_(old, new)])).sum(axis=0)
         variance = (total.diagonal()[new] + change - simulator_noise).clip(0)
-        centre = mean[new] + (density.y[: len(old)] - mean[old]) @ gain
+        centre = mean[new] + (y - mean[old]) @ gain
         results.append(
             [
                 centre,

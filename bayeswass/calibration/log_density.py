@@ -14,13 +14,17 @@ from ..inference.modes import climb, rivals
 from ..inputs.columns import standard_errors
 from ..inputs.runs import Runs
 from ..kriging import algebra, kernels, lapack
+from ..likelihoods.family_link import FamilyLink
+from ..likelihoods.registry import check_support
 from ..prediction.protocols import Predictor, Predictors
 from ..support import checks
 from ..support.aliases import StandardErrors
 from ..support.compiling import compiled
 from ..support.messages import listing
 from ..support.progress import tracked
+from ..transforms.clipping import Clipping
 from ..transforms.smearing import Smearing
+from .laplace import WorkingResponses, working_responses
 from .latent_moments import Values
 from .observed_moments import ObservedMoments
 from .priors import HalfNormalSds, LogNormalThetas, Unknown, as_unknown, levels_of
@@ -70,13 +74,25 @@ class ObservedOutput:
         is_stated = noise is not None and not self.estimates_noise
         self.se = standard_errors(noise, known.index) if is_stated else np.zeros(len(known))
         is_learned = not is_only_output and ensemble.terms[0].conditional.gp.estimates_noise
-        self.as_draws = not is_stated and (is_learned or ensemble.has_shaped_noise)
+        is_clipped = isinstance(ensemble.link, Clipping)
+        self.as_draws = (
+            not is_stated and not is_clipped and (is_learned or ensemble.has_shaped_noise)
+        )
         self.unit, self.y_scale = 1.0, scale_of(predictor.y, centred=True)
         if self.as_draws and isinstance(ensemble.link, Smearing):
             transform = ensemble.link.transform
             transform.check(y, known.index, f"The observed {self.name!r}")
             self.unit = float(np.exp(transform.log_slope(y.mean(keepdims=True)))[0])
             self.y, self.y_scale = transform(y), ensemble.y_scale / self.unit
+        self.family = (
+            ensemble.link if self.as_draws and isinstance(ensemble.link, FamilyLink) else None
+        )
+        if self.family:
+            check_support(y, self.family.support, known.index, f"The observed {self.name!r}")
+            typical = np.median(ensemble.terms[0].conditional.gp.y, keepdims=True)
+            self.y_scale = float(ensemble.y_scale * self.family.slope(typical)[0])
+            self.unit = ensemble.y_scale / self.y_scale
+            self.estimates_noise &= not self.family.is_yes_or_no  # A yes shows no extra scatter.
         relative = len(known) * ensemble.prior_variance / ensemble.y_scale**2
         self.jitter = 1e-12 * (1 + relative) * (self.unit * self.y_scale) ** 2
 
@@ -133,6 +149,7 @@ class CalibrationDensity:
         ]
         self.moments_by_case = [self.moments_at(known, case) for case in range(len(self.cases))]
         self.y = np.concatenate([output.y for output in self.outputs])
+        self._has_families = any(output.family for output in self.outputs)
         self._known_features = self.geometry.features_of(known.columns)
         self._among = self.distances(known)
 
@@ -216,6 +233,23 @@ class CalibrationDensity:
         np.einsum("aibi->abi", blocks)[:] += by_output.reshape(len(blocks), -1, 1)
         return covariance
 
+    def working(self, mean: np.ndarray, covariance: np.ndarray) -> WorkingResponses:
+        """The observations as normal ones, given their other moments; see `laplace`."""
+        m = len(self.known)
+        families = {j: output.family for j, output in enumerate(self.outputs) if output.family}
+        if not families or not len(mean):
+            return WorkingResponses(self.y[: len(mean)], np.zeros(len(mean)), 0.0)
+
+        def log_likelihood(f: np.ndarray) -> np.ndarray:
+            by_output = zip(families.items(), np.hsplit(f, len(families)))
+            return np.hstack(
+                [link.log_likelihood(self.outputs[j].y, f) for (j, link), f in by_output]
+            )
+
+        at = np.concatenate([np.arange(j * m, (j + 1) * m) for j in families])
+        scales = np.repeat([self.outputs[j].ensemble.y_scale for j in families], m)
+        return working_responses(log_likelihood, at, scales, self.y, mean, covariance)
+
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
             values = self.values(vector)
@@ -277,9 +311,14 @@ class CalibrationDensity:
         covariance = covariance + self.noise(values)
         if Nuisance.discrepancy_sd in values:
             covariance += (discrepancy := self.discrepancy(values, self._among))
+        y, correction = self.y, 0.0
+        if self._has_families:  # The gradient holds the working responses, so is not quite exact.
+            y, variances, correction = self.working(mean, covariance)
+            covariance += np.diag(variances)
         value, alpha, by_covariance = _normal(
-            self.y - mean, np.ascontiguousarray(covariance), with_gradient
+            y - mean, np.ascontiguousarray(covariance), with_gradient
         )
+        value += correction
         if value == -np.inf or not with_gradient:
             return value, {}
 

@@ -46,15 +46,23 @@ class ObservedMoments:
         as_draws: np.ndarray,
         surrogate_error: bool,
     ) -> None:
-        first, self._m, self._has_error = ensembles[0], len(known), surrogate_error
-        free = _free_inputs(first.terms[0].conditional.gp, grids)
+        self._m, self._has_error = len(known), surrogate_error
+        terms = {id(term.fitted): term for output in ensembles for term in output.terms}
+        gps = {id(term.conditional.gp.geometry): term.conditional.gp for term in terms.values()}
+        free = {key: _free_inputs(gp, grids) for key, gp in gps.items()}
         self._latents = [
-            LatentMoments(term.conditional, term.variance_factor, known, free)
-            for term in first.terms
+            LatentMoments(
+                term.conditional,
+                term.variance_factor,
+                known,
+                free[id(term.conditional.gp.geometry)],
+            )
+            for term in terms.values()
         ]
-        self._noises = [_Noise(term, known, grids) for term in first.terms]
+        self._noises = [_Noise(term, known, grids) for term in terms.values()]
+        weights = [{id(term.fitted): term.weight for term in output.terms} for output in ensembles]
         self._loadings = np.array(
-            [[term.weight for term in output.terms] for output in ensembles]
+            [[by_term.get(key, 0.0) for key in terms] for by_term in weights]
         ).T
         self._offsets = np.repeat([output.offset for output in ensembles], self._m)
         self._truncation = np.repeat([output.truncation_variance for output in ensembles], self._m)

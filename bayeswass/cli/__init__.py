@@ -120,6 +120,8 @@ def _parser() -> argparse.ArgumentParser:
     for flag, choices, default in [
         ("--method", ["mle", "map", "nuts"], "nuts"),
         ("--sampler", ["auto", "nuts"], "auto"),
+        ("--family", ["normal", "positive", "binomial"], "normal"),
+        ("--missing", ["error", "skip", "failed"], "error"),
         ("--kernel", ["gaussian", "matern52", "matern32", "exponential"], "gaussian"),
         ("--trend", ["zero", "constant", "linear"], "linear"),
         ("--metric", ["w2", "learned"], "w2"),
@@ -133,6 +135,7 @@ def _parser() -> argparse.ArgumentParser:
             default=default,
             help=f"default: {default}",
         )
+    add("--bounds", nargs=2, metavar=("LOW", "HIGH"), help="of the response; either may be none")
     add("--separable", action="store_true", help="multiply one kernel for each input")
     add(
         "--log",
@@ -161,7 +164,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="a column that is no input; may be repeated",
     )
-    add("--skip-missing", action="store_true", help="leave out runs with no response")
+    add("--skip-missing", action="store_true", help="leave out runs that lack any response")
     add_reading_arguments(add)
 
     add = command("predict", "write mean, sd, lower and upper as CSV on standard output")

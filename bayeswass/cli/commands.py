@@ -95,6 +95,7 @@ def fit(options: Namespace) -> None:
         settings = {name: value for name, value in settings.items() if name in given}
     optional = {"knots": options.knots, "separable": options.separable or None, "log": options.log}
     settings |= {name: value for name, value in optional.items() if value is not None}
+    settings |= {"family": options.family, "missing": options.missing, "bounds": _bounds(options)}
     result: AnyFit
     if options.auto:
         result = bw.emulate(
@@ -111,6 +112,17 @@ def fit(options: Namespace) -> None:
             result = model.fit_mle()
     result.save(out)
     print(result)
+
+
+def _bounds(options: Namespace) -> tuple[float | None, ...]:
+    try:
+        return tuple(
+            None if end.lower() == "none" else float(end) for end in options.bounds or ["none"] * 2
+        )
+    except ValueError:
+        raise ValueError(
+            f"--bounds takes two numbers or none, not {listing(options.bounds)}."
+        ) from None
 
 
 def _training(
@@ -131,14 +143,18 @@ def _training(
         raise ValueError(message)
     for name in responses:
         empty = table[name].isna()
-        if empty.any():
+        if empty.any() and options.missing == "error":
             problem = f"{name!r} is empty in run {listing(table.index[empty])}"
             if not options.skip_missing:
-                raise ValueError(f"{problem}. Fill it in, or pass --skip-missing.")
+                raise ValueError(
+                    f"{problem}. Fill it in, or pass --skip-missing to drop those runs, --missing "
+                    "skip to leave them out for that response, or --missing failed to learn where "
+                    "runs fail."
+                )
             checks.warn(f"{problem}; those runs are left out.")
             table = table[~empty]
         if not holds_objects(table[name]):
-            finite(table[name], f"The response {name!r}")
+            finite(table[name], f"The response {name!r}", gaps=True)
     X = table.drop(columns=non_inputs)
     error_columns = [f"{name} se" for name in responses]
     suspects = [

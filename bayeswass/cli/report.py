@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from .. import __version__, plots
 from ..models.aliases import AnyFit
-from ..prediction.protocols import Predictor, predictor_of, predictors_of
+from ..prediction.protocols import Predictor, left_out_table, predictor_of, predictors_of
 from ..studies.comparison import compare
 
 _MOST_PROFILES = 6
@@ -44,12 +44,12 @@ def page(fit: AnyFit, title: str, seed: int | None) -> str:
         }
     runs = {}
     for name, label in outputs.items():
-        runs[label] = predictor_of(fit, name).y
+        runs[label] = _in_all_rows(fit, predictor_of(fit, name), predictor_of(fit, name).y)
         suffix = f" of {label}" if len(outputs) > 1 else ""
         for method, method_fit in fits.items():
-            table = _left_out(predictor_of(method_fit, name))
-            for column in table:
-                runs[f"{method} {column}{suffix}"] = table[column]
+            predictor = predictor_of(method_fit, name)
+            for column, values in _left_out(predictor).items():
+                runs[f"{method} {column}{suffix}"] = _in_all_rows(fit, predictor, values.to_numpy())
     estimates = plug_in.summary().rename(columns={"estimate": plug_in.method.upper()})
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
@@ -83,8 +83,17 @@ def _outputs(fit: AnyFit) -> dict[Hashable, str]:
 
 
 def _left_out(predictor: Predictor) -> pd.DataFrame:
-    tables = [predictive.table(0.95) for predictive, _ in predictor.left_out(repeats=True)]
-    return pd.DataFrame(np.concatenate(tables), columns=predictor.columns)
+    return pd.DataFrame(left_out_table(predictor, 0.95), columns=predictor.columns)
+
+
+def _in_all_rows(fit: AnyFit, predictor: Predictor, values: np.ndarray) -> np.ndarray:
+    """With NaN in the rows that have other outputs, but not this one."""
+    gaps = [output.missing for output in predictors_of(fit).by_output.values()]
+    if predictor.missing is None:
+        return values
+    spread = np.full(len(predictor.missing.present), np.nan)
+    spread[predictor.missing.present] = values
+    return spread[np.any([gap.present for gap in gaps if gap], axis=0)] if all(gaps) else spread
 
 
 def _verdict(predictor: Predictor, label: str) -> str:

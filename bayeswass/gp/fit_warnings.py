@@ -101,7 +101,6 @@ def warn_if_poor(conditional: ConditionalGP, *, transformed: bool) -> bool:
     means, variances = conditional.thinned(4).on(subset).left_out()
     mean, sd = means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     negative = share_below_zero(mean, sd, subset.y)
-    r2 = 1 - np.mean((subset.y - mean) ** 2) / subset.y.var()
     if not transformed and gp.observations.y.min() >= 0 and negative > MOST_NEGATIVE:
         checks.warn(
             Message(
@@ -113,6 +112,14 @@ def warn_if_poor(conditional: ConditionalGP, *, transformed: bool) -> bool:
             )
         )
         return True
+    return warn_if_uninformative(subset.y, mean)
+
+
+def warn_if_uninformative(y: np.ndarray, predicted: np.ndarray) -> bool:
+    """From the runs' means, and their leave-one-out predictions."""
+    if len(y) < _LEAST_JUDGED or not np.ptp(y):
+        return False
+    r2 = 1 - np.mean((y - predicted) ** 2) / y.var()
     if r2 < _LEAST_R2:
         checks.warn(
             Message(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -139,6 +139,33 @@ class LatentGP:
         """The same model and priors, with other responses."""
         changed = copy.copy(self)
         changed._set_run_means(run_means)
+        return changed
+
+    def with_pseudo_observations(self, y: np.ndarray, variance: np.ndarray) -> LatentGP:
+        """With one normal observation of known variance for each run, in place of its rows."""
+        if isinstance(self.options.priors, Mapping) and "noise" in self.options.priors:
+            raise ValueError(
+                "With a family or censored responses the noise is estimated once and then held, so "
+                "it takes no prior. Leave 'noise' out of priors."
+            )
+        pseudo = copy.copy(self)
+        pseudo.estimates_noise, pseudo.sizes = False, self.sizes | {"noise": 0}
+        pseudo.priors = {name: prior for name, prior in self.priors.items() if name != "noise"}
+        pseudo._set_run_means(RunMeans.unreplicated(y, variance))
+        pseudo._check_enough()
+        return pseudo
+
+    def with_built_in_priors(self) -> LatentGP:
+        """With the default in place of any that is improper, or that PyMC would have to compile."""
+        kept = {
+            n: prior for n, prior in self.priors.items() if prior.family not in ("flat", "other")
+        }
+        if len(kept) == len(self.priors):
+            return self
+        changed = copy.copy(self)
+        changed.options = replace(self.options, priors=kept)
+        changed._set_priors()
+        changed.options = self.options
         return changed
 
     def with_variance_inflation(self, factor: float) -> LatentGP:

@@ -7,18 +7,19 @@ from typing import Literal
 
 import numpy as np
 
-from ..inputs.columns import aligned, as_frame, standard_errors
+from ..inputs.columns import as_frame, finite, is_boolean, matched_rows, standard_errors
 from ..inputs.runs import Runs, as_runs
 from ..support import checks
 from ..support.aliases import Response, Table
-from .options import Noise
+from ..support.messages import Message, Option, in_rows
+from .options import Missing, ModelOptions, Noise
 
 NoiseKind = Literal["exact", "known", "estimate", "varying"]
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """A checked table, with a row for each replicate."""
+    """A checked table, with a row for each replicate. Until `without_missing`, y may be NaN."""
 
     inputs: Runs
     y: np.ndarray
@@ -26,6 +27,11 @@ class Observations:
     noise: NoiseKind = "exact"
     se: np.ndarray | None = None  # Known standard errors.
     noise_shares: np.ndarray | None = None  # Each row's variance, as a share of an estimated one.
+    is_boolean: bool = False  # Whether y was given as truth values.
+
+    @property
+    def present(self) -> np.ndarray:
+        return ~np.isnan(self.y)
 
     @property
     def estimates_noise(self) -> bool:
@@ -40,13 +46,34 @@ class Observations:
 
     def with_noise(self, noise: Noise) -> Observations:
         """Under this ``noise=`` argument."""
-        exact = Observations(self.inputs, self.y, self.name)
+        exact = Observations(self.inputs, self.y, self.name, is_boolean=self.is_boolean)
         if noise is None:
             return exact
         if isinstance(noise, str | bool):
             checks.choice(noise, "noise, unless None or a standard error,", ["estimate", "varying"])
             return replace(exact, noise="varying" if noise == "varying" else "estimate")
-        return replace(exact, noise="known", se=standard_errors(noise, self.inputs.index))
+        index = self.inputs.index
+        if np.ndim(noise) and not self.present.all():  # A missing response needs no error.
+            noise = matched_rows(noise, index, "noise").where(self.present, 0.0)
+        return replace(exact, noise="known", se=standard_errors(noise, index))
+
+    def without_missing(self, missing: Missing, label: str = "y") -> Observations:
+        if self.present.all():
+            return self
+        if missing == "error":
+            raise ValueError(
+                Message(
+                    "{label} is NaN or infinite {rows}. Fill in or drop those rows, or pass "
+                    "{skip} to leave empty ones out, or {failed} to learn where runs fail.",
+                    label=label,
+                    rows=in_rows(self.inputs.index[~self.present]),
+                    skip=Option("missing", "skip"),
+                    failed=Option("missing", "failed"),
+                )
+            )
+        if not self.present.any():
+            raise ValueError(f"{label} is empty in every row.")
+        return self.take(np.flatnonzero(self.present))
 
     def take(self, rows: np.ndarray) -> Observations:
         return replace(
@@ -60,5 +87,12 @@ class Observations:
 
 def read_observations(X: Table, y: Response, noise: Noise) -> Observations:
     inputs, name = as_runs(as_frame(X)), getattr(y, "name", None)
-    values = aligned(y, inputs.index, "y")
-    return Observations(inputs, values, "y" if name is None else str(name)).with_noise(noise)
+    column = matched_rows(y, inputs.index, "y")
+    values, name = finite(column, "y", gaps=True), "y" if name is None else str(name)
+    return Observations(inputs, values, name, is_boolean=is_boolean(column)).with_noise(noise)
+
+
+def with_family_of(observations: Observations, options: ModelOptions) -> ModelOptions:
+    """Truth values are a yes-or-no response."""
+    is_plain = options.family == "normal" and options.transform in (None, "auto")
+    return replace(options, family="binomial") if observations.is_boolean and is_plain else options

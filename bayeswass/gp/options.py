@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Literal, TypeAlias, get_args
 
+import numpy as np
 import pandas as pd
 
 from ..inputs.geometry import Geometry
@@ -14,6 +16,7 @@ from ..kriging.kernels import KERNELS
 from ..support import checks
 from ..support.aliases import StandardErrors
 from ..support.archive import FORMAT
+from ..support.messages import Message, Option
 from .priors import Priors
 from .trend import Trend, TrendName
 
@@ -22,7 +25,12 @@ Metric: TypeAlias = Literal["w2", "learned"]
 Noise: TypeAlias = Literal["estimate", "varying"] | StandardErrors | None
 TransformName: TypeAlias = Literal["log", "sqrt", "logit", "fourth root"]
 TransformOption: TypeAlias = TransformName | Literal["auto"] | None
+FamilyName: TypeAlias = Literal["normal", "positive", "binomial"]
+Bounds: TypeAlias = tuple[float | None, float | None]
+Missing: TypeAlias = Literal["error", "skip", "failed"]
 Method: TypeAlias = Literal["mle", "map", "nuts"]
+
+_FAMILY_SUPPORTS = {"normal": (-np.inf, np.inf), "positive": (0.0, np.inf), "binomial": (0.0, 1.0)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +45,9 @@ class ModelOptions:
     separable: bool = False
     transform: TransformOption = None
     log: Collection[Hashable] = ()
+    family: FamilyName = "normal"
+    bounds: Bounds = (None, None)
+    missing: Missing = "error"
     variance_inflation: float = 1.0  # The factor on every predictive variance of the surface.
     format_version: int = FORMAT  # That of the file that a fit came from, whose rules it keeps.
 
@@ -49,6 +60,51 @@ class ModelOptions:
             )
         names = self.log if pd.api.types.is_list_like(self.log) else [self.log]
         object.__setattr__(self, "log", () if self.log is None else tuple(names))
+        checks.choice(self.family, "family", get_args(FamilyName))
+        checks.choice(self.missing, "missing", get_args(Missing))
+        object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
+        self._check_combination()
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The bounds, or else the family's own."""
+        low, high = _FAMILY_SUPPORTS[self.family]
+        given_low, given_high = self.bounds
+        return low if given_low is None else given_low, high if given_high is None else given_high
+
+    def _check_combination(self) -> None:
+        low, high = self.support
+        if not low < high:
+            raise ValueError(f"bounds must rise, but they run from {low:g} to {high:g}.")
+        if self.transform in (None, "auto"):
+            return
+        family = "binomial" if self.transform == "logit" else "positive"
+        clash = None
+        if self.family not in ("normal", family):
+            clash = Option("family", self.family)
+        elif self.family == "normal" and not set(self.bounds) <= {None, *_FAMILY_SUPPORTS[family]}:
+            clash = Option("bounds")
+        if clash:
+            raise ValueError(
+                Message(
+                    "{transform} does not go with {clash}. Leave one out, or pass {family}.",
+                    transform=Option("transform", self.transform),
+                    clash=clash,
+                    family=Option("family", family),
+                )
+            )
 
     def geometry(self, runs: Runs) -> Geometry:
         return Geometry(runs, self.metric, self.log)
+
+
+def _checked_bounds(bounds: Bounds | None) -> Bounds:
+    """An infinite bound is none."""
+    ends = (None, None) if bounds is None else bounds
+    is_pair = pd.api.types.is_list_like(ends) and len(ends) == 2
+    if not is_pair or not all(
+        end is None or (isinstance(end, Real) and end == end) for end in ends
+    ):
+        raise ValueError(f"bounds must be a pair such as (0, 600) or (0, None), not {bounds!r}.")
+    low, high = (None if end is None or np.isinf(end) else float(end) for end in ends)
+    return low, high

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.polynomial.chebyshev import cheb2poly, chebinterpolate
-from scipy.special import betaln, erfcx, logsumexp, ndtri, stdtrit
+from scipy.special import betaln, erfcx, logsumexp, ndtr, ndtri, stdtr, stdtrit
 
 from ..kriging.kernels import exp_minus
 from ..support.compiling import compiled
@@ -87,6 +87,10 @@ class Student(NamedTuple):
         share = np.ravel(variance) / total.scale2
         return total._replace(df=np.maximum(1 / (1 / self.df + share**2 * log_variance / 2), 3))
 
+    def tail(self, y: np.ndarray, side: int) -> np.ndarray:
+        """The probability below y if ``side`` is -1, and above it if that is 1."""
+        return stdtr(self.df, side * (self.mean - y) / np.sqrt(_resolvable(self.scale2, y)))
+
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         width = self.df * _resolvable(self.scale2, y)
         tail = (self.df + 1) / 2 * np.log1p((y - self.mean) ** 2 / width)
@@ -143,6 +147,11 @@ class Mixture(NamedTuple):
         count = len(self.means)
         scores = ndtri((np.random.default_rng(0).permutation(count) + 0.5) / count)
         return self.plus(variance * np.exp(np.outer(scores, np.sqrt(log_variance))))
+
+    def tail(self, y: np.ndarray, side: int) -> np.ndarray:
+        """As `Student.tail`."""
+        scores = side * (self.means - y) / np.sqrt(_resolvable(self.variances, y))
+        return (self.weights * ndtr(scores)).sum(axis=0)
 
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         return logsumexp(normal_logpdf(y, self.means, self.variances), b=self.weights, axis=0)

@@ -59,19 +59,20 @@ def distribution_column(column: pd.Series, name: Hashable) -> list[Distribution]
     return [converted[id(cell)] for cell in cells]
 
 
-def finite(column: pd.Series, label: str) -> np.ndarray:
-    """A column as floats, or an error that names the rows at fault."""
+def finite(column: pd.Series, label: str, *, gaps: bool = False) -> np.ndarray:
+    """A column as floats, or an error that names the rows at fault. ``gaps`` allows NaN."""
     if column.dtype.kind not in "biuf":
         for row, cell in column.items():
             if not isinstance(cell, Real | np.bool_) and cell is not None and cell is not pd.NA:
                 raise ValueError(_not_a_number(label, row, cell))
     values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    if not np.isfinite(values).all():
+    wrong = np.isinf(values) if gaps else ~np.isfinite(values)
+    if wrong.any():
         raise ValueError(
             Message(
                 "{label} is NaN or infinite {rows}. Fill in or drop those rows.",
                 label=label,
-                rows=in_rows(column.index[~np.isfinite(values)]),
+                rows=in_rows(column.index[wrong]),
             )
         )
     return values
@@ -92,6 +93,11 @@ def _not_a_number(label: str, row: Hashable, cell: object) -> Message:
         how=_AS_CATEGORY,
         drop=drop_it(label),
     )
+
+
+def is_boolean(column: pd.Series) -> bool:
+    """Whether all its entries, but for empty ones, are truth values."""
+    return pd.api.types.infer_dtype(column.dropna()) == "boolean"
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> np.ndarray:

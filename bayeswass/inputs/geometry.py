@@ -104,6 +104,14 @@ class Geometry:
         values = {name: self.inputs[name].admit(runs[name], runs.index) for name in runs.columns}
         return Runs(runs.index, values, runs.kinds)
 
+    def admissible(self, runs: Runs) -> Runs:
+        """Without those that have a level of a category which no training run has."""
+        known = np.ones(len(runs), dtype=bool)
+        for name in runs.of_kind("category"):
+            levels = set(self.runs[name])
+            known &= np.array([level in levels for level in runs[name]], dtype=bool)
+        return runs.take(known)
+
     def take(self, rows: np.ndarray) -> Geometry:
         """The same distances on some of the training runs."""
         subset = copy.copy(self)

@@ -14,6 +14,7 @@ from ..gp.observations import Observations
 from ..inputs.kind import Arrays
 from ..transforms.box_cox import Transform
 from ..transforms.link import Link
+from .expectation_propagation import Sites
 
 if TYPE_CHECKING:
     from .varying_noise import LogVarianceGP
@@ -31,6 +32,7 @@ class Likelihood(ABC):
     gp: LatentGP
     transform: Transform | None = None
     log_variance: LogVarianceGP | None = None  # If the latent noise varies with the inputs.
+    sites: Sites | None = None  # If the latent data are pseudo-observations.
 
     @abstractmethod
     def describe(self) -> str:
@@ -39,13 +41,28 @@ class Likelihood(ABC):
     def link(self, fitted: FittedGP) -> Link | None:
         return None
 
+    @property
+    def held_noise(self) -> float | None:
+        """The sd of a noise that it has estimated itself, and that a fit does not change."""
+        return None
+
+    def noise_variance(self, fitted: FittedGP) -> np.ndarray:
+        """What the link takes for the noise of a typical new observation, for each draw."""
+        return fitted.noise_variance()
+
+    def left_out_noise_variance(self, fitted: FittedGP, rows: np.ndarray) -> np.ndarray:
+        """The same for these rows, given the other runs: shape (draws, rows)."""
+        return (
+            fitted.left_out[1][:, self.gp.run_of_row[rows]] * self.gp.observations.variances[rows]
+        )
+
     def log_jacobians(self) -> np.ndarray:
         """For each run, what turns a log density of the latent data into one of its rows."""
-        return np.zeros(len(self.gp.y))
+        return np.zeros(len(self.gp.y)) if self.sites is None else self.sites.log_normaliser
 
     def arrays(self) -> Arrays:
         """What it has learned, for a saved fit. Its ``__init__`` takes them back as ``stored``."""
-        return {}
+        return {} if self.sites is None else self.sites.to_arrays()
 
     def with_variance_inflation(self, factor: float) -> Self:
         inflated = copy.copy(self)

@@ -1,15 +1,23 @@
 """Which likelihood a model's options call for."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..gp.observations import Observations
-from ..gp.options import ModelOptions
+from ..gp.options import FamilyName, ModelOptions
 from ..gp.replicates import DistinctRuns
+from ..support import checks
+from ..support.messages import Message, Option, in_rows, listing
 from ..transforms.box_cox import Transform
 from .base import Likelihood
+from .censored import Censored
+from .known_errors import KnownErrors
 from .normal import NormalNoise
+from .quasi_likelihood import QuasiLikelihood
+from .run_distribution import lattice_step
 from .transformed import Transformed
 from .varying_noise import VaryingNoise
 
@@ -22,7 +30,15 @@ def make_likelihood(
     transform: Transform | None = None,
     stored: Mapping[str, np.ndarray] | None = None,
 ) -> Likelihood:
-    """``distinct``, ``transform`` and the ``stored`` arrays of a file are found anew if None."""
+    """``distinct`` and the ``stored`` arrays of a file are found anew if they are None.
+
+    A given ``transform`` is applied to each row, whatever the noise.
+    """
+    check_bounds(observations, options)
+    if transform is None and (family := family_of(observations, options)) != "normal":
+        has_errors = observations.noise == "known" and observations.variances.any()
+        kind = KnownErrors if has_errors else QuasiLikelihood
+        return kind(observations, _without_noise_prior(options), distinct, stored, family)
     transform = transform or Transform.of(options.transform, observations)
     latent = transform.apply(observations) if transform else observations
     likelihood: Likelihood
@@ -30,4 +46,65 @@ def make_likelihood(
         likelihood = VaryingNoise(latent, options, distinct, stored)
     else:
         likelihood = NormalNoise(latent, options, distinct)
-    return Transformed(observations, transform, likelihood) if transform else likelihood
+    if transform:
+        return Transformed(observations, transform, likelihood)
+    return Censored(likelihood, stored) if np.isfinite(options.support).any() else likelihood
+
+
+def family_of(observations: Observations, options: ModelOptions) -> FamilyName:
+    """A transform becomes a family's link where it cannot be applied to each row.
+
+    It would change the size of known errors. The log of a noisy zero is arbitrary, and so is the
+    logit of a count of none.
+    """
+    if options.family != "normal":
+        if observations.noise == "varying":
+            raise ValueError(
+                Message(
+                    "Under {family} the noise varies with the mean already. Leave {noise} out.",
+                    family=Option("family", options.family),
+                    noise=Option("noise", "varying"),
+                )
+            )
+        return options.family
+    transform = Transform.of(options.transform, observations)
+    if transform is None or not observations.variances.any():
+        return "normal"
+    is_count = transform.name == "logit" and lattice_step(observations.y) > 0
+    if observations.noise == "known" or (transform.shift and (transform.name == "log" or is_count)):
+        return "binomial" if transform.name == "logit" else "positive"
+    return "normal"
+
+
+def _without_noise_prior(options: ModelOptions) -> ModelOptions:
+    """One that was meant for a transform's scale. With a named family it is an error."""
+    priors = options.priors
+    if options.family != "normal" or not isinstance(priors, Mapping) or "noise" not in priors:
+        return options
+    checks.warn(
+        f"The response has zeros, which the {options.transform} transform cannot take. So each "
+        "run's mean is modelled instead, and the prior on 'noise' is not used."
+    )
+    return replace(options, priors={name: priors[name] for name in priors if name != "noise"})
+
+
+def check_bounds(observations: Observations, options: ModelOptions) -> None:
+    label = f"The response {observations.name!r}"
+    check_support(observations.y, options.support, observations.inputs.index, label)
+
+
+def check_support(y: np.ndarray, support: tuple[float, float], index: pd.Index, label: str) -> None:
+    low, high = support
+    if (outside := (y < low) | (y > high)).any():
+        raise ValueError(
+            Message(
+                "{label} is {values} {rows}, outside the model's range from {low:g} to {high:g}. "
+                "Correct those rows, or give the model its range with {remedy}.",
+                label=label,
+                values=listing(y[outside], 3),
+                rows=in_rows(index[outside]),
+                low=low,
+                high=high,
+                remedy=Option("bounds"),
+            )
+        )

@@ -7,7 +7,6 @@ from ..gp.observations import Observations
 from ..gp.replicates import informative_rows
 from ..inputs.kind import Arrays
 from ..transforms.box_cox import Transform
-from ..transforms.quadrature import Quadrature
 from ..transforms.smearing import Smearing
 from .base import Likelihood
 
@@ -27,13 +26,16 @@ class Transformed(Likelihood):
         return f"{self._inner.describe()}, {self.transform.name} transform"
 
     def link(self, fitted: FittedGP) -> Smearing:
-        errors = Quadrature.of(self._residuals(fitted)) if self.gp.estimates_noise else None
-        return Smearing(self.transform, errors)
+        if not self.gp.estimates_noise:
+            return Smearing(self.transform, None)
+        return Smearing.of(self.transform, self._residuals(fitted), self.gp.options.format_version)
 
     def log_jacobians(self) -> np.ndarray:
-        rows = informative_rows(self.observations, self.gp.run_of_row)
+        gp = self.gp
+        rows = informative_rows(self.observations, gp.run_of_row)
         log_slopes = self.transform.log_slope(self.observations.y[rows])
-        return np.bincount(self.gp.run_of_row[rows], log_slopes)
+        counted_share = (gp.run_means.df + 1) / np.bincount(gp.run_of_row[rows])  # Not the copies.
+        return np.bincount(gp.run_of_row[rows], log_slopes) * counted_share.clip(max=1)
 
     def arrays(self) -> Arrays:
         return self._inner.arrays()

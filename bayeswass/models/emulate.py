@@ -18,23 +18,34 @@ from typing import (
 import numpy as np
 import pandas as pd
 
-from ..gp.observations import read_observations
-from ..gp.options import Kernel, Method, Metric, ModelOptions
+from ..gp.observations import read_observations, with_family_of
+from ..gp.options import (
+    Bounds,
+    FamilyName,
+    Kernel,
+    Method,
+    Metric,
+    Missing,
+    ModelOptions,
+    TransformOption,
+)
 from ..gp.priors import Priors
 from ..gp.replicates import find_distinct_runs
 from ..gp.trend import Trend, TrendName
 from ..inference.settings import Sampler
 from ..inputs.runs import as_runs
+from ..likelihoods.missing import missing_rows
 from ..likelihoods.registry import make_likelihood
-from ..multioutput.decomposition import decompose
+from ..multioutput.blocks import group_outputs
 from ..multioutput.responses import NoiseByOutput, has_several, read_outputs
-from ..selection.several_outputs import TransformByOutput, choose_shared_options, with_transforms
-from ..selection.stepwise import Settings, StepwiseSearch, configured, with_knots
+from ..selection.option_search import Settings, with_knots
+from ..selection.several_outputs import choose_shared_options, choose_transforms
+from ..selection.single_output import choose_options
 from ..selection.variance_inflation import inflated
 from ..support import checks
 from ..support.aliases import ForeignTable, Table
 from .multi_output_fit import MultiOutputFit
-from .multi_output_gp import MultiOutputGP, refuse_unknown_options
+from .multi_output_gp import Built, ByOutput, MultiOutputGP, refuse_unknown_options
 from .plugin_fit import PluginFit
 from .wasserstein_gp import WassersteinGP, model_with
 
@@ -59,8 +70,11 @@ class _Keywords(TypedDict, total=False):
     priors: Priors
     metric: Metric | Auto
     separable: bool | Auto
-    transform: TransformByOutput
+    transform: ByOutput[TransformOption]
     log: Collection[Hashable] | None
+    family: ByOutput[FamilyName]
+    bounds: ByOutput[Bounds]
+    missing: ByOutput[Missing]
 
 
 @overload
@@ -103,8 +117,11 @@ def emulate(
     priors: Priors = None,
     metric: Metric | Auto = "auto",
     separable: bool | Auto = "auto",
-    transform: TransformByOutput = "auto",
+    transform: ByOutput[TransformOption] = "auto",
     log: Collection[Hashable] | None = ...,  # type: ignore[assignment]  # "auto" may be a name.
+    family: ByOutput[FamilyName] = "normal",
+    bounds: ByOutput[Bounds] = (None, None),
+    missing: ByOutput[Missing] = "error",
     components: int | Auto | None = "auto",
     **options: Never,
 ) -> PosteriorFit | PluginFit | MultiOutputFit:
@@ -124,6 +141,8 @@ def emulate(
         As in `WassersteinGP.sample`.
     noise, kernel, trend, knots, priors, metric, separable, transform, log, components
         As in those two models. Any that you give is held.
+    family, bounds, missing
+        Likewise; they are never chosen.
     """
     checks.choice(method, "method", ("nuts", "mle", "map"))
     checks.choice(sampler, "sampler", get_args(Sampler))
@@ -138,7 +157,13 @@ def emulate(
     }
     free = {name for name, value in choosable.items() if isinstance(value, str) and value == "auto"}
     given: Settings = {name: value for name, value in choosable.items() if name not in free}
-    given |= {"knots": knots, "priors": priors}
+    given |= {
+        "knots": knots,
+        "priors": priors,
+        "family": family,
+        "bounds": bounds,
+        "missing": missing,
+    }
     if log is ...:
         free.add("log")
     else:
@@ -148,7 +173,7 @@ def emulate(
     if has_several(y) or components != "auto":
         count = None if components == "auto" else components
         model = _choose_for_several(X, y, count, given, free, show=progressbar)
-        likelihoods = model._decomposition.likelihoods
+        likelihoods = [component._likelihood for component in model._models]
     else:
         model = _choose(X, y, given, free, show=progressbar)
         likelihoods = [model._likelihood]
@@ -160,37 +185,36 @@ def emulate(
     return model.sample(draws, chains, seed, progressbar, tune=tune, sampler=sampler)
 
 
-def _choose(X: Table, y: Any, given: Settings, free: set[str], *, show: bool) -> WassersteinGP:
-    noise = given.pop("noise", "estimate")
-    options, observations = ModelOptions(**given), read_observations(X, y, noise)
+def _choose(X: Table, y: Any, settings: Settings, free: set[str], *, show: bool) -> WassersteinGP:
+    given = read_observations(X, y, settings.pop("noise", "estimate"))
+    options = with_family_of(given, ModelOptions(**settings))
+    observations = given.without_missing(options.missing)
+    observations, options, decisions = choose_options(observations, options, free, show=show)
     if not free:
-        return model_with(make_likelihood(observations, options))
-    search = StepwiseSearch([observations], options, free)
-    observations, options = configured(observations, options, search.choose(show=show))
+        return model_with(make_likelihood(observations, options), (), missing_rows(given, options))
     distinct = find_distinct_runs(observations, options)
     likelihood = make_likelihood(observations, with_knots(options, distinct), distinct)
-    return model_with(inflated(likelihood), search.decisions.values())
+    return model_with(inflated(likelihood), decisions, missing_rows(given, options))
 
 
 def _choose_for_several(
-    X: Table, Y: Any, count: int | None, given: Settings, free: set[str], *, show: bool
+    X: Table, Y: Any, count: int | None, settings: Settings, free: set[str], *, show: bool
 ) -> MultiOutputGP:
-    noise, transform = given.pop("noise", "estimate"), given.pop("transform", "auto")
-    options, inputs = ModelOptions(**given), as_runs(X)
-    outputs = read_outputs(Y, inputs.index)
-    by_output = outputs.observations(inputs, noise)
-    outputs, decisions = with_transforms(outputs, by_output, transform, options, free)
-    if shared := free - {"transform"}:
-        by_output, options, more = choose_shared_options(
-            outputs, by_output, options, count, shared, show=show
-        )
-        decisions += more
-    decomposition = decompose(outputs, by_output, options, count, show=show)
-    if free:
-        decomposition = decomposition._replace(
-            likelihoods=[*map(inflated, decomposition.likelihoods)]
-        )
-    return MultiOutputGP(X, Y, _decomposition=decomposition, _decisions=decisions)
+    noise, inputs = settings.pop("noise", "estimate"), as_runs(X)
+    outputs, blocks, decisions = read_outputs(Y, inputs.index), [], []
+    groups = group_outputs(inputs, outputs, noise, {"transform": "auto"} | settings)
+    for group in groups:
+        group, chosen = choose_transforms(group, free)
+        decisions += chosen
+        for plan in group.blocks(is_everything=len(groups) == 1):
+            if shared := free - {"transform"}:
+                plan, chosen = choose_shared_options(plan, count, shared, show=show)
+                decisions += chosen
+            block = plan.build(count, show=show)
+            blocks.append(
+                block._replace(likelihoods=[*map(inflated, block.likelihoods)]) if free else block
+            )
+    return MultiOutputGP(X, Y, count, _built=Built(outputs.names, blocks, [*map(str, decisions)]))
 
 
 def _effort(runs: int, components: int) -> tuple[int, int, int]:

@@ -12,8 +12,10 @@ import xarray as xr
 
 from ..gp.fitted import FittedGP
 from ..inputs.kind import Arrays
-from ..prediction.protocols import left_out_table, predictive_tables
+from ..inputs.runs import Runs
+from ..prediction.protocols import Predictor, chance_of_failure, left_out_table, predictive_tables
 from ..prediction.single_output import SingleOutputPredictor
+from ..saved_fits.missing import GROUP as MISSING_GROUP
 from ..saved_fits.model import DISPLACED_GROUP, GROUP, store_model
 from ..saved_fits.table import store_table
 from ..support import archive, checks
@@ -33,11 +35,21 @@ class Record(NamedTuple):
     attrs: dict[str, Any]  # The user's.
 
 
+def as_table(predictor: Predictor, table: np.ndarray, runs: Runs) -> pd.DataFrame:
+    """A predictive table with its labels, and with any chance of failure."""
+    frame = pd.DataFrame(table, runs.index, predictor.columns)
+    p_fail = chance_of_failure([predictor], runs)
+    return frame if p_fail is None else frame.assign(p_fail=p_fail)
+
+
 class Fit(ABC):
     """A fitted `WassersteinGP`, which is its ``model``."""
 
     def __init__(self, model: WassersteinGP, fitted: FittedGP) -> None:
-        self._predictor, self._gp = SingleOutputPredictor(model._likelihood, fitted), model._gp
+        self._predictor, self._gp = (
+            SingleOutputPredictor(model._likelihood, fitted, model._missing),
+            model._gp,
+        )
         self.model, self.method, self.jitter = model, fitted.method, self._gp.jitter
 
     def predict(self, X: Table, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
@@ -47,10 +59,11 @@ class Fit(ABC):
         known standard errors that differ between runs enter by their root mean square.
 
         With a transform the surface is the mean response, and there is also a ``median``.
+        With ``missing="failed"`` there is ``p_fail``, and the rest describe a run that succeeds.
         """
         level, runs = checks.level(level), self._predictor.geometry.read(X)
         (table,) = predictive_tables(self._predictor, runs, level, observed=observed)
-        return pd.DataFrame(table, runs.index, self._predictor.columns)
+        return as_table(self._predictor, table, runs)
 
     def noise_sd(self, X: Table) -> pd.Series:
         """The standard deviation of one observation at each run, in the response's units."""
@@ -84,7 +97,11 @@ class Fit(ABC):
     def save(self, path: FilePath) -> None:
         """Write one netCDF file, atomically, for `bayeswass.load`."""
         groups, settings, attrs = self._record()
-        arrays, labels = store_table(self._gp.observations.inputs)
+        inputs, missing = self._gp.observations.inputs, self.model._missing
+        if missing:  # The table has all the rows, and the responses only those that are present.
+            inputs, groups[MISSING_GROUP] = missing.inputs, xr.Dataset(missing.arrays())
+            groups[GROUP] = groups[GROUP].rename_dims(row="present_row")
+        arrays, labels = store_table(inputs)
         groups[GROUP] = groups[GROUP].assign(arrays)
         archive.write(path, groups, settings | labels, attrs)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,14 +14,20 @@ from ..gp.hyperparameters import Hyperparameters
 from ..gp.plugin import PluginGP
 from ..gp.trend import Trend
 from ..likelihoods.base import Likelihood
-from ..multioutput.decomposition import Decomposition
-from ..saved_fits import outputs as saved_outputs
+from ..likelihoods.missing import MissingRows
+from ..multioutput.blocks import Block
+from ..multioutput.responses import Outputs
+from ..saved_fits.missing import GROUP as MISSING_GROUP
+from ..saved_fits.missing import present_rows, restore_missing
 from ..saved_fits.model import DISPLACED_GROUP, GROUP, restore_model
+from ..saved_fits.outputs import GROUP as OUTPUTS_GROUP
+from ..saved_fits.outputs import numbered, restore_outputs
 from ..saved_fits.table import restore_table
 from ..support import archive
 from ..support.aliases import FilePath
+from ..support.archive import from_json
 from .multi_output_fit import MultiOutputFit
-from .multi_output_gp import MultiOutputGP
+from .multi_output_gp import Built, MultiOutputGP
 from .plugin_fit import PluginFit
 from .wasserstein_gp import model_with
 
@@ -52,11 +59,19 @@ def load(
         X = restore_table(settings, groups[GROUP])
         if "components" in settings:
             return _multi_output_fit(X, settings, groups, trend, priors or {})
-        likelihood = restore_model(X, settings, groups[GROUP], trend, priors or {})
+        gaps = (
+            groups.pop(MISSING_GROUP)
+            if settings.get("missing", "error") != "error" and MISSING_GROUP in groups
+            else None
+        )
+        likelihood = restore_model(
+            present_rows(X, gaps), settings, groups[GROUP], trend, priors or {}
+        )
+        missing = restore_missing(X, gaps, likelihood.gp.options)
         user_attrs = {
             key: value for key, value in attrs.items() if not key.startswith("bayeswass_")
         }
-        return _fit(likelihood, settings, groups, user_attrs)
+        return _fit(likelihood, settings, groups, user_attrs, missing)
     except (KeyError, TypeError, IndexError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged: part of the fit is missing ({error!r}).") from None
 
@@ -68,23 +83,35 @@ def _multi_output_fit(
     trend: Trend | None,
     priors: Mapping[str, TensorVariable],
 ) -> MultiOutputFit:
-    fits, likelihoods, distinct = [], [], None
-    for k, component in enumerate(settings["components"]):
-        prefix = f"component_{k}/"
-        inner = {
-            n.removeprefix(prefix): group for n, group in groups.items() if n.startswith(prefix)
-        }
-        likelihood = restore_model(X, component, inner[GROUP], trend, priors, distinct)
-        distinct = likelihood.gp.distinct  # The components share their distances.
-        likelihoods.append(likelihood)
-        fits.append(_fit(likelihood, component, inner, component["attrs"]))
-    outputs, components = saved_outputs.restore_outputs(
-        settings["outputs"], groups[saved_outputs.GROUP]
-    )
-    decomposition = Decomposition(outputs, components, likelihoods)
-    model = MultiOutputGP(
-        X, outputs.y, _decomposition=decomposition, _decisions=settings["choices"]
-    )
+    components = enumerate(settings["components"])
+    only_block = {"components": len(settings["components"]), "outputs": settings.get("outputs")}
+    fits, blocks = [], []
+    for b, stored in enumerate(settings.get("blocks", [only_block])):
+        gaps, likelihoods, distinct = groups.get(numbered(MISSING_GROUP, b)), [], None
+        for k, component in islice(components, stored["components"]):
+            prefix = f"component_{k}/"
+            inner = {
+                n.removeprefix(prefix): group for n, group in groups.items() if n.startswith(prefix)
+            }
+            likelihood = restore_model(
+                present_rows(X, gaps), component, inner[GROUP], trend, priors, distinct
+            )
+            distinct = likelihood.gp.distinct  # A block's components share their distances.
+            likelihoods.append(likelihood)
+            fits.append(_fit(likelihood, component, inner, component["attrs"]))
+        missing = restore_missing(X, gaps, likelihoods[0].gp.options)
+        if stored["outputs"]:
+            outputs, loadings = restore_outputs(
+                stored["outputs"], groups[numbered(OUTPUTS_GROUP, b)]
+            )
+            blocks.append(Block(outputs, loadings, likelihoods, missing))
+        else:
+            outputs = Outputs(
+                [from_json(stored["name"])], likelihoods[0].observations.y[:, None], [None]
+            )
+            blocks.append(Block(outputs, None, likelihoods, missing))
+    names = list(from_json(settings["names"])) if "names" in settings else blocks[0].outputs.names
+    model = MultiOutputGP(X, blocks[0].outputs.y, _built=Built(names, blocks, settings["choices"]))
     return MultiOutputFit(model, fits)
 
 
@@ -93,8 +120,9 @@ def _fit(
     settings: dict[str, Any],
     groups: dict[str, xr.Dataset],
     attrs: dict[str, Any],
+    missing: MissingRows | None = None,
 ) -> PluginFit | PosteriorFit:
-    model, runs = model_with(likelihood, settings.get("choices", [])), groups.pop(GROUP)
+    model, runs = model_with(likelihood, settings.get("choices", []), missing), groups.pop(GROUP)
     if settings["method"] != "nuts":
         hyper = Hyperparameters.from_arrays({str(name): x.values for name, x in runs.items()})
         return PluginFit(model, PluginGP(likelihood.gp, hyper, settings["method"]))

@@ -11,14 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from ..inputs.columns import objects
-from ..multioutput.predictor import MultiOutputPredictor
+from ..multioutput.joined import MultiOutputPredictor
 from ..multioutput.responses import WEIGHTS
-from ..prediction.protocols import left_out_table, predictive_tables
-from ..saved_fits import outputs as saved_outputs
+from ..prediction.protocols import chance_of_failure, failures_of, left_out_table, predictive_tables
+from ..saved_fits.missing import GROUP as MISSING_GROUP
 from ..saved_fits.model import GROUP
+from ..saved_fits.outputs import GROUP as OUTPUTS_GROUP
+from ..saved_fits.outputs import numbered, store_outputs
 from ..saved_fits.table import store_table
 from ..support import archive, checks
 from ..support.aliases import FilePath, Table
+from ..support.archive import to_json
 from .plugin_fit import PluginFit
 
 if TYPE_CHECKING:
@@ -34,17 +37,17 @@ class MultiOutputFit:
     Attributes
     ----------
     components : list
-        A `PluginFit` or a `PosteriorFit` for each component, the best predicted first.
+        A `PluginFit` or a `PosteriorFit` for each component, the best predicted first. Those
+        of the outputs that have models of their own come after them.
     """
 
     def __init__(
         self, model: MultiOutputGP, components: Sequence[PluginFit | PosteriorFit]
     ) -> None:
         self.model, self.components, self.method = model, list(components), components[0].method
-        self._outputs, self._loadings, _ = model._decomposition
-        self._inputs = components[0]._gp.observations.inputs
+        self._outputs = model._blocks[0].outputs
         scores = [fit._predictor for fit in components]
-        self._predictors = MultiOutputPredictor(self._outputs, self._loadings, scores)
+        self._predictors = MultiOutputPredictor(model._names, model._blocks, scores)
 
     def predict(self, X: Table, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """For numbers, ``predict(X)[name]`` is that output's table.
@@ -52,35 +55,47 @@ class MultiOutputFit:
         For a distribution, ``mean``, ``lower`` and ``upper`` are distributions. The last two
         bound each true quantile, and ``sd`` is the root mean squared W2 error to expect.
         """
-        level, runs = checks.level(level), self._predictors.geometry.read(X)
-        return self._table(
-            predictive_tables(self._predictors, runs, level, observed=observed), runs.index
-        )
+        level, runs = checks.level(level), self._predictors.read(X)
+        tables = predictive_tables(self._predictors, runs, level, observed=observed)
+        by_output = self._predictors.by_output
+        table = self._table(tables, runs.index)
+        if self._outputs.distributions is not None:
+            p_fail = chance_of_failure(by_output.values(), runs)
+            return table if p_fail is None else table.assign(p_fail=p_fail)
+        chances = {id(m): m.chance_of_failure(runs) for m in failures_of(by_output.values())}
+        for name, output in by_output.items():
+            if id(output.missing) in chances:
+                place = table.columns.get_loc((name, output.columns[-1])) + 1
+                table.insert(place, (name, "p_fail"), chances[id(output.missing)])
+        return table
 
     def loo(self, level: float = 0.95) -> pd.DataFrame:
         """As `predict`, for each row from the other runs. The components themselves are held."""
-        level = checks.level(level)
-        tables = [left_out_table(output, level) for output in self._predictors.by_output.values()]
-        return self._table(tables, self._inputs.index)
+        level, model = checks.level(level), self.model
+        tables = [
+            model._with_gaps(name, left_out_table(output, level))
+            for name, output in self._predictors.by_output.items()
+        ]
+        return self._table(tables, model._inputs.index[model._kept])
 
     def draw(
         self, X: Table, n: int, seed: checks.Seed = None, *, observed: bool = False
     ) -> np.ndarray:
         """Joint draws, of shape (n, runs, outputs); for a distribution, (n, runs) of them."""
-        n, runs = checks.count(n, "n"), self._predictors.geometry.read(X)
+        n, runs = checks.count(n, "n"), self._predictors.read(X)
         draws = self._predictors.draw(runs, n, np.random.default_rng(seed), observed=observed)
         if self._outputs.distributions is None:
             return draws
         return self._distributions(np.concatenate(draws)).reshape(n, len(runs))
 
     def noise_sd(self, X: Table) -> pd.DataFrame | pd.Series:
-        """That of one observation, by output; for a distribution, in W2."""
-        runs = self._predictors.geometry.read(X)
+        """The sd of one observation of each output; for a distribution, its noise in W2."""
+        runs = self._predictors.read(X)
         sds = np.column_stack(
             [output.noise_sd(runs) for output in self._predictors.by_output.values()]
         )
         if self._outputs.distributions is None:
-            return pd.DataFrame(sds, runs.index, self._outputs.names)
+            return pd.DataFrame(sds, runs.index, self.model._names)
         return pd.Series(np.sqrt(sds**2 @ WEIGHTS), runs.index, name="noise_sd")
 
     def summary(self) -> pd.DataFrame:
@@ -109,12 +124,23 @@ class MultiOutputFit:
 
     def save(self, path: FilePath) -> None:
         """Write one netCDF file, atomically, for `bayeswass.load`."""
-        arrays, settings = store_table(self._inputs)
+        arrays, settings = store_table(self.model._inputs)
         groups = {GROUP: xr.Dataset(arrays)}
-        groups[saved_outputs.GROUP], settings["outputs"] = saved_outputs.store_outputs(
-            self._outputs, self._loadings
-        )
-        settings |= {"choices": self.model._decisions, "components": []}
+        settings |= {"names": to_json(tuple(self.model._names)), "choices": self.model._decisions}
+        settings |= {"blocks": [], "components": []}
+        for b, (outputs, components, likelihoods, missing) in enumerate(self.model._blocks):
+            stored = {
+                "components": len(likelihoods),
+                "name": to_json(outputs.names[0]),
+                "outputs": None,
+            }
+            if components is not None:
+                groups[numbered(OUTPUTS_GROUP, b)], stored["outputs"] = store_outputs(
+                    outputs, components
+                )
+            if missing:
+                groups[numbered(MISSING_GROUP, b)] = xr.Dataset(missing.arrays())
+            settings["blocks"].append(stored)
         for k, fit in enumerate(self.components):
             record = fit._record()
             groups |= {f"component_{k}/{name}": group for name, group in record.groups.items()}

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NoReturn, TypedDict, Unpack
+from typing import Any, NamedTuple, NoReturn, TypeAlias, TypedDict, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
 
-from ..gp.options import Kernel, Method, Metric, ModelOptions
+from ..gp.options import Bounds, FamilyName, Kernel, Method, Metric, Missing, TransformOption
 from ..gp.plugin import plug_in
 from ..gp.priors import Priors
 from ..gp.trend import Trend, TrendName
 from ..inference.settings import Sampler, SamplerSettings
 from ..inputs.runs import as_runs
-from ..multioutput.decomposition import Decomposition, decompose
+from ..multioutput.blocks import Block, group_outputs
 from ..multioutput.responses import NoiseByOutput, read_outputs
-from ..selection.several_outputs import TransformByOutput, with_transforms
+from ..selection.several_outputs import choose_transforms
 from ..support import checks
 from ..support.aliases import Responses, Table
 from ..support.messages import listing
@@ -26,6 +26,17 @@ from ..support.threads import parallel, spawn
 from .multi_output_fit import MultiOutputFit
 from .plugin_fit import PluginFit
 from .wasserstein_gp import WassersteinGP, describe, model_with, with_decisions
+
+_Option = TypeVar("_Option")
+ByOutput: TypeAlias = _Option | Mapping[Any, _Option]  # One for all, or a dict by output.
+
+
+class Built(NamedTuple):
+    """A model that is made already, by `emulate` or by `load`."""
+
+    names: list[Hashable]
+    blocks: list[Block]
+    decisions: list[str]
 
 
 class Keywords(TypedDict, total=False):
@@ -38,8 +49,11 @@ class Keywords(TypedDict, total=False):
     priors: Priors
     metric: Metric
     separable: bool
-    transform: TransformByOutput
+    transform: ByOutput[TransformOption]
     log: Collection[Hashable]
+    family: ByOutput[FamilyName]
+    bounds: ByOutput[Bounds]
+    missing: ByOutput[Missing]
 
 
 def refuse_unknown_options(given: Iterable[str]) -> None:
@@ -59,8 +73,10 @@ class MultiOutputGP:
     components : int, optional
         By default all for up to six outputs, and otherwise as many, up to twelve, as prove useful.
     **options
-        Those of `WassersteinGP`. ``transform`` may be a dict by output, and ``noise`` a table or a
-        dict of standard errors by output. Priors are on the components, of variance about one.
+        Those of `WassersteinGP`. ``transform``, ``family``, ``bounds`` and ``missing`` may be dicts
+        by output, and ``noise`` a table or a dict of standard errors by output. An output with a
+        family or censored responses gets a model of its own. Priors for the others are on their
+        components, of variance about one.
     """
 
     def __init__(
@@ -69,34 +85,63 @@ class MultiOutputGP:
         Y: Responses,
         components: int | None = None,
         *,
-        _decomposition: Decomposition | None = None,  # One that is made already.
-        _decisions: Iterable[object] = (),
+        _built: Built | None = None,
         **options: Unpack[Keywords],
     ) -> None:
-        if _decomposition is None:
+        if _built is None:
             refuse_unknown_options(options)
             given: dict[str, Any] = dict(options)
-            noise, transform = given.pop("noise", None), given.pop("transform", None)
-            shared, inputs = ModelOptions(**given), as_runs(X)
-            outputs = read_outputs(Y, inputs.index)
-            by_output = outputs.observations(inputs, noise)
-            outputs, _decisions = with_transforms(outputs, by_output, transform, shared)
-            _decomposition = decompose(outputs, by_output, shared, components, show=True)
-        self._decomposition, self._decisions = _decomposition, [*map(str, _decisions)]
-        self._models = [model_with(likelihood) for likelihood in _decomposition.likelihoods]
+            noise, inputs = given.pop("noise", None), as_runs(X)
+            outputs, blocks, decisions = read_outputs(Y, inputs.index), [], []
+            groups = group_outputs(inputs, outputs, noise, given)
+            for group in groups:
+                group, chosen = choose_transforms(group)
+                decisions += chosen
+                blocks += [
+                    b.build(components, show=True)
+                    for b in group.blocks(is_everything=len(groups) == 1)
+                ]
+            _built = Built(outputs.names, blocks, [*map(str, decisions)])
+        if components is not None and all(block.components is None for block in _built.blocks):
+            raise ValueError("Each of these outputs has a model of its own; leave components out.")
+        self._names, self._blocks, self._decisions = _built
+        self._models = [model_with(y) for block in self._blocks for y in block.likelihoods]
+        first = self._blocks[0]
+        self._inputs = (
+            first.missing.inputs if first.missing else first.likelihoods[0].observations.inputs
+        )
+        every_row = np.ones(len(self._inputs), dtype=bool)
+        self._present = {
+            name: block.missing.present if block.missing else every_row
+            for block in self._blocks
+            for name in block.outputs.names
+        }
+        self._kept = np.any(list(self._present.values()), axis=0)
 
     @property
     def X(self) -> pd.DataFrame:
-        """A copy of the training inputs."""
-        return self._models[0].X
+        """A copy of the training inputs, in the rows that have any response."""
+        return self._inputs.take(self._kept).frame()
 
     @property
     def Y(self) -> pd.DataFrame | pd.Series:
         """A copy of the training responses."""
-        outputs, index = self._decomposition.outputs, self._models[0]._gp.observations.inputs.index
+        outputs, index = self._blocks[0].outputs, self._inputs.index[self._kept]
         if outputs.distributions is not None:
             return pd.Series(outputs.distributions.copy(), index, name=outputs.label)
-        return pd.DataFrame(outputs.y.copy(), index, outputs.names)
+        columns = {
+            name: y
+            for block in self._blocks
+            for name, y in zip(block.outputs.names, block.outputs.y.T)
+        }
+        y = np.column_stack([self._with_gaps(name, columns[name]) for name in self._names])
+        return pd.DataFrame(y, index, self._names)
+
+    def _with_gaps(self, name: Hashable, values: np.ndarray) -> np.ndarray:
+        """A row for each of X, from one for each response of this output."""
+        spread = np.full((len(self._inputs), *values.shape[1:]), np.nan)
+        spread[self._present[name]] = values
+        return spread[self._kept]
 
     def fit_mle(self, *, starts: int | None = None, progressbar: bool = True) -> MultiOutputFit:
         """As `WassersteinGP.fit_mle`, for each component."""
@@ -159,18 +204,20 @@ class MultiOutputGP:
         return fit
 
     def __repr__(self) -> str:
-        outputs, _, likelihoods = self._decomposition
-        subject = listing(outputs.names)
-        if outputs.distributions is not None:
-            subject = f"the distribution {outputs.label}"
-        text = f"MultiOutputGP of {subject}, in {len(likelihoods)} components, "
-        text += describe(likelihoods[0])
-        transformed = {
-            n: t.name for n, t in zip(outputs.names, outputs.transforms) if t is not None
-        }
-        for kind in sorted(set(transformed.values())):
-            names = [name for name in transformed if transformed[name] == kind]
-            text += f", {kind} transform"
-            if len(names) < len(outputs.names):
-                text += f" of {listing(names)}"
-        return with_decisions(text, self._decisions)
+        return with_decisions("\n".join(map(_describe, self._blocks)), self._decisions)
+
+
+def _describe(block: Block) -> str:
+    outputs, components, likelihoods, missing = block
+    subject = listing(outputs.names)
+    if outputs.distributions is not None:
+        subject = f"the distribution {outputs.label}"
+    size = "" if components is None else f", in {len(likelihoods)} components,"
+    text = f"MultiOutputGP of {subject}{size} {describe(likelihoods[0], missing)}"
+    transformed = {n: t.name for n, t in zip(outputs.names, outputs.transforms) if t is not None}
+    for kind in sorted(set(transformed.values())):
+        names = [name for name in transformed if transformed[name] == kind]
+        text += f", {kind} transform"
+        if len(names) < len(outputs.names):
+            text += f" of {listing(names)}"
+    return text

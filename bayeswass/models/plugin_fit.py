@@ -52,7 +52,7 @@ class PluginFit(Fit):
         self.alpha_decay = pd.Series(hyper.alpha_decay[0].copy(), alphas, name="alpha_decay")
         self.sigma2, self.df, self.log_likelihood = plugin.sigma2, plugin.df, plugin.log_likelihood
         self.log_likelihood += model._likelihood.log_jacobians().sum()
-        self.noise = plugin.noise if gp.estimates_noise else None
+        self.noise = plugin.noise if gp.estimates_noise else model._likelihood.held_noise
 
     def summary(self) -> pd.DataFrame:
         """The estimate of each parameter, then the degrees of freedom and the jitter."""

@@ -11,15 +11,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..gp.latent import LatentGP
-from ..gp.observations import read_observations
-from ..gp.options import Kernel, Method, Metric, ModelOptions, Noise, TransformOption
+from ..gp.observations import read_observations, with_family_of
+from ..gp.options import (
+    Bounds,
+    FamilyName,
+    Kernel,
+    Method,
+    Metric,
+    Missing,
+    ModelOptions,
+    Noise,
+    TransformOption,
+)
 from ..gp.plugin import plug_in
 from ..gp.priors import Priors
 from ..gp.trend import Trend, TrendName
 from ..inference.settings import Sampler, SamplerSettings
 from ..likelihoods.base import Likelihood
+from ..likelihoods.missing import MissingRows, missing_rows
 from ..likelihoods.registry import make_likelihood
-from ..selection.stepwise import StepwiseSearch, configured
+from ..selection.single_output import choose_options
 from ..support import checks
 from ..support.aliases import Response, Table
 from ..support.messages import listing
@@ -66,6 +77,15 @@ class WassersteinGP:
         transform, the square root, the fourth root and the log.
     log : list of names
         The inputs to take on a log scale.
+    family : {"normal", "positive", "binomial"}
+        "positive" is for counts, waits and amounts, whose scatter grows with their mean.
+        "binomial" is for yes or no, shares, and totals within ``bounds``; truth values get it
+        anyway. Either estimates its own scatter, unless ``noise`` gives standard errors.
+    bounds : (low, high)
+        A range that the response never leaves; either end may be None. In the normal family a
+        response on a bound is censored there.
+    missing : {"error", "skip", "failed"}
+        What an empty response means. "skip" leaves it out. "failed" also learns where runs fail.
     """
 
     def __init__(
@@ -82,8 +102,12 @@ class WassersteinGP:
         separable: bool = False,
         transform: TransformOption = None,
         log: Collection[Hashable] = (),
+        family: FamilyName = "normal",
+        bounds: Bounds = (None, None),
+        missing: Missing = "error",
         _likelihood: Likelihood | None = None,
         _decisions: Iterable[object] = (),
+        _missing: MissingRows | None = None,
     ) -> None:
         if _likelihood is None:
             options = ModelOptions(
@@ -95,14 +119,19 @@ class WassersteinGP:
                 separable=separable,
                 transform=transform,
                 log=log,
+                family=family,
+                bounds=bounds,
+                missing=missing,
             )
-            observations = read_observations(X, y, noise)
-            if transform == "auto":
-                search = StepwiseSearch([observations], options, {"transform"})
-                observations, options = configured(observations, options, search.choose(show=True))
-                _decisions = search.decisions.values()
-            _likelihood = make_likelihood(observations, options)
-        self._likelihood, self._decisions = _likelihood, [*map(str, _decisions)]
+            given = read_observations(X, y, noise)
+            observations, options = given.without_missing(missing), with_family_of(given, options)
+            observations, options, _decisions = choose_options(observations, options, (), show=True)
+            _likelihood, _missing = (
+                make_likelihood(observations, options),
+                missing_rows(given, options),
+            )
+        self._likelihood, self._missing = _likelihood, _missing
+        self._decisions = [*map(str, _decisions)]
 
     @property
     def _gp(self) -> LatentGP:
@@ -110,7 +139,7 @@ class WassersteinGP:
 
     @property
     def X(self) -> pd.DataFrame:
-        """A copy of the training inputs."""
+        """A copy of the training inputs, in the rows that have a response."""
         return self._likelihood.observations.inputs.frame()
 
     @property
@@ -165,7 +194,8 @@ class WassersteinGP:
     def build_model(self) -> pm.Model:
         """A new ``pm.Model`` with this model's priors, named dimensions and observed ``y``.
 
-        That y is on the transformed scale, and is each distinct run's mean.
+        That y is on the transformed scale, and is each distinct run's mean. With a family or
+        censored responses it holds their normal pseudo-observations.
         """
         from ..symbolic.model import build
 
@@ -206,7 +236,7 @@ class WassersteinGP:
     def __repr__(self) -> str:
         name = self._likelihood.observations.name
         return with_decisions(
-            f"WassersteinGP of {name} {describe(self._likelihood)}", self._decisions
+            f"WassersteinGP of {name} {describe(self._likelihood, self._missing)}", self._decisions
         )
 
     def _repr_html_(self) -> str:
@@ -214,11 +244,15 @@ class WassersteinGP:
         return f'<p class="tex2jax_ignore mathjax_ignore">{text}</p>'
 
 
-def model_with(likelihood: Likelihood, decisions: Iterable[object] = ()) -> WassersteinGP:
+def model_with(
+    likelihood: Likelihood, decisions: Iterable[object] = (), missing: MissingRows | None = None
+) -> WassersteinGP:
     """The model whose likelihood is made already: by `emulate`, by `load` or for a component."""
     observations = likelihood.observations
     X = observations.inputs.frame()
-    return WassersteinGP(X, observations.y, _likelihood=likelihood, _decisions=decisions)
+    return WassersteinGP(
+        X, observations.y, _likelihood=likelihood, _decisions=decisions, _missing=missing
+    )
 
 
 def quiet_mle(model: WassersteinGP) -> PluginFit:
@@ -232,7 +266,7 @@ def with_decisions(description: str, decisions: list[str]) -> str:
     return "\n  ".join([description, "Chosen by leave-one-out:", *decisions])
 
 
-def describe(likelihood: Likelihood) -> str:
+def describe(likelihood: Likelihood, missing: MissingRows | None) -> str:
     """The inputs, runs and options, in one line."""
     gp, options = likelihood.gp, likelihood.gp.options
     runs, rows, regressors = len(gp.y), len(likelihood.observations.y), gp.regressors
@@ -242,10 +276,15 @@ def describe(likelihood: Likelihood) -> str:
         inputs.append(label if kind.noun == "number" else f"{label} ({kind.noun})")
 
     words = [f"{runs} runs"]
-    if rows > runs and gp.n_observations == runs:
+    different = gp.n_observations
+    if likelihood.sites is not None:  # The latent data then have one row for each run.
+        different = len(set(zip(gp.run_of_row, likelihood.observations.y)))
+    if rows > runs and different == runs:
         words[0] += f" ({rows - runs} repeats set aside)"
     elif rows > runs:
         words[0] += f" ({rows} replicates)"
+    if missing:
+        words.append(missing.describe())
     words.append(
         f"separable {options.kernel} kernel" if options.separable else f"{options.kernel} kernel"
     )

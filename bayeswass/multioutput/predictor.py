@@ -16,11 +16,12 @@ from ..gp.observations import Observations
 from ..gp.predictive import COLUMNS, LatentPredictive, Predictive, Student
 from ..gp.replicates import informative_rows
 from ..inputs.runs import Runs
+from ..likelihoods.missing import MissingRows
 from ..prediction.ensemble import Ensemble
 from ..prediction.single_output import SingleOutputPredictor
 from ..support.threads import blocks
-from ..transforms.link import LatentNoise
-from ..transforms.quadrature import Quadrature
+from ..transforms.clipping import Clipping
+from ..transforms.link import LatentNoise, Link
 from ..transforms.smearing import Smearing
 from .components import Components
 from .responses import Outputs
@@ -35,7 +36,7 @@ class ScoreMoments(NamedTuple):
     variance: np.ndarray
     fourth_cumulant: np.ndarray
     noise_variance: np.ndarray
-    log_noise_variance: np.ndarray  # As in `LatentNoise`.
+    variance_of_log_noise: np.ndarray
 
     @classmethod
     def empty(cls, components: int, runs: int) -> ScoreMoments:
@@ -45,22 +46,24 @@ class ScoreMoments(NamedTuple):
         self.mean[k, runs], self.variance[k, runs] = f.moments()
         self.fourth_cumulant[k, runs] = f.fourth_cumulant()
         self.noise_variance[k, runs] = noise.median
-        self.log_noise_variance[k, runs] = noise.log_variance
+        self.variance_of_log_noise[k, runs] = noise.log_variance
 
     def take(self, runs: np.ndarray) -> ScoreMoments:
         return ScoreMoments(*np.array(self)[..., runs])
 
 
-class MultiOutputPredictor:
-    """See `protocols.Predictors`. ``scores`` has a predictor for each of the components."""
-
-    is_single = False
+class ComponentSum:
+    """A block of outputs. ``scores`` has a predictor for each of their components."""
 
     def __init__(
-        self, outputs: Outputs, components: Components, scores: list[SingleOutputPredictor]
+        self,
+        outputs: Outputs,
+        components: Components,
+        scores: list[SingleOutputPredictor],
+        missing: MissingRows | None,
     ) -> None:
         self.outputs, self.components, self.scores = outputs, components, scores
-        self.geometry = scores[0].geometry
+        self.geometry, self.missing = scores[0].geometry, missing
         self.is_distribution = outputs.distributions is not None
         self.truncation_variances = (components.truncation_root**2).sum(axis=0)
         self.truncation_variances += outputs.interpolation_variance()
@@ -70,10 +73,6 @@ class MultiOutputPredictor:
     @cached_property
     def by_output(self) -> dict[Hashable, OutputPredictor]:
         return {name: OutputPredictor(self, j) for j, name in enumerate(self.outputs.names)}
-
-    def thinned(self, draws: int) -> MultiOutputPredictor:
-        scores = [score.thinned(draws) for score in self.scores]
-        return MultiOutputPredictor(self.outputs, self.components, scores)
 
     def moments(self, runs: Runs) -> ScoreMoments:
         """The last result is kept, since each output asks for it in turn."""
@@ -108,19 +107,21 @@ class MultiOutputPredictor:
         self.geometry.warn_if_far(runs)
         f = np.stack(surfaces, 2)
         noise = np.stack([np.broadcast_to(variance, f.shape[:2]) for variance in noises], 2)
-        if observed:
-            f = f + np.sqrt(noise) * rng.standard_normal(f.shape)
+        errors = np.sqrt(noise) * rng.standard_normal(f.shape) if observed else np.zeros(f.shape)
         draws = components.offset + f @ components.loadings
         draws += normal(components.truncation_root, len(first_rows))[:, run_of_row]
+        errors = errors @ components.loadings
         if observed:
-            draws += normal(components.noise_root, len(runs))
+            errors += normal(components.noise_root, len(runs))
         for j, output in enumerate(self.by_output.values()):
-            if output.link and observed:
-                draws[..., j] = output.link.observe(draws[..., j])
-            elif output.link:
-                variance = (
-                    noise @ components.loadings[:, j] ** 2 + self.truncated_noise_variances[j]
-                )
+            if output.link is None:
+                draws[..., j] += errors[..., j]
+                continue
+            variance = noise @ components.loadings[:, j] ** 2 + self.truncated_noise_variances[j]
+            if observed:
+                scores = errors[..., j] / np.sqrt(variance + 1e-300)
+                draws[..., j] = output.link.observe(draws[..., j], variance, scores, rng)
+            else:
                 draws[..., j] = output.link.mean_response(draws[..., j], variance)
         return draws
 
@@ -140,10 +141,11 @@ class MultiOutputPredictor:
 class OutputPredictor:
     """Output j. See `protocols.Predictor`."""
 
-    def __init__(self, parent: MultiOutputPredictor, j: int) -> None:
+    def __init__(self, parent: ComponentSum, j: int) -> None:
         self._parent, self._gp = parent, parent.scores[0].gp
         self._transform = parent.outputs.transforms[j]
-        self.geometry = parent.geometry
+        self.geometry, self.missing = parent.geometry, parent.missing
+        self._support = parent.outputs.supports[j] if parent.outputs.supports else (-np.inf, np.inf)
         self.name, self.y = str(parent.outputs.names[j]), parent.outputs.y[:, j]
         self.columns = [*COLUMNS, "median"] if self._transform else COLUMNS
         self._offset = parent.components.offset[j]
@@ -152,9 +154,9 @@ class OutputPredictor:
         self._truncated_noise = parent.truncated_noise_variances[j]
 
     @cached_property
-    def link(self) -> Smearing | None:
+    def link(self) -> Link | None:
         if self._transform is None:
-            return None
+            return Clipping(self._support) if np.isfinite(self._support).any() else None
         if not self._gp.estimates_noise:
             return Smearing(self._transform, None)
         latent, runs = self._transform(self.y), self._gp.run_of_row
@@ -166,7 +168,7 @@ class OutputPredictor:
         ample = (replicates[runs] >= 4) & (noise > 0)
         gaps = latent - (np.bincount(runs, latent) / replicates)[runs]
         residuals = gaps[ample] / np.sqrt(noise * (1 - 1 / replicates[runs]))[ample]
-        return Smearing(self._transform, Quadrature.of(residuals))
+        return Smearing.of(self._transform, residuals, self._gp.options.format_version)
 
     def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
         yield slice(None), self._predictive(self._parent.moments(runs), observed=observed)
@@ -193,14 +195,16 @@ class OutputPredictor:
         raise TypeError("Each component has its own alpha: give one of fit.components.")
 
     def _latent(self, scores: ScoreMoments) -> tuple[Student, LatentNoise]:
+        """The weighted sum of the components: a t with its first four moments, and its noise."""
         w = self._loadings
         variance = w**2 @ scores.variance + self._truncation
         excess_kurtosis = w**4 @ scores.fourth_cumulant / np.maximum(variance, 1e-150) ** 2
-        df = 4 + 6 / np.maximum(excess_kurtosis, 6 / _MOST_DF)
+        df = 4 + 6 / np.maximum(excess_kurtosis, 6 / _MOST_DF)  # That of a t is 6 / (df - 4).
         f = Student(self._offset + w @ scores.mean, variance * (df - 2) / df, df)
 
         noise = w**2 @ scores.noise_variance + self._truncated_noise
-        weighted = w**2 @ (scores.noise_variance * scores.log_noise_variance)
+        # The components' shares weigh their uncertainties, which keeps the mean of the sum.
+        weighted = w**2 @ (scores.noise_variance * scores.variance_of_log_noise)
         return f, LatentNoise(noise[None], weighted / np.maximum(noise, 1e-300))
 
     def _predictive(self, scores: ScoreMoments, *, observed: bool) -> Predictive:

@@ -14,9 +14,10 @@ from ..distributions.distribution import Distribution, Distributions, from_polyl
 from ..gp.observations import Observations
 from ..gp.options import Noise
 from ..inputs.columns import (
-    aligned,
     as_frame,
+    finite,
     holds_objects,
+    is_boolean,
     is_table,
     matched_rows,
 )
@@ -30,7 +31,7 @@ from ..transforms.box_cox import Transform
 NoiseByOutput: TypeAlias = Noise | Table
 
 LEVELS: np.ndarray = (1 - np.cos(np.linspace(0, np.pi, 129))) / 2
-WEIGHTS = np.gradient(LEVELS) / np.gradient(LEVELS).sum()
+WEIGHTS = np.gradient(LEVELS) / np.gradient(LEVELS).sum()  # For an integral over the levels.
 _READ_AT = LEVELS.clip(LEVELS[1] / 3, 1 - LEVELS[1] / 3)  # The very ends say little.
 
 
@@ -43,6 +44,18 @@ class Outputs:
     transforms: list[Transform | None]
     distributions: np.ndarray | None = None
     label: str = "y"  # That of the distributions.
+    supports: list[tuple[float, float]] | None = None  # The range that each never leaves.
+    booleans: frozenset[Hashable] = frozenset()  # Those that were given as truth values.
+
+    def columns(self, places: list[int]) -> Outputs:
+        names, transforms = [self.names[j] for j in places], [self.transforms[j] for j in places]
+        return replace(
+            self, names=names, y=np.ascontiguousarray(self.y[:, places]), transforms=transforms
+        )
+
+    def rows(self, present: np.ndarray) -> Outputs:
+        mus = None if self.distributions is None else self.distributions[present]
+        return replace(self, y=self.y[present], distributions=mus)
 
     @property
     def latent(self) -> np.ndarray:
@@ -51,9 +64,10 @@ class Outputs:
 
     def observations(self, inputs: Runs, noise: NoiseByOutput) -> list[Observations]:
         """Of each output, under one ``noise`` argument or one by output."""
-        unnamed = Observations(inputs, self.y[:, 0], "")
         return [
-            replace(unnamed, y=y, name=str(name)).with_noise(stated)
+            Observations(
+                inputs, y, self._label_of(name), is_boolean=name in self.booleans
+            ).with_noise(stated)
             for name, y, stated in zip(self.names, self.y.T, self._noises(noise))
         ]
 
@@ -70,6 +84,9 @@ class Outputs:
         middles = np.array([mu.ppf((LEVELS[1:] + LEVELS[:-1]) / 2) for mu in self.distributions])
         missed = ((middles - (self.y[:, 1:] + self.y[:, :-1]) / 2) ** 2).mean(axis=0)
         return np.maximum(np.append(missed, 0), np.append(0, missed))
+
+    def _label_of(self, name: Hashable) -> str:
+        return str(name) if self.distributions is None else self.label
 
     def _noises(self, noise: Any) -> list[Noise]:
         if not is_table(noise):
@@ -105,15 +122,25 @@ def read_outputs(Y: Responses, index: pd.Index) -> Outputs:
         name for name, cells in table.select_dtypes(object).items() if holds_objects(cells)
     ]
     if not of_objects:
-        columns = [aligned(column, index, f"Output {name!r}") for name, column in table.items()]
-        return Outputs(list(table.columns), np.column_stack(columns), [None] * table.shape[1])
+        columns = {
+            name: matched_rows(cells, index, f"Output {name!r}") for name, cells in table.items()
+        }
+        y = np.column_stack(
+            [finite(cells, f"Output {name!r}", gaps=True) for name, cells in columns.items()]
+        )
+        booleans = frozenset(name for name, cells in columns.items() if is_boolean(cells))
+        return Outputs(list(columns), y, [None] * len(columns), booleans=booleans)
     name = of_objects[0]
     if table.shape[1] > 1:
         raise TypeError(
             f"Y holds the distribution {name!r} beside other outputs; fit it on its own."
         )
-    mus = DistributionInput.read(matched_rows(table[name], index, "Y"), name)
-    return Outputs(LEVELS.tolist(), quantile_table(mus), [None] * len(LEVELS), mus, str(name))
+    cells = matched_rows(table[name], index, "Y")
+    present = cells.notna().to_numpy()
+    mus, y = np.full(len(cells), None), np.full((len(cells), len(LEVELS)), np.nan)
+    mus[present] = DistributionInput.read(cells[present], name)
+    y[present] = quantile_table(mus[present])
+    return Outputs(LEVELS.tolist(), y, [None] * len(LEVELS), mus, str(name))
 
 
 def _as_table(Y: Any, index: pd.Index) -> pd.DataFrame:

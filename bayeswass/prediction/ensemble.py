@@ -22,12 +22,9 @@ class WeightedGP(NamedTuple):
     fitted: FittedGP
     conditional: ConditionalGP
     variance_factor: float  # On its covariance.
+    mean_noise_variance: float
     log_variance: LogVarianceGP | None
     weight: float
-
-    @property
-    def mean_noise_variance(self) -> float:
-        return float(self.fitted.noise_variance().mean())
 
     def noise_variance(self, runs: Runs) -> np.ndarray:
         if self.log_variance is None:

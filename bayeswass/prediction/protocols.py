@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +11,8 @@ import pandas as pd
 from ..gp.predictive import Predictive
 from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
+from ..likelihoods.missing import MissingRows
+from ..support.aliases import Table
 from ..support.messages import Message, Option, listing
 from .ensemble import Ensemble
 
@@ -22,6 +24,7 @@ class Predictor(Protocol):
     y: np.ndarray  # The training responses, row by row.
     columns: list[str]  # Of its predictive tables.
     geometry: Geometry  # The training runs. It checks new ones, and measures distances.
+    missing: MissingRows | None  # If the table had rows without this output, or may have had.
 
     def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
         """Chunk by chunk, so that memory does not grow with the number of runs."""
@@ -54,6 +57,9 @@ class Predictors(Protocol):
 
     @property
     def by_output(self) -> Mapping[Hashable, Predictor]: ...
+
+    def read(self, X: Table) -> Runs:
+        """Check a table of new runs."""
 
     def thinned(self, draws: int) -> Predictors:
         """With at most so many draws of a posterior."""
@@ -113,12 +119,26 @@ def predictive_tables(
     for predictor in predictors.by_output.values():
         table = np.empty((len(distinct), len(predictor.columns)))
         for rows, predictive in predictor.predictives(distinct, observed=observed):
-            table[rows] = predictive.table(level)
+            table[rows] = predictive.table(level)[:, : table.shape[1]]
         tables.append(table[run_of_row])
     return tables
+
+
+def failures_of(predictors: Iterable[Predictor]) -> list[MissingRows]:
+    """Those that learn where runs fail, each once."""
+    found = {id(p.missing): p.missing for p in predictors if p.missing and p.missing.are_failures}
+    return list(found.values())
+
+
+def chance_of_failure(predictors: Iterable[Predictor], runs: Runs) -> np.ndarray | None:
+    """That of the likeliest of these outputs to fail; None if none of them has learned it."""
+    chances = [missing.chance_of_failure(runs) for missing in failures_of(predictors)]
+    return np.max(chances, axis=0) if chances else None
 
 
 def left_out_table(predictor: Predictor, level: float) -> np.ndarray:
     """A row for each of the training rows."""
     chunks = predictor.left_out(repeats=True)
-    return np.concatenate([predictive.table(level) for predictive, _ in chunks])
+    return np.concatenate([predictive.table(level) for predictive, _ in chunks])[
+        :, : len(predictor.columns)
+    ]

@@ -15,6 +15,8 @@ from ..gp.predictive import COLUMNS, LatentPredictive, Predictive
 from ..gp.replicates import MOST_RUNS, informative_rows
 from ..inputs.runs import Runs
 from ..likelihoods.base import Likelihood
+from ..likelihoods.missing import MissingRows
+from ..support.aliases import Table
 from ..support.progress import tracked
 from ..support.threads import LARGE, blas_threads, blocks
 from ..transforms.link import LatentNoise, Link
@@ -29,12 +31,14 @@ class SingleOutputPredictor:
     is_single = True
     is_distribution = False
 
-    def __init__(self, likelihood: Likelihood, fitted: FittedGP) -> None:
-        self.likelihood, self.fitted = likelihood, fitted
+    def __init__(
+        self, likelihood: Likelihood, fitted: FittedGP, missing: MissingRows | None = None
+    ) -> None:
+        self.likelihood, self.fitted, self.missing = likelihood, fitted, missing
         self.gp, self.conditional = likelihood.gp, fitted.conditional
         self.geometry = self.gp.geometry
         self.name, self.y = likelihood.observations.name, likelihood.observations.y
-        self.columns = [*COLUMNS, "median"] if likelihood.transform else COLUMNS
+        self.columns = [*COLUMNS, "median"] if self.gp.options.transform else COLUMNS
 
     @cached_property
     def link(self) -> Link | None:
@@ -43,6 +47,9 @@ class SingleOutputPredictor:
     @property
     def by_output(self) -> dict[Hashable, SingleOutputPredictor]:
         return {self.name: self}
+
+    def read(self, X: Table) -> Runs:
+        return self.geometry.read(X)
 
     def chunks(self, runs: Runs) -> Iterator[tuple[slice, Runs, NewRuns]]:
         """As many runs at once as memory allows: their rows, the runs, and the runs prepared."""
@@ -75,9 +82,8 @@ class SingleOutputPredictor:
 
     def latent_left_out(self, rows: np.ndarray) -> tuple[LatentPredictive, LatentNoise]:
         """The surface at these rows given the other runs, and their noise."""
-        surface, noise_unit = self.fitted.left_out
-        runs = self.gp.run_of_row[rows]
-        variance = noise_unit[:, runs] * self.gp.observations.variances[rows]
+        surface, runs = self.fitted.left_out[0], self.gp.run_of_row[rows]
+        variance = self.likelihood.left_out_noise_variance(self.fitted, rows)
         if log_variance := self.likelihood.log_variance:
             variance = variance * log_variance.left_out_factors[runs]
         return surface.take(runs), LatentNoise(variance, np.zeros(len(rows)))
@@ -86,7 +92,9 @@ class SingleOutputPredictor:
         log_share = log_variance = np.zeros(len(runs))
         if self.likelihood.log_variance:
             log_share, log_variance = self.likelihood.log_variance.at(runs)
-        return LatentNoise(self.fitted.noise_variance()[:, None] * np.exp(log_share), log_variance)
+        return LatentNoise(
+            self.likelihood.noise_variance(self.fitted)[:, None] * np.exp(log_share), log_variance
+        )
 
     def noise_sd(self, runs: Runs) -> np.ndarray:
         sds = np.empty(len(runs))
@@ -105,8 +113,10 @@ class SingleOutputPredictor:
         self.geometry.warn_if_far(runs)
         if not observed:
             return self.link.mean_response(f, noise) if self.link else f
-        with_noise = f + np.sqrt(noise) * rng.standard_normal(f.shape)
-        return self.link.observe(with_noise) if self.link else with_noise
+        scores = rng.standard_normal(f.shape)
+        return (
+            self.link.observe(f, noise, scores, rng) if self.link else f + np.sqrt(noise) * scores
+        )
 
     def latent_draws(
         self, runs: Runs, n: int, rng: np.random.Generator
@@ -123,7 +133,10 @@ class SingleOutputPredictor:
                 root, rows = square_root(covariance), picked == s
                 normal = rng.standard_normal((rows.sum(), len(root)))
                 f[rows] = mean + scale[rows, None] * (normal @ root)
-        noise = conditional.noise_variance()[picked, None]
+        by_draw = conditional.noise_variance()
+        if self.likelihood.sites:
+            by_draw = self.likelihood.noise_variance(self.fitted).repeat(len(conditional))
+        noise = by_draw[picked, None]
         if self.gp.estimates_noise:  # A plug-in fit holds its ratio to sigma2.
             noise = noise * scale[:, None] ** 2
         if self.likelihood.log_variance:
@@ -134,8 +147,10 @@ class SingleOutputPredictor:
     def reduced(self, most: int, weight: float = 1.0) -> WeightedGP:
         """With at most so many draws of the hyperparameters."""
         conditional, variance_factor = self.fitted.reduced(most)
-        log_variance = self.likelihood.log_variance
-        return WeightedGP(self.fitted, conditional, variance_factor, log_variance, weight)
+        noise = float(self.likelihood.noise_variance(self.fitted).mean())
+        return WeightedGP(
+            self.fitted, conditional, variance_factor, noise, self.likelihood.log_variance, weight
+        )
 
     def ensemble(self, most: int = 32) -> Ensemble:
         return Ensemble([self.reduced(most)], self.link)
@@ -154,13 +169,20 @@ class SingleOutputPredictor:
         return curves
 
     def thinned(self, draws: int) -> SingleOutputPredictor:
-        return SingleOutputPredictor(self.likelihood, self.fitted.thinned(draws))
+        return SingleOutputPredictor(self.likelihood, self.fitted.thinned(draws), self.missing)
 
     def check(self) -> bool:
-        is_transformed = self.likelihood.transform is not None
-        return (
-            fit_warnings.warn_if_coded(self.likelihood.observations)
-            or self.fitted.check()
-            or fit_warnings.warn_if_noisy(self.conditional)
-            or fit_warnings.warn_if_poor(self.conditional, transformed=is_transformed)
+        if fit_warnings.warn_if_coded(self.likelihood.observations) or self.fitted.check():
+            return True
+        if self.likelihood.sites is None:
+            return fit_warnings.warn_if_noisy(self.conditional) or fit_warnings.warn_if_poor(
+                self.conditional, transformed=self.link is not None
+            )
+        link, runs = self.link, self.gp.run_of_row
+        if link is None or (len(runs) == len(self.gp.y) and len(np.unique(self.y)) <= 2):
+            return False  # Even the true chance of a yes predicts a single one poorly.
+        f = self.conditional.thinned(4).left_out()[0].mean(axis=0)
+        predicted = link.mean_response(f, self.likelihood.noise_variance(self.fitted).mean())
+        return fit_warnings.warn_if_uninformative(
+            np.bincount(runs, self.y) / np.bincount(runs), predicted
         )

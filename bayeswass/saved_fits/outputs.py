@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..inputs.distribution import DistributionInput
@@ -28,6 +29,8 @@ def store_outputs(outputs: Outputs, components: Components) -> tuple[xr.Dataset,
     group = xr.Dataset({"y": (("row", "output"), outputs.y), **arrays})
     if outputs.distributions is not None:
         group = group.assign(DistributionInput.store(outputs.distributions))
+    if outputs.supports:
+        group["support"] = ("output", "end"), np.array(outputs.supports)
     return group, {
         "names": to_json(tuple(outputs.names)),
         "transforms": [transform and asdict(transform) for transform in outputs.transforms],
@@ -39,6 +42,12 @@ def restore_outputs(settings: Mapping[str, Any], group: xr.Dataset) -> tuple[Out
     arrays = {str(name): array.values for name, array in group.items()}
     mus = DistributionInput.restore(arrays) if DistributionInput.stored_as in arrays else None
     transforms = [fields and Transform(**fields) for fields in settings["transforms"]]
+    supports = [(low, high) for low, high in arrays.get("support", [])] or None
     names = list(from_json(settings["names"]))
-    outputs = Outputs(names, arrays["y"], transforms, mus, settings["label"])
+    outputs = Outputs(names, arrays["y"], transforms, mus, settings["label"], supports)
     return outputs, Components._make(arrays[name] for name in _ARRAYS)
+
+
+def numbered(group: str, block: int) -> str:
+    """The first block's groups have no number."""
+    return f"{group}_{block}" if block else group

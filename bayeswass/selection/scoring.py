@@ -1,5 +1,6 @@
 """Judging one candidate model by a cheap fit: its posterior mode."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,8 @@ def _fit_at_mode(
     distinct: DistinctRuns,
     transform: Transform | None,
 ) -> tuple[SingleOutputPredictor, Score]:
+    # In format 2 a transformed response's noise is normal, whose log scores are exact and quick.
+    options = replace(options, format_version=2)
     likelihood = make_likelihood(observations, options, distinct, transform=transform)
     gp = likelihood.gp
     density = LogDensity(gp, "nuts")

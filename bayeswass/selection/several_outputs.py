@@ -2,82 +2,76 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
 
-from ..gp.observations import Observations
-from ..gp.options import ModelOptions, TransformOption
 from ..gp.replicates import find_distinct_runs
-from ..multioutput.decomposition import FEW_OUTPUTS, principal_components, scores_of
-from ..multioutput.responses import Outputs
-from ..support.messages import listing
-from ..transforms.box_cox import Transform
-from .stepwise import Decision, StepwiseSearch, configured, with_knots
+from ..multioutput.blocks import OutputGroup
+from ..multioutput.component_models import FEW_OUTPUTS, principal_components, scores_of
+from .option_search import Decision, StepwiseSearch, configured
+from .single_output import choose_options, may_transform, with_default_knots
 
-TransformByOutput: TypeAlias = TransformOption | Mapping[Hashable, TransformOption]
 _JUDGES = 3  # Options are chosen on so many components, or on so many of a curve's outputs.
 
 
-def with_transforms(
-    outputs: Outputs,
-    by_output: list[Observations],
-    given: TransformByOutput,
-    options: ModelOptions,
-    free: Collection[str] = (),
-) -> tuple[Outputs, list[Decision]]:
-    """Those that are "auto" are chosen, with the other ``free`` options where they start."""
-    if isinstance(given, Mapping):
-        if unknown := [name for name in given if name not in outputs.names]:
-            raise ValueError(f"transform names {listing(unknown)}, which is not an output.")
-        names = [given.get(name) for name in outputs.names]
-    else:
-        names = [given] * len(outputs.names)
-    names = [replace(options, transform=name).transform for name in names]  # That checks them.
+def choose_transforms(
+    group: OutputGroup, free: Collection[str] = ()
+) -> tuple[OutputGroup, list[Decision]]:
+    """Those that are "auto", with the other ``free`` options where they start."""
+    by_output, options = group.observations, list(group.options)
+    automatic = [j for j, given in enumerate(options) if given.transform == "auto"]
+    for j in automatic:
+        options[j] = replace(options[j], transform=None)
     undecided = [
         j
-        for j, (name, observations) in enumerate(zip(names, by_output))
-        if name == "auto" and observations.y.min() >= 0 and np.ptp(observations.y) > 0
+        for j in automatic
+        if by_output[j].y.min() >= 0
+        and np.ptp(by_output[j].y) > 0
+        and may_transform(by_output[j], options[j])
     ]
-    names = [None if name == "auto" else name for name in names]
-    groups = [[j] for j in undecided]
-    if outputs.distributions is not None:
-        groups = []
-    elif undecided and len(outputs.names) > FEW_OUTPUTS:  # The points of a curve share a transform.
-        groups = [undecided]
+    sharing = [[j] for j in undecided]
+    if group.outputs.distributions is not None:
+        sharing = []
+    elif undecided and len(by_output) > FEW_OUTPUTS:  # The points of a curve share a transform.
+        sharing = [undecided]
 
     decisions = []
-    for group in groups:
-        stride = int(np.ceil(len(group) / _JUDGES))
-        judges = [by_output[j] for j in group[len(group) // 6 :: stride]]
-        search = StepwiseSearch(judges, options, {*free, "transform"})
-        chosen = search.choose_transform(has_zeros=any(by_output[j].y.min() == 0 for j in group))
-        for j in group:
-            names[j] = chosen
-        label = f"transform of {outputs.names[group[0]]}" if len(group) == 1 else "transform"
+    for members in sharing:
+        stride = int(np.ceil(len(members) / _JUDGES))
+        judges = [by_output[j] for j in members[len(members) // 6 :: stride]]
+        unbounded = replace(options[members[0]], bounds=(None, None))
+        search = StepwiseSearch(judges, unbounded, {*free, "transform"})
+        chosen = search.choose_transform(has_zeros=any(by_output[j].y.min() == 0 for j in members))
+        for j in members:
+            options[j] = replace(options[j], transform=chosen)
+        label = f"transform of {by_output[members[0]].name}" if len(members) == 1 else "transform"
         decisions.append(search.decisions["transform"]._replace(option=label))
-    transforms = [Transform.of(name, observations) for name, observations in zip(names, by_output)]
-    return replace(outputs, transforms=transforms), decisions
+    return replace(group, options=options), decisions
 
 
 def choose_shared_options(
-    outputs: Outputs,
-    by_output: list[Observations],
-    options: ModelOptions,
-    count: int | None,
-    free: Collection[str],
-    *,
-    show: bool,
-) -> tuple[list[Observations], ModelOptions, list[Decision]]:
-    """On the first few principal components."""
-    distinct = find_distinct_runs(by_output[0], options)
-    pca, most = principal_components(outputs, by_output, distinct, count)
+    group: OutputGroup, count: int | None, free: Collection[str], *, show: bool
+) -> tuple[OutputGroup, list[Decision]]:
+    """For one of `OutputGroup.blocks`: on its first few principal components, if it has any."""
+    if group.is_separate:
+        observations, options, decisions = choose_options(
+            group.observations[0], group.options[0], free, show=show
+        )
+        named = [d._replace(option=f"{d.option} of {observations.name}") for d in decisions]
+        options = with_default_knots(observations, options)
+        return replace(group, observations=[observations], options=[options]), named
+    outputs, by_output, shared = group.transformed_outputs, group.observations, group.shared_options
+    pca, most = principal_components(
+        outputs, by_output, find_distinct_runs(by_output[0], shared), count
+    )
     judges = scores_of(pca.first(most), outputs, by_output)[:_JUDGES]
-    search = StepwiseSearch(judges, options, free)
+    search = StepwiseSearch(judges, shared, free)
     settings = search.choose(show=show)
-    by_output = [configured(observations, options, settings)[0] for observations in by_output]
-    options = configured(by_output[0], options, settings)[1]
-    options = with_knots(options, find_distinct_runs(by_output[0], options))
-    return by_output, options, list(search.decisions.values())
+    settings["knots"] = with_default_knots(*configured(by_output[0], shared, settings)).knots
+    pairs = [configured(*pair, settings) for pair in zip(by_output, group.options)]
+    group = replace(
+        group, observations=[y for y, _ in pairs], options=[chosen for _, chosen in pairs]
+    )
+    return group, list(search.decisions.values())

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..gp.latent import TooFewRuns
-from ..gp.options import Kernel, Metric, Noise, TransformOption
+from ..gp.options import Bounds, FamilyName, Kernel, Metric, Missing, Noise, TransformOption
 from ..gp.predictive import Predictive
 from ..gp.priors import Priors
 from ..gp.trend import Trend, TrendName
@@ -28,6 +28,9 @@ class _Keywords(TypedDict, total=False):
     separable: bool
     transform: TransformOption
     log: Collection[Hashable]
+    family: FamilyName
+    bounds: Bounds
+    missing: Missing
 
 
 def compare(
@@ -146,15 +149,17 @@ def unseen(
         raise ValueError("Pass both X and y, or neither for leave-one-out.")
     if X is None:
         return {name: output.left_out() for name, output in predictors.by_output.items()}
-    runs = predictors.geometry.read(X)
+    runs = predictors.read(X)
     if not len(runs):
         raise ValueError("X has no runs to compare on.")
 
     def pairs(name: Hashable, truth: np.ndarray) -> Iterable[tuple[Predictive, np.ndarray]]:
-        for rows, predictive in predictors.by_output[name].predictives(runs, observed=True):
-            yield predictive, truth[rows]
+        present = ~np.isnan(truth)
+        some = runs if present.all() else runs.take(present)
+        for rows, predictive in predictors.by_output[name].predictives(some, observed=True):
+            yield predictive, truth[present][rows]
 
     return {
         name: pairs(name, truth)
-        for name, truth in read_field_data(y, predictors, runs.index).items()
+        for name, truth in read_field_data(y, predictors, runs.index, gaps=True).items()
     }

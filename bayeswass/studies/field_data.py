@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..distributions.distribution import Distribution
 from ..distributions.polyline import is_scipy
-from ..inputs.columns import aligned, as_frame, is_table, matched_rows
+from ..inputs.columns import as_frame, finite, is_table, matched_rows
 from ..inputs.distribution import DistributionInput
 from ..multioutput.responses import LEVELS, quantile_table
 from ..prediction.protocols import Predictors
@@ -34,13 +34,21 @@ def as_rows(y: Any, predictors: Predictors) -> Any:
 
 
 def read_field_data(
-    y: Any, predictors: Predictors, index: pd.Index, *, some: bool = False
+    y: Any, predictors: Predictors, index: pd.Index, *, some: bool = False, gaps: bool = False
 ) -> dict[Hashable, np.ndarray]:
-    """A number for each row, for each output that ``y`` has. ``some`` keeps `SOME_LEVELS`."""
+    """A number for each row, for each output that ``y`` has. ``some`` keeps `SOME_LEVELS`.
+
+    With ``gaps``, an output that was fitted with missing responses may have NaN.
+    """
+
+    def numbers(name: Hashable, values: Any, label: str) -> np.ndarray:
+        allowed = gaps and predictors.by_output[name].missing is not None
+        return finite(matched_rows(values, index, label), label, gaps=allowed)
+
     names = list(predictors.by_output)
     if predictors.is_single:
         column = y[names[0]] if isinstance(y, Mapping) and names[0] in y else y
-        return {names[0]: aligned(column, index, "y")}
+        return {names[0]: numbers(names[0], column, "y")}
     if predictors.is_distribution:
         cells = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
         levels = quantile_table(DistributionInput.read(matched_rows(cells, index, "y"), "y"))
@@ -63,7 +71,7 @@ def read_field_data(
         raise ValueError(
             f"y has the column [{listing(unknown_names)}], but the outputs are {listing(names)}."
         )
-    return {name: aligned(table[name], index, f"y[{name!r}]") for name in names if name in table}
+    return {name: numbers(name, table[name], f"y[{name!r}]") for name in names if name in table}
 
 
 def per_output(value: Any, names: list[Hashable], label: str) -> list[Any]:

@@ -6,7 +6,7 @@ import pandas as pd
 from ..distributions.distribution import DistributionLike
 from ..inputs.columns import standard_errors
 from ..models.aliases import AnyFit
-from ..prediction.protocols import predictors_of
+from ..prediction.protocols import chance_of_failure, predictors_of
 from ..spaces.space import Space, as_space, varying
 from ..support import checks
 from ..support.aliases import Table
@@ -43,7 +43,8 @@ def history_match(
     DataFrame
         The runs with an ``implausibility`` of at most ``cutoff``, the least first.
         ``attrs["share"]`` is their share of the space. As the ``pool`` of `design.lh_type` or
-        `design.extend`, they are the candidates for the next wave.
+        `design.extend`, they are the candidates for the next wave. With ``missing="failed"`` they
+        have a ``p_fail``, and ``attrs["failing_share"]`` is the share of the space that fails.
     """
     predictors, space = predictors_of(fit).thinned(_DRAWS), as_space(space)
     one_row = pd.RangeIndex(1)
@@ -60,16 +61,21 @@ def history_match(
     )
     sds = [standard_errors(given, one_row).item() for given in per_output(sd, list(targets), "sd")]
     table = space.sample(n, seed)
-    runs, scores = predictors.geometry.read(table), np.empty((len(targets), len(table)))
+    runs, scores = predictors.read(table), np.empty((len(targets), len(table)))
     for row, (name, target), observed_sd in zip(scores, targets.items(), sds):
         for chunk, predictive in predictors.by_output[name].predictives(runs, observed=False):
             mean, error = predictive.table(0.5).T[:2]
             row[chunk] = np.abs(target - mean) / np.hypot(error, observed_sd).clip(1e-300)
     worst = scores.max(axis=0)
+    p_fail = chance_of_failure([predictors.by_output[name] for name in targets], runs)
+    if p_fail is not None:
+        table = table.assign(p_fail=p_fail)
     kept = table.assign(implausibility=worst)[worst <= cutoff].sort_values(
         "implausibility", ignore_index=True
     )
     kept.attrs["share"] = len(kept) / len(table)
+    if p_fail is not None:
+        kept.attrs["failing_share"] = float(p_fail.mean())
     kept.attrs["ranges"] = {
         name: (part.low, part.high) if hasattr(part, "low") else None
         for name, part in varying(space).items()

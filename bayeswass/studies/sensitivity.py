@@ -12,7 +12,7 @@ from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
 from ..models.aliases import AnyFit
 from ..prediction.ensemble import Ensemble
-from ..prediction.protocols import predictors_of
+from ..prediction.protocols import chance_of_failure, predictors_of
 from ..spaces.parts import Choice, Integer, Interval, from_unit
 from ..spaces.space import Space
 from ..support import checks
@@ -23,6 +23,7 @@ from .field_data import SOME_LEVELS
 
 _SURFACES = 256
 _ANCHORS = 256
+_NOTABLE_FAILURES = 0.05
 
 
 def sobol(
@@ -50,7 +51,8 @@ def sobol(
     DataFrame
         A row for each input: ``first`` and ``total``, each with its ``_lower`` and ``_upper``.
         With several outputs there is one for each output and input. A distribution's are those of
-        nine quantiles, weighted by their variances.
+        nine quantiles, weighted by their variances. With ``missing="failed"``,
+        ``attrs["failing_share"]`` is the share of the population that fails.
     """
     level, rng = checks.level(level), np.random.default_rng(seed)
     n = 1 << (checks.count(n, "n", 64) - 1).bit_length()
@@ -61,14 +63,16 @@ def sobol(
     ensembles = [predictors.by_output[name].ensemble() for name in names]
     a, b = _samples(predictors.geometry, population, n, rng)
     swaps = [[], list(a.columns), *([name] for name in a.columns)]
-    by_term, bootstrap = (
-        _latent_values(ensembles[0], a, b, swaps, rng),
-        rng.integers(n, size=(1, _SURFACES, n)),
-    )
+    # The outputs of one block share their components, and so their sample paths.
+    by_block = {id(ensemble.terms[0].fitted): ensemble for ensemble in ensembles}
+    by_term = {
+        key: _latent_values(ensemble, a, b, swaps, rng) for key, ensemble in by_block.items()
+    }
+    bootstrap = rng.integers(n, size=(1, _SURFACES, n))
     results: list[np.ndarray] = []
     variances = []
     for ensemble in tracked("Estimating indices", ensembles):
-        f = ensemble.combine(by_term)
+        f = ensemble.combine(by_term[id(ensemble.terms[0].fitted)])
         if ensemble.link:
             f = np.array(
                 [ensemble.mean_response(values, a.mixed(b, swap)) for values, swap in zip(f, swaps)]
@@ -78,9 +82,17 @@ def sobol(
     if predictors.is_distribution:
         results = [np.average(results, axis=0, weights=variances)]
     tables = [_table(plain, varied, a, level) for plain, varied in results]
-    if predictors.is_single or predictors.is_distribution:
-        return tables[0]
-    return pd.concat(dict(zip(names, tables)), names=["output"])
+    table = tables[0]
+    if not (predictors.is_single or predictors.is_distribution):
+        table = pd.concat(dict(zip(names, tables)), names=["output"])
+    if (p_fail := chance_of_failure(predictors.by_output.values(), a)) is not None:
+        table.attrs["failing_share"] = share = float(p_fail.mean())
+        if share > _NOTABLE_FAILURES:
+            checks.warn(
+                f"About {share:.0%} of these runs fail. The indices count the fit's extrapolation "
+                "there; to leave it out, give a population that stays clear of the failures."
+            )
+    return table
 
 
 def _table(plain: np.ndarray, varied: np.ndarray, a: Runs, level: float) -> pd.DataFrame:

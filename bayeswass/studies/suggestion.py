@@ -8,9 +8,10 @@ import pandas as pd
 from scipy.special import erfcx, logsumexp, ndtr
 
 from ..inputs.runs import Runs
+from ..likelihoods.missing import MissingRows
 from ..models.aliases import AnyFit
 from ..prediction.ensemble import Ensemble
-from ..prediction.protocols import predictor_of
+from ..prediction.protocols import failures_of, predictor_of
 from ..spaces.encodings import encoding_of
 from ..spaces.space import Space, check_varies, completed, varying
 from ..support import checks
@@ -29,6 +30,8 @@ _REFERENCE_RUNS = 256
 _SAME = 1e-6  # Of the mean squared distance: anything nearer to an earlier run repeats it.
 _BERTH = 0.15  # Around a run to avoid, as a share of the space's typical distance.
 _MOST_RUNS = 1000
+_RISKIEST = 0.2  # A run that is likelier than this to fail is chosen only if all of them are:
+_LAST_RESORT = 1e13  # its log worth is lowered by more than any other can differ.
 
 
 def suggest(
@@ -50,7 +53,8 @@ def suggest(
 
     ``avoid`` is a table of runs that failed or are under way. Suggestions keep away from them, and
     expect nothing new to be learned there. ``output`` names one of predictors, or the level of a
-    quantile if the response is a distribution.
+    quantile if the response is a distribution. With ``missing="failed"``, each candidate's worth
+    is multiplied by its chance of success.
     """
     checks.choice(goal, "goal", ("minimize", "maximize", "explore"))
     if checks.count(n, "n") > _MOST_RUNS:
@@ -58,13 +62,16 @@ def suggest(
     if not isinstance(space, Space):
         raise TypeError(f"space must be a Space, not a {type(space).__name__}.")
     rng = np.random.default_rng(seed)
-    ensemble = predictor_of(fit, output).ensemble()
-    acquisition, read = _Acquisition(ensemble, goal, space, rng), ensemble.geometry.read
+    predictor = predictor_of(fit, output)
+    ensemble, failures = predictor.ensemble(), failures_of([predictor])
+    acquisition, read = _Acquisition(ensemble, goal, space, rng, *failures), ensemble.geometry.read
     if extra := [name for name in varying(space) if name not in acquisition.reference.columns]:
         raise ValueError(f"The fit has no input {listing(extra)}; remove it from the space.")
     check_varies(space)
     if avoid is not None:
         acquisition.avoid(read(avoid))
+    for missing in failures:
+        acquisition.expect_nothing_at(ensemble.geometry.admissible(missing.failed_runs))
     batch: list[pd.DataFrame] = []
     with progress("Choosing runs", n, progressbar) as advance, blas_threads(1):
         for _ in range(n):
@@ -124,8 +131,14 @@ class _Acquisition:
     """The log of what running each candidate is worth, given the batch so far."""
 
     def __init__(
-        self, ensemble: Ensemble, goal: Goal, space: Space, rng: np.random.Generator
+        self,
+        ensemble: Ensemble,
+        goal: Goal,
+        space: Space,
+        rng: np.random.Generator,
+        failures: MissingRows | None = None,
     ) -> None:
+        self.failures = failures
         self.ensemble, made = ensemble, ensemble.geometry.runs
         reference = ensemble.geometry.read(space.sample(_REFERENCE_RUNS, rng))
         self.explore = goal == "explore"
@@ -157,6 +170,10 @@ class _Acquisition:
         self.batch = runs.take(runs.distinct()[0])
         self.avoided = len(self.batch)
 
+    def expect_nothing_at(self, runs: Runs) -> None:
+        """Runs that failed leave the surface there unknown, but that is no reason to try again."""
+        self.batch = self.batch.join(runs.take(runs.distinct()[0]))
+
     def _lowest(self, runs: Runs) -> np.ndarray:
         means = self.ensemble.moments(self.ensemble.prepare(runs))[0]
         return (self.sign * self._of_mean(means, runs)).min(axis=1)
@@ -167,8 +184,10 @@ class _Acquisition:
         return link.latent_mean(latent, self.ensemble.noise_variance(runs)) if link else latent
 
     def _noise(self, runs: Runs) -> np.ndarray:
-        return self.ensemble.jitter()[:, None] + (
-            self.ensemble.noise_variance(runs) if len(runs) else np.empty(0)
+        ensemble = self.ensemble
+        noise = ensemble.noise_variance(runs) if len(runs) else np.empty(0)
+        return ensemble.jitter()[:, None] + (
+            ensemble.link.latent_noise(noise) if ensemble.link else noise
         )
 
     def __call__(self, runs: Runs) -> np.ndarray:
@@ -208,6 +227,9 @@ class _Acquisition:
             lead = self.best[:, None] - self.sign * self._of_mean(means, runs)
             sd = np.sqrt(variances)
             scores = logsumexp(log_improvement(lead, sd), axis=0)
+        if self.failures:
+            p_fail = self.failures.chance_of_failure(runs).clip(max=1 - 1e-12)
+            scores += np.log1p(-p_fail) - np.where(p_fail > _RISKIEST, _LAST_RESORT, 0)
         earlier = [
             new[0].squared,
             *(d2 for pair, d2 in squared.items() if pair == ("batch", "runs")),

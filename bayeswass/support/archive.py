@@ -17,7 +17,7 @@ from .atomic import replacing
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 2
+FORMAT = 3
 _ENCODED = "bayeswass_attributes"  # JSON, for the attributes that netCDF has no type for.
 
 

@@ -47,6 +47,9 @@ class Link(Protocol):
     def latent_mean(self, f: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """An increasing function of the mean response that is about as normal as f is."""
 
+    def latent_noise(self, noise: np.ndarray) -> np.ndarray:
+        """The variance with which one more run would observe f."""
+
     def noise_sd(self, f: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """That of one observation."""
 
@@ -58,5 +61,7 @@ class Link(Protocol):
     ) -> Predictive:
         """That of one observation, given also that of f plus the latent noise."""
 
-    def observe(self, with_noise: np.ndarray) -> np.ndarray:
-        """Observations, from draws of f plus the latent noise."""
+    def observe(
+        self, f: np.ndarray, noise: np.ndarray, scores: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Observations, from draws of f and the normal scores of their noise."""

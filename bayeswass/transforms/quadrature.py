@@ -13,6 +13,16 @@ _LEAST_RESIDUALS = 60  # With fewer, the error is taken to be normal.
 _WILDEST = 4.0
 
 
+def are_enough(residuals: np.ndarray) -> bool:
+    return len(np.unique(residuals.round(6))) >= _LEAST_RESIDUALS
+
+
+def standardised(residuals: np.ndarray) -> np.ndarray:
+    """To a mean of zero and a variance of one, with the wildest drawn in."""
+    e = ((residuals - residuals.mean()) / residuals.std()).clip(-_WILDEST, _WILDEST)
+    return (e - e.mean()) / e.std()
+
+
 class Quadrature(NamedTuple):
     """Gauss's rule for a distribution of mean zero and variance one."""
 
@@ -27,10 +37,9 @@ class Quadrature(NamedTuple):
     @classmethod
     def of(cls, residuals: np.ndarray) -> Quadrature:
         """For their empirical distribution, by Golub and Welsch's method."""
-        if len(np.unique(residuals.round(6))) < _LEAST_RESIDUALS:
+        if not are_enough(residuals):
             return cls.normal()
-        e = ((residuals - residuals.mean()) / residuals.std()).clip(-_WILDEST, _WILDEST)
-        e = (e - e.mean()) / e.std()
+        e = standardised(residuals)
         polynomials = np.linalg.qr(np.vander(e, _NODES, increasing=True))[0]
         nodes, vectors = np.linalg.eigh(polynomials.T @ (e[:, None] * polynomials))
         return cls(nodes, vectors[0] ** 2)

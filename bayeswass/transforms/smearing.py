@@ -2,7 +2,7 @@
 
 An observation is ``inverse(f + s e)``, for a latent surface f, a noise sd s and a standard error e.
 The response surface is its mean over e. The distribution of e is that of the fit's own residuals
-(Duan's smearing), so skewed noise does not bias the mean.
+(Duan's smearing), so skewed noise does not bias the mean, and a new run has the same skew.
 """
 
 from __future__ import annotations
@@ -12,11 +12,15 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..gp.predictive import LatentPredictive
 from .box_cox import Transform
 from .link import LatentNoise, Tensor
-from .quadrature import NORMAL, Quadrature
+from .quadrature import NORMAL, Quadrature, are_enough, standardised
+from .simulated import Simulated
+
+_SCORES = ndtri((np.arange(2048) + 0.5) / 2048)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,25 @@ class Smearing:
 
     transform: Transform
     errors: Quadrature | None  # For e. None if the responses are exact, or are means already.
+    quantiles: np.ndarray | None = None  # Of e, at `_SCORES`. Without them a run's e is normal.
+
+    @classmethod
+    def of(cls, transform: Transform, residuals: np.ndarray, format_version: int) -> Smearing:
+        """Before format 3, the residuals served the mean alone."""
+        if format_version < 3 or not are_enough(residuals):
+            return cls(transform, Quadrature.of(residuals))
+        ordered, ends = np.sort(residuals), np.array([-1, 1])
+        scores = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+        # Beyond the residuals each tail goes on at the slope of its outer tenth.
+        slopes = (ordered[[0, -1]] - np.quantile(ordered, [0.1, 0.9])) / (
+            ends * (scores[-1] - ndtri(0.9))
+        )
+        far = ordered[[0, -1]] + ends * slopes * 10
+        quantiles = np.interp(
+            _SCORES, [scores[0] - 10, *scores, scores[-1] + 10], [far[0], *ordered, far[1]]
+        )
+        quantiles = standardised(quantiles)
+        return cls(transform, Quadrature.of(quantiles), quantiles)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -50,6 +73,9 @@ class Smearing:
         mean, median = self.mean_response(f, noise), self.transform.inverse(f)
         return np.where(mean > 0, self.transform(mean), np.minimum(f, self.transform(median)))
 
+    def latent_noise(self, noise: np.ndarray) -> np.ndarray:
+        return noise
+
     def noise_sd(self, f: np.ndarray, noise: np.ndarray) -> np.ndarray:
         return (self.errors or NORMAL).moments(self.transform.inverse, f, noise)[1]
 
@@ -59,11 +85,25 @@ class Smearing:
 
     def observation(
         self, f: LatentPredictive, with_noise: LatentPredictive, noise: LatentNoise
-    ) -> BackTransformed:
-        return BackTransformed(with_noise, self._latent_mean_predictive(f, noise), self.transform)
+    ) -> BackTransformed | Simulated:
+        if self.quantiles is None:
+            return BackTransformed(
+                with_noise, self._latent_mean_predictive(f, noise), self.transform
+            )
+        sd = np.sqrt(with_noise.moments()[1] - f.moments()[1] + 1e-12 * with_noise.moments()[1])
 
-    def observe(self, with_noise: np.ndarray) -> np.ndarray:
-        return self.transform.inverse(with_noise)
+        def simulate(f: np.ndarray, levels: np.ndarray, runs: slice) -> np.ndarray:
+            return self.transform.inverse(f + sd[runs] * self._errors_at(ndtri(levels)))
+
+        return Simulated(f, simulate, self.surface(f, noise), self.support)
+
+    def observe(
+        self, f: np.ndarray, noise: np.ndarray, scores: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return self.transform.inverse(f + np.sqrt(noise) * self._errors_at(scores))
+
+    def _errors_at(self, scores: np.ndarray) -> np.ndarray:
+        return scores if self.quantiles is None else np.interp(scores, _SCORES, self.quantiles)
 
     def _latent_mean_predictive(self, f: LatentPredictive, noise: LatentNoise) -> LatentPredictive:
         """That of `latent_mean`, linearised over one sd of f and of the log noise."""

@@ -85,7 +85,7 @@ def test_names_labels_and_repeats_survive(model, index, path):
 def test_arviz_and_xarray_open_it(posterior, path):
     posterior.save(path)
     with xr.open_datatree(path, engine="h5netcdf") as tree:
-        assert tree.attrs["bayeswass_format"] == 2
+        assert tree.attrs["bayeswass_format"] == 3
         assert_allclose(tree["constant_data"]["response"], posterior.model.y)
     theta = az.from_netcdf(str(path), engine="h5netcdf").posterior["theta"]
     assert theta.equals(posterior.idata.posterior["theta"])
@@ -128,7 +128,7 @@ def test_bad_files_are_refused(posterior, path):
         with pytest.raises(ValueError, match="damaged or cut short"):
             bw.load(path)
     for key, value, message in [
-        ("bayeswass_format", 3, "Upgrade"),
+        ("bayeswass_format", 4, "Upgrade"),
         ("bayeswass_settings", "{}", "damaged"),
     ]:
         path.write_bytes(whole)

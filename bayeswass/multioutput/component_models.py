@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,21 +26,15 @@ _MOST_COMPONENTS = 12
 _USEFUL = 0.15  # The leave-one-out R^2 that earns a component its place.
 
 
-class Decomposition(NamedTuple):
-    outputs: Outputs
-    components: Components
-    likelihoods: list[Likelihood]  # One for each component.
-
-
-def decompose(
+def component_models(
     outputs: Outputs,
     by_output: list[Observations],
     options: ModelOptions,
     count: int | None,
     *,
     show: bool,
-) -> Decomposition:
-    """Into ``count`` components, or as many as prove useful."""
+) -> tuple[Components, list[Likelihood]]:
+    """For ``count`` components, or as many as prove useful."""
     distinct = find_distinct_runs(by_output[0], options)
     pca, most = principal_components(outputs, by_output, distinct, count)
 
@@ -58,9 +51,7 @@ def decompose(
     if pca.rank:
         components = components.decorrelated(components.scores(outputs.latent), errors)
     scores = scores_of(components, outputs, by_output)
-    return Decomposition(
-        outputs, components, [make_likelihood(y, options, distinct) for y in scores]
-    )
+    return components, [make_likelihood(y, options, distinct) for y in scores]
 
 
 def principal_components(
