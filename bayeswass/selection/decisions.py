@@ -1,0 +1,47 @@
+"""What became of each option that was chosen, in words."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .responses import Settings
+
+
+class Decision(NamedTuple):
+    option: str
+    chosen: str
+    runner_up: str
+    margin: str  # The lead over the runner-up, or the deficit.
+
+    def __str__(self) -> str:
+        return f"{self.option}: {self.chosen}, over {self.runner_up} ({self.margin})"
+
+
+def crps_margin(ratio: float) -> str:
+    """From the chosen value's CRPS over the runner-up's."""
+    if ratio < 0.1:
+        return f"CRPS {_two_digits(1 / max(ratio, 1e-16))} times lower"
+    amount = _two_digits(100 * abs(1 - ratio))
+    return f"CRPS {amount}% {'lower' if ratio <= 1 else 'higher, which may be chance'}"
+
+
+def log_margin(quantity: str, lead: float) -> str:
+    return f"{quantity} {_two_digits(abs(lead))} {'higher' if lead >= 0 else 'lower'}"
+
+
+def _two_digits(value: float) -> str:
+    return np.format_float_positional(round(value, 3), 2, fractional=False, trim="-")
+
+
+def in_words(candidate: Settings) -> str:
+    if "log" in candidate:
+        return ", ".join(map(str, candidate["log"])) or "none"
+    if candidate.get("family", "normal") != "normal":
+        return f"{candidate['family']} family"
+    if "transform" in candidate:
+        return candidate["transform"] or "none"
+    if candidate.get("separable"):
+        return f"separable {candidate['kernel']}" if "kernel" in candidate else "separable"
+    if "kernel" in candidate or "separable" in candidate:
+        return candidate.get("kernel", "joint")
+    return str(next(iter(candidate.values())) or "none")
