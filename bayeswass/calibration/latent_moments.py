@@ -57,7 +57,8 @@ class LatentMoments:
             w * conditional.prior_correlation(s, among) for s, w in enumerate(shares)
         )
         extrapolation = conditional.gp.extrapolation_sds(known)
-        self._prior += variance_factor * extrapolation.T @ extrapolation
+        self._extrapolation = variance_factor * extrapolation.T @ extrapolation
+        self._local_inflation = conditional.gp.local_inflation
         self._moves_g = len(self._covariates) < len(
             self._regressors.covariates(self._geometry.runs)
         )
@@ -68,9 +69,14 @@ class LatentMoments:
         """Also a function from gradients in the mean and covariance to those in the values."""
         terms = {name: free.terms(values[name]) for name, free in self._free.items()}
         squared, u = self._squared(terms), self._regress(terms)
-        mean, covariance, weighted, slope, deviations = _moments(
+        mean, within, weighted, slope, deviations = _moments(
             self._kernel, self._ends, self._jitter, *self._draws, self._prior, squared, u
         )
+        local = self._local_inflation
+        factors = local.at(squared) if local else np.ones(self._size)
+        inflation = factors[:, None] * factors
+        between = deviations.T @ deviations / len(deviations)
+        covariance = inflation * within + between + self._extrapolation
 
         def pull_back(by_mean: np.ndarray, by_covariance: np.ndarray) -> Values:
             by_squared, by_u = _pull_back(
@@ -81,7 +87,10 @@ class LatentMoments:
                 deviations,
                 by_mean,
                 np.ascontiguousarray(by_covariance),
+                np.ascontiguousarray(inflation * by_covariance),
             )
+            if local:
+                by_squared += local.pull_back(squared, 2 * (by_covariance * within) @ factors)
             by_squared *= self._geometry.weights[:, None]
             return {
                 name: free.gradient(
@@ -159,7 +168,7 @@ def _moments(
     squared: np.ndarray,
     u: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The mixture's mean and covariance, and what `_pull_back` needs.
+    """The mixture's mean, the mean of its draws' covariances, and what `_pull_back` needs.
 
     In the notation of `algebra`, a draw adds its share of ``-v' diag(signs) v`` to the covariance.
     """
@@ -184,11 +193,11 @@ def _moments(
     for s in range(draws):
         for j in range(m):
             means[s, j] -= mean[j]
-    covariance, between = np.dot(v.T, weighted), np.dot(means.T, means)
+    within = np.dot(v.T, weighted)
     for i in range(m):
         for j in range(m):
-            covariance[i, j] = prior[i, j] - covariance[i, j] + between[i, j] / draws
-    return mean, covariance, weighted, slope, means
+            within[i, j] = prior[i, j] - within[i, j]
+    return mean, within, weighted, slope, means
 
 
 @compiled
@@ -204,12 +213,13 @@ def _pull_back(
     slope: np.ndarray,
     deviations: np.ndarray,
     by_mean: np.ndarray,
-    by_covariance: np.ndarray,
+    by_between: np.ndarray,
+    by_within: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradients in each feature's distances (summed over the new runs) and the regressors."""
     (draws, size), m = b.shape, len(by_mean)
     n = size - root.shape[1]
-    by_means, by_v = np.dot(deviations, by_covariance), np.dot(weighted, by_covariance)
+    by_means, by_v = np.dot(deviations, by_between), np.dot(weighted, by_within)
     by_squared, by_w = np.zeros((theta.shape[1], n)), np.zeros((size - n, m))
     for s in range(draws):
         by_projected = by_v[s * size : (s + 1) * size]

@@ -47,7 +47,8 @@ def _for_command_line(remedy: Option | Phrase) -> str:
         return remedy.command_line
     if remedy.value is ...:
         return f"--{remedy.name}"
-    value = "none" if remedy.value is None else remedy.value
+    values = remedy.value if isinstance(remedy.value, tuple) else (remedy.value,)
+    value = " ".join("none" if each is None else str(each) for each in values)
     return f"--{remedy.name} {value}"
 
 
@@ -87,6 +88,7 @@ def fit(options: Namespace) -> None:
         "metric": options.metric,
         "transform": None if options.transform == "none" else options.transform,
         "noise": noise,
+        "family": options.family,
     }
     given = getattr(options, "given", [])
     if options.auto:
@@ -94,8 +96,8 @@ def fit(options: Namespace) -> None:
             raise ValueError("--auto chooses the number of draws itself; leave --draws out.")
         settings = {name: value for name, value in settings.items() if name in given}
     optional = {"knots": options.knots, "separable": options.separable or None, "log": options.log}
+    optional |= {"bounds": options.bounds and _bounds(options), "missing": options.missing}
     settings |= {name: value for name, value in optional.items() if value is not None}
-    settings |= {"family": options.family, "missing": options.missing, "bounds": _bounds(options)}
     result: AnyFit
     if options.auto:
         result = bw.emulate(
@@ -116,9 +118,7 @@ def fit(options: Namespace) -> None:
 
 def _bounds(options: Namespace) -> tuple[float | None, ...]:
     try:
-        return tuple(
-            None if end.lower() == "none" else float(end) for end in options.bounds or ["none"] * 2
-        )
+        return tuple(None if end.lower() == "none" else float(end) for end in options.bounds)
     except ValueError:
         raise ValueError(
             f"--bounds takes two numbers or none, not {listing(options.bounds)}."

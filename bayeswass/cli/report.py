@@ -16,10 +16,17 @@ from matplotlib.figure import Figure
 
 from .. import __version__, plots
 from ..models.aliases import AnyFit
-from ..prediction.protocols import Predictor, left_out_table, predictor_of, predictors_of
+from ..prediction.protocols import (
+    Predictor,
+    held_out_of,
+    left_out_table,
+    predictor_of,
+    predictors_of,
+)
 from ..studies.comparison import compare
 
 _MOST_PROFILES = 6
+_FOLDS = 5
 _MOST_OUTPUTS = 6
 _POSTERIOR_COLUMNS = ["median", "lower", "upper", "ess_bulk", "r_hat"]
 
@@ -33,8 +40,8 @@ def page(fit: AnyFit, title: str, seed: int | None) -> str:
         posterior = fit if fit.method == "nuts" else fit.model.sample(seed=seed)
         fits = {plug_in.method.upper(): plug_in, "posterior": posterior}
         outputs = _outputs(fit)
-        verdicts = [_verdict(predictor_of(fit, name), label) for name, label in outputs.items()]
-        scores = compare(fits)
+        folds, scores = _scores(fits)
+        verdicts = [_verdict(fit, name, folds, label) for name, label in outputs.items()]
         figures = _figures(fits, outputs)
         leading = {
             f"Each run's {label}, predicted from the other runs": _image(
@@ -48,7 +55,7 @@ def page(fit: AnyFit, title: str, seed: int | None) -> str:
         suffix = f" of {label}" if len(outputs) > 1 else ""
         for method, method_fit in fits.items():
             predictor = predictor_of(method_fit, name)
-            for column, values in _left_out(predictor).items():
+            for column, values in _left_out(method_fit, name, folds).items():
                 runs[f"{method} {column}{suffix}"] = _in_all_rows(fit, predictor, values.to_numpy())
     estimates = plug_in.summary().rename(columns={"estimate": plug_in.method.upper()})
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
@@ -59,6 +66,7 @@ def page(fit: AnyFit, title: str, seed: int | None) -> str:
         model=[line.strip() for line in repr(fit.model).splitlines()],
         headlines=[*_headlines(plug_in), *_headlines(posterior)],
         warnings=dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning),
+        folds=folds,
         scores=scores,
         parameters=estimates.join(posterior.summary()[_POSTERIOR_COLUMNS], how="right"),
         runs=pd.DataFrame(runs).set_axis(fit.model.X.index),
@@ -82,8 +90,18 @@ def _outputs(fit: AnyFit) -> dict[Hashable, str]:
     return {name: str(name) for name in names[::step]}
 
 
-def _left_out(predictor: Predictor) -> pd.DataFrame:
-    return pd.DataFrame(left_out_table(predictor, 0.95), columns=predictor.columns)
+def _scores(fits: dict[str, AnyFit]) -> tuple[int | None, pd.DataFrame]:
+    """In folds that are fitted anew, or by leave-one-out if the runs do not allow that."""
+    try:
+        return _FOLDS, compare(fits, folds=_FOLDS)
+    except ValueError:
+        return None, compare(fits)
+
+
+def _left_out(fit: AnyFit, output: Hashable, folds: int | None) -> pd.DataFrame:
+    predictor, held_out = predictor_of(fit, output), held_out_of(fit, folds)
+    name = next(n for n, each in predictors_of(fit).by_output.items() if each is predictor)
+    return pd.DataFrame(left_out_table(held_out[name], 0.95), columns=predictor.columns)
 
 
 def _in_all_rows(fit: AnyFit, predictor: Predictor, values: np.ndarray) -> np.ndarray:
@@ -96,8 +114,8 @@ def _in_all_rows(fit: AnyFit, predictor: Predictor, values: np.ndarray) -> np.nd
     return spread[np.any([gap.present for gap in gaps if gap], axis=0)] if all(gaps) else spread
 
 
-def _verdict(predictor: Predictor, label: str) -> str:
-    table = _left_out(predictor)
+def _verdict(fit: AnyFit, output: Hashable, folds: int | None, label: str) -> str:
+    predictor, table = predictor_of(fit, output), _left_out(fit, output, folds)
     y = predictor.y
     if not np.ptp(y):
         return f"The {label} is the same in every run."
@@ -108,8 +126,9 @@ def _verdict(predictor: Predictor, label: str) -> str:
     margin = 2 * np.sqrt(0.95 * 0.05 / len(predictor.geometry.runs))
     judgement = "so they are too narrow" if covered < 0.95 - margin else "which is as it should be"
     advice = " Add runs or replicates, or look for a missing input." if r2 < 0.75 else ""
+    method = "cross-validated" if folds else "leave-one-out"
     return (
-        f"This fit predicts {label} {grade}: its leave-one-out R² is {min(r2, 0.999):.3f}. "
+        f"This fit predicts {label} {grade}: its {method} R² is {min(r2, 0.999):.3f}. "
         f"Its 95% intervals hold {covered:.0%} of the responses, {judgement}.{advice}"
     )
 

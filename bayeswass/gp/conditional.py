@@ -43,6 +43,7 @@ class NewRuns(NamedTuple):
     u: np.ndarray  # (coefficients, m)
     w: np.ndarray  # (k, m)
     extrapolation_sds: np.ndarray  # See `LatentGP.extrapolation_sds`.
+    local_inflation: np.ndarray | None  # The factor on each run's sd, if there is one.
 
 
 class ConditionalGP:
@@ -54,9 +55,7 @@ class ConditionalGP:
         self.gp, self.coefficient_prior, self.hyper = gp, coefficient_prior, hyper
         self.data, self.n = gp.data(coefficient_prior), len(gp.y)
         self.variance_inflation = gp.options.variance_inflation
-        self.scale2 = (
-            self.variance_inflation * hyper.sigma2
-        )  # The factor on every predictive covariance.
+        self.scale2 = self.variance_inflation * hyper.sigma2  # It scales every covariance.
         self.centres = coefficient_prior.centre + hyper.sampled
         self.signs = np.repeat([1.0, -1.0], [self.n, len(coefficient_prior.precision)])
         self._sampled = bool(hyper.sampled.any())
@@ -128,14 +127,17 @@ class ConditionalGP:
     def prepare(self, runs: Runs) -> NewRuns:
         u = self.gp.regressors(runs)
         squared = self.gp.geometry.from_training(runs)
-        return NewRuns(
-            squared, u, self.coefficient_prior.root.T @ u, self.gp.extrapolation_sds(runs)
-        )
+        w, sds = self.coefficient_prior.root.T @ u, self.gp.extrapolation_sds(runs)
+        return NewRuns(squared, u, w, sds, self._local_inflation(squared))
 
     def adopt(self, new: NewRuns, other: ConditionalGP) -> NewRuns:
         """What another process with the same runs and regressors made of new ones, for this one."""
         sds = new.extrapolation_sds * (self.gp.y_scale / other.gp.y_scale)
-        return new._replace(w=self.coefficient_prior.root.T @ new.u, extrapolation_sds=sds)
+        w = self.coefficient_prior.root.T @ new.u
+        return NewRuns(new.squared, new.u, w, sds, self._local_inflation(new.squared))
+
+    def _local_inflation(self, squared: np.ndarray) -> np.ndarray | None:
+        return self.gp.local_inflation.at(squared) if self.gp.local_inflation else None
 
     def project(self, s: int, factorisation: Factorisation, new: NewRuns) -> np.ndarray:
         return algebra.project(
@@ -179,6 +181,8 @@ class ConditionalGP:
         self.for_each_draw(
             fill, count, "Factorising" if len(self._factorisations) < len(self) else None
         )
+        if new.local_inflation is not None:
+            variances *= new.local_inflation**2
         if new.extrapolation_sds.any():
             variances += (new.extrapolation_sds**2).sum(axis=0)
         return means, variances
@@ -188,6 +192,8 @@ class ConditionalGP:
         factorisation = self.factorisation(s)
         v = self.project(s, factorisation, new)
         covariance = self.covariance(s, v, v, among)
+        if new.local_inflation is not None:
+            covariance *= np.outer(new.local_inflation, new.local_inflation)
         if new.extrapolation_sds.any():
             covariance += new.extrapolation_sds.T @ new.extrapolation_sds
         return self.centres[s] @ new.u + factorisation.b @ v, covariance

@@ -92,7 +92,7 @@ def share_below_zero(mean: np.ndarray, sd: np.ndarray, y: np.ndarray) -> float:
     return float(np.mean(mean - 2 * sd < -1e-3 * y.std()))
 
 
-def warn_if_poor(conditional: ConditionalGP, *, transformed: bool) -> bool:
+def warn_if_poor(conditional: ConditionalGP, *, may_be_negative: bool) -> bool:
     """Warn if leave-one-out gives a positive response negative limits, or explains little."""
     gp = conditional.gp
     if len(gp.y) < _LEAST_JUDGED or gp.y.std() < 1e-6 * gp.y_scale:
@@ -101,18 +101,26 @@ def warn_if_poor(conditional: ConditionalGP, *, transformed: bool) -> bool:
     means, variances = conditional.thinned(4).on(subset).left_out()
     mean, sd = means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     negative = share_below_zero(mean, sd, subset.y)
-    if not transformed and gp.observations.y.min() >= 0 and negative > MOST_NEGATIVE:
+    if not may_be_negative and gp.observations.y.min() >= 0 and negative > MOST_NEGATIVE:
         checks.warn(
             Message(
                 "The response is never negative, but {share:.0%} of the leave-one-out intervals "
-                'reach below zero. Pass {transform} or "sqrt", or {emulate}.',
+                "reach below zero. Pass {bounds}; for noisy counts or amounts {family}; or "
+                "{emulate}.",
                 share=negative,
-                transform=Option("transform", "auto"),
+                bounds=Option("bounds", (0, None)),
+                family=Option("family", "positive"),
                 emulate=_EMULATE,
             )
         )
         return True
     return warn_if_uninformative(subset.y, mean)
+
+
+def left_out_means(conditional: ConditionalGP) -> tuple[np.ndarray, np.ndarray]:
+    """Of the latent surface at as many runs as are judged, and their places."""
+    runs = np.sort(np.random.default_rng(0).permutation(conditional.n)[:_JUDGED_RUNS])
+    return conditional.thinned(4).on(conditional.gp.subset(runs)).left_out()[0].mean(axis=0), runs
 
 
 def warn_if_uninformative(y: np.ndarray, predicted: np.ndarray) -> bool:

@@ -14,6 +14,7 @@ from ..kriging.kernels import KernelSpec
 from ..support.messages import Message, Option
 from . import priors
 from .coefficients import CoefficientPrior, coefficient_prior_for, identified, intercept, scale_of
+from .local_inflation import LocalInflation
 from .observations import Observations
 from .options import ModelOptions
 from .replicates import (
@@ -53,7 +54,11 @@ class LatentGP:
         The size of the response's variation, to which the default priors are scaled.
     sizes, priors : dict
         By parameter.
+    local_inflation
+        Any factor on the predictive sd, beside the one among the options.
     """
+
+    local_inflation: LocalInflation | None = None
 
     def __init__(
         self,
@@ -124,7 +129,7 @@ class LatentGP:
         """The same model and priors on some of the runs."""
         subset = self.with_run_means(self.run_means.take(runs))
         subset.geometry = self.geometry.take(runs)
-        subset.u = self.u[:, runs]
+        subset.u, subset.local_inflation = self.u[:, runs], None
         subset.flat_coefficients = identified(self.flat_coefficients, subset.u / self.y_scale)
         subset.prior_coefficients = identified(self.prior_coefficients, subset.u / self.y_scale)
         return subset
@@ -168,8 +173,9 @@ class LatentGP:
         changed.options = self.options
         return changed
 
-    def with_variance_inflation(self, factor: float) -> LatentGP:
+    def with_variance_inflation(self, factor: float, local: LocalInflation | None) -> LatentGP:
         inflated = copy.copy(self)
+        inflated.local_inflation = local
         inflated.options = replace(self.options, variance_inflation=factor)
         return inflated
 

@@ -22,6 +22,7 @@ def maximise(
     theta: np.ndarray | None = None,
     show: bool = False,
     thorough: bool = True,
+    roughly: bool = False,
 ) -> list[Mode]:
     """The `rivals` among several climbs; a given ``theta`` is held fixed."""
     n = len(density.gp.y)
@@ -50,7 +51,7 @@ def maximise(
         runs = len(density.gp.y)
         with progress(label, len(vectors), show=show) as advance:
             modes = parallel(
-                lambda vector: climb(density, vector, bounds, runs, advance),
+                lambda vector: climb(density, vector, bounds, runs, advance, roughly=roughly),
                 vectors,
                 worth=runs > 100,
                 size=runs,

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Literal, TypeAlias, get_args
 
@@ -48,6 +48,7 @@ class ModelOptions:
     family: FamilyName = "normal"
     bounds: Bounds = (None, None)
     missing: Missing = "error"
+    saved_defaults: tuple[str, ...] = ()  # Those of the priors that are a saved fit's defaults.
     variance_inflation: float = 1.0  # The factor on every predictive variance of the surface.
     format_version: int = FORMAT  # That of the file that a fit came from, whose rules it keeps.
 
@@ -71,6 +72,13 @@ class ModelOptions:
         low, high = _FAMILY_SUPPORTS[self.family]
         given_low, given_high = self.bounds
         return low if given_low is None else given_low, high if given_high is None else given_high
+
+    def for_other_runs(self) -> ModelOptions:
+        """Without the default priors that a saved fit had scaled to its own runs."""
+        if not isinstance(self.priors, Mapping):
+            return self
+        given = {name: p for name, p in self.priors.items() if name not in self.saved_defaults}
+        return replace(self, priors=given, saved_defaults=())
 
     def _check_combination(self) -> None:
         low, high = self.support

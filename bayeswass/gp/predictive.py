@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.polynomial.chebyshev import cheb2poly, chebinterpolate
+from scipy.interpolate import make_interp_spline
 from scipy.special import betaln, erfcx, logsumexp, ndtr, ndtri, stdtr, stdtrit
 
 from ..kriging.kernels import exp_minus
@@ -15,6 +16,7 @@ from ..support.threads import blocks, parallel
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
 _TINY = 1e-300
+_KNOTS = np.array([0.5, 1.5, 2.5])
 
 # Mills's ratio, to 1e-12, as a polynomial in a t that runs from 1 to -1 as the score runs to 12.
 _FURTHEST, _STRETCH, _MIDDLE = 12.0, 32 / 3, 5 / 3
@@ -34,6 +36,9 @@ class Predictive(Protocol):
         """A row for each run: the mean, the sd, an equal-tailed interval, and perhaps a median."""
 
     def logpdf(self, y: np.ndarray) -> np.ndarray: ...
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Shape (levels, m). They serve a score, and may be interpolated."""
 
 
 class Student(NamedTuple):
@@ -57,6 +62,10 @@ class Student(NamedTuple):
 
     def median(self) -> np.ndarray:
         return self.mean
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(np.broadcast_to(self.df, len(self.mean)), return_inverse=True)
+        return self.mean + np.sqrt(self.scale2) * stdtrit(distinct, levels[:, None])[:, places]
 
     def with_noise_by_moments(self, variance: np.ndarray, log_variance: np.ndarray) -> Student:
         """With the variance and kurtosis of the sum of this and a noise, as in `with_noise`."""
@@ -129,6 +138,12 @@ class Mixture(NamedTuple):
 
     def median(self) -> np.ndarray:
         return self.table(1e-9)[:, 2:].mean(axis=1)
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Linear in the normal score, between exact ones."""
+        lower, upper = np.transpose([self.table(2 * ndtr(z) - 1)[:, 2:] for z in _KNOTS], (2, 0, 1))
+        knots, exact = np.append(-_KNOTS[::-1], _KNOTS), np.vstack([lower[::-1], upper])
+        return make_interp_spline(knots, exact, k=1, check_finite=False)(ndtri(levels))
 
     def take(self, runs: np.ndarray) -> Mixture:
         return Mixture(*(np.broadcast_to(array, self.means.shape)[:, runs] for array in self))

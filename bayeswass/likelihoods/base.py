@@ -10,6 +10,7 @@ import numpy as np
 
 from ..gp.fitted import FittedGP
 from ..gp.latent import LatentGP
+from ..gp.local_inflation import LocalInflation
 from ..gp.observations import Observations
 from ..inputs.kind import Arrays
 from ..transforms.box_cox import Transform
@@ -64,7 +65,7 @@ class Likelihood(ABC):
         """What it has learned, for a saved fit. Its ``__init__`` takes them back as ``stored``."""
         return {} if self.sites is None else self.sites.to_arrays()
 
-    def with_variance_inflation(self, factor: float) -> Self:
+    def with_variance_inflation(self, factor: float, local: LocalInflation | None) -> Self:
         inflated = copy.copy(self)
-        inflated.gp = self.gp.with_variance_inflation(factor)
+        inflated.gp = self.gp.with_variance_inflation(factor, local)
         return inflated

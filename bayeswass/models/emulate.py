@@ -38,10 +38,11 @@ from ..likelihoods.missing import missing_rows
 from ..likelihoods.registry import make_likelihood
 from ..multioutput.blocks import group_outputs
 from ..multioutput.responses import NoiseByOutput, has_several, read_outputs
-from ..selection.option_search import Settings, with_knots
-from ..selection.several_outputs import choose_shared_options, choose_transforms
+from ..selection.option_search import with_knots
+from ..selection.responses import Settings
+from ..selection.several_outputs import choose_blocks
 from ..selection.single_output import choose_options
-from ..selection.variance_inflation import inflated
+from ..selection.validation import validated, validated_block
 from ..support import checks
 from ..support.aliases import ForeignTable, Table
 from .multi_output_fit import MultiOutputFit
@@ -72,8 +73,8 @@ class _Keywords(TypedDict, total=False):
     separable: bool | Auto
     transform: ByOutput[TransformOption]
     log: Collection[Hashable] | None
-    family: ByOutput[FamilyName]
-    bounds: ByOutput[Bounds]
+    family: ByOutput[FamilyName] | Auto
+    bounds: ByOutput[Bounds] | Auto
     missing: ByOutput[Missing]
 
 
@@ -119,16 +120,17 @@ def emulate(
     separable: bool | Auto = "auto",
     transform: ByOutput[TransformOption] = "auto",
     log: Collection[Hashable] | None = ...,  # type: ignore[assignment]  # "auto" may be a name.
-    family: ByOutput[FamilyName] = "normal",
-    bounds: ByOutput[Bounds] = (None, None),
+    family: ByOutput[FamilyName] | Auto = "auto",
+    bounds: ByOutput[Bounds] | Auto = "auto",
     missing: ByOutput[Missing] = "error",
     components: int | Auto | None = "auto",
     **options: Never,
 ) -> PosteriorFit | PluginFit | MultiOutputFit:
     """Choose a model for these runs, and fit it.
 
-    It chooses the transform, noise, kernel, metric, trend and log inputs that are not given, by
-    leave-one-out on cheap fits. ``print(fit.model)`` says what was chosen and what came second.
+    It chooses the options that are not given by leave-one-out on cheap fits, and sets the
+    intervals by cross-validation. ``print(fit.model)`` says what was chosen and by what margin, and
+    gives the cross-validated error and coverage beside those of the plain model.
 
     Parameters
     ----------
@@ -139,10 +141,12 @@ def emulate(
         The full posterior, or a plug-in fit. Above 150 runs the posterior gets fewer draws.
     sampler : {"auto", "nuts"}
         As in `WassersteinGP.sample`.
-    noise, kernel, trend, knots, priors, metric, separable, transform, log, components
+    noise, kernel, trend, knots, priors, metric, separable, transform, log, family, bounds
         As in those two models. Any that you give is held.
-    family, bounds, missing
-        Likewise; they are never chosen.
+    components
+        Likewise. With a number, the outputs that can share components all do.
+    missing
+        Likewise, but it is never chosen.
     """
     checks.choice(method, "method", ("nuts", "mle", "map"))
     checks.choice(sampler, "sampler", get_args(Sampler))
@@ -154,16 +158,12 @@ def emulate(
         "metric": metric,
         "separable": separable,
         "transform": transform,
+        "family": family,
+        "bounds": bounds,
     }
     free = {name for name, value in choosable.items() if isinstance(value, str) and value == "auto"}
     given: Settings = {name: value for name, value in choosable.items() if name not in free}
-    given |= {
-        "knots": knots,
-        "priors": priors,
-        "family": family,
-        "bounds": bounds,
-        "missing": missing,
-    }
+    given |= {"knots": knots, "priors": priors, "missing": missing}
     if log is ...:
         free.add("log")
     else:
@@ -194,27 +194,25 @@ def _choose(X: Table, y: Any, settings: Settings, free: set[str], *, show: bool)
         return model_with(make_likelihood(observations, options), (), missing_rows(given, options))
     distinct = find_distinct_runs(observations, options)
     likelihood = make_likelihood(observations, with_knots(options, distinct), distinct)
-    return model_with(inflated(likelihood), decisions, missing_rows(given, options))
+    likelihood, scores = validated(likelihood, show=show)
+    return model_with(likelihood, [*decisions, *scores], missing_rows(given, options))
 
 
 def _choose_for_several(
     X: Table, Y: Any, count: int | None, settings: Settings, free: set[str], *, show: bool
 ) -> MultiOutputGP:
     noise, inputs = settings.pop("noise", "estimate"), as_runs(X)
-    outputs, blocks, decisions = read_outputs(Y, inputs.index), [], []
-    groups = group_outputs(inputs, outputs, noise, {"transform": "auto"} | settings)
+    outputs, blocks, scores = read_outputs(Y, inputs.index), [], []
+    decisions: list[str] = []
+    groups = group_outputs(inputs, outputs, noise, settings)
     for group in groups:
-        group, chosen = choose_transforms(group, free)
-        decisions += chosen
-        for plan in group.blocks(is_everything=len(groups) == 1):
-            if shared := free - {"transform"}:
-                plan, chosen = choose_shared_options(plan, count, shared, show=show)
-                decisions += chosen
-            block = plan.build(count, show=show)
-            blocks.append(
-                block._replace(likelihoods=[*map(inflated, block.likelihoods)]) if free else block
-            )
-    return MultiOutputGP(X, Y, count, _built=Built(outputs.names, blocks, [*map(str, decisions)]))
+        some, chosen = choose_blocks(group, count, free, is_everything=len(groups) == 1, show=show)
+        decisions += map(str, chosen)
+        for block in some:
+            block, lines = validated_block(block, show=show) if free else (block, [])
+            blocks.append(block)
+            scores += lines
+    return MultiOutputGP(X, Y, count, _built=Built(outputs.names, blocks, decisions + scores))
 
 
 def _effort(runs: int, components: int) -> tuple[int, int, int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,13 +14,20 @@ import xarray as xr
 from ..gp.fitted import FittedGP
 from ..inputs.kind import Arrays
 from ..inputs.runs import Runs
-from ..prediction.protocols import Predictor, chance_of_failure, left_out_table, predictive_tables
+from ..prediction.protocols import (
+    Predictor,
+    chance_of_failure,
+    held_out_of,
+    left_out_table,
+    predictive_tables,
+)
 from ..prediction.single_output import SingleOutputPredictor
 from ..saved_fits.missing import GROUP as MISSING_GROUP
 from ..saved_fits.model import DISPLACED_GROUP, GROUP, store_model
 from ..saved_fits.table import store_table
 from ..support import archive, checks
 from ..support.aliases import FilePath, Table
+from .refitting import CrossValidated, cross_validate
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -50,6 +58,7 @@ class Fit(ABC):
             SingleOutputPredictor(model._likelihood, fitted, model._missing),
             model._gp,
         )
+        self._by_folds: dict[int, CrossValidated] = {}
         self.model, self.method, self.jitter = model, fitted.method, self._gp.jitter
 
     def predict(self, X: Table, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
@@ -77,9 +86,14 @@ class Fit(ABC):
         n, runs = checks.count(n, "n"), self._predictor.geometry.read(X)
         return self._predictor.draw(runs, n, np.random.default_rng(seed), observed=observed)
 
-    def loo(self, level: float = 0.95) -> pd.DataFrame:
-        """Predict each row's y, noise included, from the other runs; replicates go out together."""
-        table = left_out_table(self._predictor, checks.level(level))
+    def loo(self, level: float = 0.95, *, folds: int | None = None) -> pd.DataFrame:
+        """Predict each row's y, noise included, from the other runs; replicates go out together.
+
+        That is quick, but holds some of what the runs taught. With a number of ``folds``, each is
+        predicted by a new fit of the same model to the others.
+        """
+        level, (held_out,) = checks.level(level), held_out_of(self, folds).values()
+        table = left_out_table(held_out, level)
         return pd.DataFrame(table, self._gp.observations.inputs.index, self._predictor.columns)
 
     def expression(self, inputs: Table) -> tuple[TensorVariable, TensorVariable]:
@@ -128,6 +142,11 @@ class Fit(ABC):
 
     def __predictors__(self) -> SingleOutputPredictor:
         return self._predictor
+
+    def __cross_validated__(self, folds: int) -> dict[Hashable, CrossValidated]:
+        if checks.count(folds, "folds", least=2) not in self._by_folds:
+            self._by_folds = {folds: cross_validate(self._predictor, folds)}
+        return {self._predictor.name: self._by_folds[folds]}
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)

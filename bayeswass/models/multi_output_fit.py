@@ -12,8 +12,15 @@ import xarray as xr
 
 from ..inputs.columns import objects
 from ..multioutput.joined import MultiOutputPredictor
+from ..multioutput.predictor import ComponentSum
 from ..multioutput.responses import WEIGHTS
-from ..prediction.protocols import chance_of_failure, failures_of, left_out_table, predictive_tables
+from ..prediction.protocols import (
+    chance_of_failure,
+    failures_of,
+    held_out_of,
+    left_out_table,
+    predictive_tables,
+)
 from ..saved_fits.missing import GROUP as MISSING_GROUP
 from ..saved_fits.model import GROUP
 from ..saved_fits.outputs import GROUP as OUTPUTS_GROUP
@@ -23,6 +30,7 @@ from ..support import archive, checks
 from ..support.aliases import FilePath, Table
 from ..support.archive import to_json
 from .plugin_fit import PluginFit
+from .refitting import CrossValidated, cross_validate, cross_validate_block
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
@@ -48,6 +56,7 @@ class MultiOutputFit:
         self._outputs = model._blocks[0].outputs
         scores = [fit._predictor for fit in components]
         self._predictors = MultiOutputPredictor(model._names, model._blocks, scores)
+        self._by_folds: dict[int, dict[Hashable, CrossValidated]] = {}
 
     def predict(self, X: Table, level: float = 0.95, observed: bool = False) -> pd.DataFrame:
         """For numbers, ``predict(X)[name]`` is that output's table.
@@ -69,12 +78,12 @@ class MultiOutputFit:
                 table.insert(place, (name, "p_fail"), chances[id(output.missing)])
         return table
 
-    def loo(self, level: float = 0.95) -> pd.DataFrame:
-        """As `predict`, for each row from the other runs. The components themselves are held."""
+    def loo(self, level: float = 0.95, *, folds: int | None = None) -> pd.DataFrame:
+        """As `predict`, for each row from the other runs. Only ``folds`` refit the components."""
         level, model = checks.level(level), self.model
         tables = [
             model._with_gaps(name, left_out_table(output, level))
-            for name, output in self._predictors.by_output.items()
+            for name, output in held_out_of(self, folds).items()
         ]
         return self._table(tables, model._inputs.index[model._kept])
 
@@ -166,6 +175,17 @@ class MultiOutputFit:
 
     def __predictors__(self) -> MultiOutputPredictor:
         return self._predictors
+
+    def __cross_validated__(self, folds: int) -> dict[Hashable, CrossValidated]:
+        if checks.count(folds, "folds", least=2) not in self._by_folds:
+            found: dict[Hashable, CrossValidated] = {}
+            for block, whole in zip(self.model._blocks, self._predictors.by_block):
+                if isinstance(whole, ComponentSum):
+                    found |= cross_validate_block(block, whole, folds)
+                else:
+                    found[block.outputs.names[0]] = cross_validate(whole, folds)
+            self._by_folds = {folds: {name: found[name] for name in self.model._names}}
+        return self._by_folds[folds]
 
     def __repr__(self) -> str:
         lines = [f"Component {k}: {fit._headline()}" for k, fit in enumerate(self.components)]

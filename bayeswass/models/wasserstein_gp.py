@@ -261,9 +261,10 @@ def quiet_mle(model: WassersteinGP) -> PluginFit:
 
 
 def with_decisions(description: str, decisions: list[str]) -> str:
-    if not decisions:
-        return description
-    return "\n  ".join([description, "Chosen by leave-one-out:", *decisions])
+    scores = [line for line in decisions if line.startswith("Cross-validated")]
+    choices = [line for line in decisions if line not in scores]
+    heading = ["Chosen by leave-one-out:"] if choices else []
+    return "\n  ".join([description, *scores, *heading, *choices])
 
 
 def describe(likelihood: Likelihood, missing: MissingRows | None) -> str:
@@ -294,6 +295,7 @@ def describe(likelihood: Likelihood, missing: MissingRows | None) -> str:
     elif regressors.bases:
         words.append(f"{next(iter(regressors.bases.values())).size} knots")
     words.append(likelihood.describe())
-    if options.variance_inflation > 1:
-        words.append(f"surface variance times {options.variance_inflation:g}")
+    if options.variance_inflation != 1:
+        about = "about " if gp.local_inflation else ""
+        words.append(f"surface variance times {about}{options.variance_inflation:g}")
     return f"on {', '.join(inputs)}: {', '.join(words)}"

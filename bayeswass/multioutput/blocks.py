@@ -49,7 +49,9 @@ class OutputGroup:
         pairs = zip(self.options, self.observations)
         transforms = [Transform.of(options.transform, y) for options, y in pairs]
         supports = [options.support for options in self.options]
-        return replace(self.outputs, transforms=transforms, supports=supports)
+        errors = [y.se for y in self.observations if y.se is not None]
+        se = np.column_stack(errors) if errors else None
+        return replace(self.outputs, transforms=transforms, supports=supports, se=se)
 
     @property
     def shared_options(self) -> ModelOptions:
@@ -84,6 +86,9 @@ class OutputGroup:
         outputs = self.transformed_outputs
         models = component_models(outputs, self.observations, self.shared_options, count, show=show)
         return Block(outputs, *models, missing)
+
+    def only(self, names: list[Hashable]) -> OutputGroup:
+        return self._some([*map(self.outputs.names.index, names)], is_separate=False)
 
     def _some(self, columns: list[int], *, is_separate: bool) -> OutputGroup:
         observations = [self.observations[j] for j in columns]

@@ -33,10 +33,13 @@ def component_models(
     count: int | None,
     *,
     show: bool,
+    at_most: bool = False,
 ) -> tuple[Components, list[Likelihood]]:
-    """For ``count`` components, or as many as prove useful."""
+    """For ``count`` components, or as many as prove useful. ``at_most`` allows fewer."""
     distinct = find_distinct_runs(by_output[0], options)
-    pca, most = principal_components(outputs, by_output, distinct, count)
+    pca, most = principal_components(outputs, by_output, distinct, None if at_most else count)
+    if at_most and count:
+        most = min(count, max(pca.rank, 1))
 
     def left_out_errors(components: Components) -> np.ndarray:
         return _left_out_errors(scores_of(components, outputs, by_output), options, distinct, show)

@@ -23,7 +23,7 @@ class MultiOutputPredictor:
         self, names: list[Hashable], blocks: list[Block], scores: list[SingleOutputPredictor]
     ) -> None:
         self._blocks, self._scores = blocks, scores
-        self._by_block: list[ComponentSum | SingleOutputPredictor] = []
+        self.by_block: list[ComponentSum | SingleOutputPredictor] = []
         found: dict[Hashable, Predictor] = {}
         remaining = iter(scores)
         for outputs, components, likelihoods, missing in blocks:
@@ -33,7 +33,7 @@ class MultiOutputPredictor:
                 predictor = SingleOutputPredictor(some[0].likelihood, some[0].fitted, missing)
             else:
                 predictor = ComponentSum(outputs, components, some, missing)
-            self._by_block.append(predictor)
+            self.by_block.append(predictor)
             found.update(zip(outputs.names, predictor.by_output.values()))
         self.by_output = {name: found[name] for name in names}
         self.geometry = max(
@@ -43,7 +43,7 @@ class MultiOutputPredictor:
 
     def read(self, X: Table) -> Runs:
         runs = self.geometry.read(X)
-        for predictor in self._by_block:  # Each has its own levels and log inputs to check.
+        for predictor in self.by_block:  # Each has its own levels and log inputs to check.
             if predictor.geometry is not self.geometry:
                 predictor.geometry.read(runs.frame())
         return runs
@@ -56,10 +56,10 @@ class MultiOutputPredictor:
         """Shape (n, runs, outputs)."""
         places = {name: j for j, name in enumerate(self.by_output)}
         draws = np.empty((n, len(runs), len(places)))
-        for block, predictor in zip(self._blocks, self._by_block):
+        for block, predictor in zip(self._blocks, self.by_block):
             columns = [places[name] for name in block.outputs.names]
             draws[..., columns] = np.atleast_3d(predictor.draw(runs, n, rng, observed=observed))
         return draws
 
     def check(self) -> bool:
-        return any(predictor.check() for predictor in self._by_block)
+        return any(predictor.check() for predictor in self.by_block)

@@ -134,7 +134,7 @@ class ComponentSum:
             any(map(fit_warnings.warn_if_coded, by_output))
             or any(score.fitted.check() for score in self.scores)
             or fit_warnings.warn_if_noisy(first)
-            or fit_warnings.warn_if_poor(first, transformed=True)
+            or fit_warnings.warn_if_poor(first, may_be_negative=True)
         )
 
 
@@ -179,6 +179,19 @@ class OutputPredictor:
             rows = informative_rows(self._gp.observations, self._gp.run_of_row)
         yield self._predictive(self._parent.left_out.take(rows), observed=True), self.y[rows]
 
+    def latent_at(self, runs: Runs) -> tuple[Student, LatentNoise]:
+        """The surface at new runs, and their noise."""
+        return self._latent(self._parent.moments(runs))
+
+    def latent_left_out(self, rows: np.ndarray) -> tuple[Student, LatentNoise]:
+        """The surface at these rows given the other runs, and their noise."""
+        return self._latent(self._parent.left_out.take(rows))
+
+    def observation(self, f: LatentPredictive, noise: LatentNoise) -> Predictive:
+        assert isinstance(f, Student)
+        with_noise = f.with_noise_by_moments(noise.median, noise.log_variance)
+        return self.link.observation(f, with_noise, noise) if self.link else with_noise
+
     def noise_sd(self, runs: Runs) -> np.ndarray:
         f, noise = self._latent(self._parent.moments(runs))
         return self.link.noise_sd(f.mean, noise.mean) if self.link else np.sqrt(noise.mean)
@@ -211,5 +224,4 @@ class OutputPredictor:
         f, noise = self._latent(scores)
         if not observed:
             return self.link.surface(f, noise) if self.link else f
-        with_noise = f.with_noise_by_moments(noise.median, noise.log_variance)
-        return self.link.observation(f, with_noise, noise) if self.link else with_noise
+        return self.observation(f, noise)

@@ -46,6 +46,7 @@ class Outputs:
     label: str = "y"  # That of the distributions.
     supports: list[tuple[float, float]] | None = None  # The range that each never leaves.
     booleans: frozenset[Hashable] = frozenset()  # Those that were given as truth values.
+    se: np.ndarray | None = None  # Any known standard errors, in the shape of y.
 
     def columns(self, places: list[int]) -> Outputs:
         names, transforms = [self.names[j] for j in places], [self.transforms[j] for j in places]
@@ -55,7 +56,8 @@ class Outputs:
 
     def rows(self, present: np.ndarray) -> Outputs:
         mus = None if self.distributions is None else self.distributions[present]
-        return replace(self, y=self.y[present], distributions=mus)
+        se = None if self.se is None else self.se[present]
+        return replace(self, y=self.y[present], distributions=mus, se=se)
 
     @property
     def latent(self) -> np.ndarray:

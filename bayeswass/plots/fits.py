@@ -92,7 +92,7 @@ def coverage(
     ax = axes(ax)
     for label, fit in labelled(fits).items():
         hits = []
-        for pairs in unseen(predictors_of(fit), X, y).values():
+        for pairs in unseen(fit, X, y).values():
             for predictive, truth in pairs:
                 intervals = [predictive.table(level)[:, 2:4] for level in levels]
                 lower, upper = np.transpose(intervals, (2, 0, 1))

@@ -76,10 +76,14 @@ class Ensemble:
         return varies or (self.link is not None and self.link.shapes_noise)
 
     def prepare(self, runs: Runs) -> list[NewRuns]:
-        """For each term, the work that new runs need only once."""
+        """For each term, the work that new runs need only once.
+
+        It leaves out what `covariance` could not follow: extrapolation, and local inflation.
+        """
         first = self.terms[0].conditional
         new = first.prepare(runs)._replace(extrapolation_sds=np.empty((0, len(runs))))
-        return [term.conditional.adopt(new, first) for term in self.terms]
+        adopted = [term.conditional.adopt(new, first) for term in self.terms]
+        return [each._replace(local_inflation=None) for each in adopted]
 
     def moments(self, prepared: list[NewRuns]) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the latent surface, each of shape (S, m)."""

@@ -17,23 +17,30 @@ from ..support.messages import Message, Option, listing
 from .ensemble import Ensemble
 
 
-class Predictor(Protocol):
-    """What a fit says of one output, in the user's units."""
+class LeavesOut(Protocol):
+    """Predictions of one output's training rows, each without its own run."""
 
-    name: str
-    y: np.ndarray  # The training responses, row by row.
-    columns: list[str]  # Of its predictive tables.
-    geometry: Geometry  # The training runs. It checks new ones, and measures distances.
-    missing: MissingRows | None  # If the table had rows without this output, or may have had.
-
-    def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
-        """Chunk by chunk, so that memory does not grow with the number of runs."""
+    @property
+    def columns(self) -> list[str]:
+        """Of its predictive tables."""
 
     def left_out(self, *, repeats: bool = False) -> Iterator[tuple[Predictive, np.ndarray]]:
         """In chunks, predictions of rows from the other runs, and the responses in those rows.
 
         Repeats of an exact row say nothing new, and come only with ``repeats``.
         """
+
+
+class Predictor(LeavesOut, Protocol):
+    """What a fit says of one output, in the user's units."""
+
+    name: str
+    y: np.ndarray  # The training responses, row by row.
+    geometry: Geometry  # The training runs. It checks new ones, and measures distances.
+    missing: MissingRows | None  # If the table had rows without this output, or may have had.
+
+    def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
+        """Chunk by chunk, so that memory does not grow with the number of runs."""
 
     def noise_sd(self, runs: Runs) -> np.ndarray:
         """That of one observation."""
@@ -73,6 +80,8 @@ class HasPredictors(Protocol):
 
     def __predictors__(self) -> Predictors: ...
 
+    def __cross_validated__(self, folds: int) -> Mapping[Hashable, LeavesOut]: ...
+
 
 def predictors_of(fit: HasPredictors) -> Predictors:
     if not hasattr(fit, "__predictors__"):
@@ -81,6 +90,12 @@ def predictors_of(fit: HasPredictors) -> Predictors:
             "on the model."
         )
     return fit.__predictors__()
+
+
+def held_out_of(fit: HasPredictors, folds: int | None) -> Mapping[Hashable, LeavesOut]:
+    """By output: leave-one-out, or cross-validation in which each fold is fitted anew."""
+    predictors = predictors_of(fit)
+    return predictors.by_output if folds is None else fit.__cross_validated__(folds)
 
 
 def predictor_of(fit: HasPredictors, output: Hashable | None = None) -> Predictor:
@@ -136,7 +151,7 @@ def chance_of_failure(predictors: Iterable[Predictor], runs: Runs) -> np.ndarray
     return np.max(chances, axis=0) if chances else None
 
 
-def left_out_table(predictor: Predictor, level: float) -> np.ndarray:
+def left_out_table(predictor: LeavesOut, level: float) -> np.ndarray:
     """A row for each of the training rows."""
     chunks = predictor.left_out(repeats=True)
     return np.concatenate([predictive.table(level) for predictive, _ in chunks])[

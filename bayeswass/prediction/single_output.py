@@ -65,7 +65,9 @@ class SingleOutputPredictor:
         f = self.fitted.predictive(new)
         if not observed:
             return self.link.surface(f, self.latent_noise(runs)) if self.link else f
-        noise = self.latent_noise(runs)
+        return self.observation(f, self.latent_noise(runs))
+
+    def observation(self, f: LatentPredictive, noise: LatentNoise) -> Predictive:
         with_noise = f.with_noise(*noise)
         return self.link.observation(f, with_noise, noise) if self.link else with_noise
 
@@ -79,6 +81,10 @@ class SingleOutputPredictor:
             with_noise = f.plus(noise.variance)
             predictive = self.link.observation(f, with_noise, noise) if self.link else with_noise
             yield predictive, self.y[rows]
+
+    def latent_at(self, runs: Runs) -> tuple[LatentPredictive, LatentNoise]:
+        """The surface at new runs, all at once, and their noise."""
+        return self.fitted.predictive(self.conditional.prepare(runs)), self.latent_noise(runs)
 
     def latent_left_out(self, rows: np.ndarray) -> tuple[LatentPredictive, LatentNoise]:
         """The surface at these rows given the other runs, and their noise."""
@@ -174,15 +180,14 @@ class SingleOutputPredictor:
     def check(self) -> bool:
         if fit_warnings.warn_if_coded(self.likelihood.observations) or self.fitted.check():
             return True
-        if self.likelihood.sites is None:
-            return fit_warnings.warn_if_noisy(self.conditional) or fit_warnings.warn_if_poor(
-                self.conditional, transformed=self.link is not None
-            )
+        if self.likelihood.sites is None and fit_warnings.warn_if_noisy(self.conditional):
+            return True
         link, runs = self.link, self.gp.run_of_row
-        if link is None or (len(runs) == len(self.gp.y) and len(np.unique(self.y)) <= 2):
+        if link is None:
+            return fit_warnings.warn_if_poor(self.conditional, may_be_negative=False)
+        if len(runs) == len(self.gp.y) and len(np.unique(self.y)) <= 2:
             return False  # Even the true chance of a yes predicts a single one poorly.
-        f = self.conditional.thinned(4).left_out()[0].mean(axis=0)
-        predicted = link.mean_response(f, self.likelihood.noise_variance(self.fitted).mean())
-        return fit_warnings.warn_if_uninformative(
-            np.bincount(runs, self.y) / np.bincount(runs), predicted
-        )
+        f, judged = fit_warnings.left_out_means(self.conditional)
+        noise = self.latent_noise(self.geometry.runs.take(judged)).mean
+        means = np.bincount(runs, self.y) / np.bincount(runs)
+        return fit_warnings.warn_if_uninformative(means[judged], link.mean_response(f, noise))

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..gp.latent import LatentGP
+from ..gp.local_inflation import LocalInflation
 from ..gp.observations import read_observations
 from ..gp.options import ModelOptions, Noise
 from ..gp.priors import Prior
@@ -31,6 +32,8 @@ def store_model(likelihood: Likelihood) -> tuple[Arrays, dict[str, Any]]:
     arrays = {"response": ("row", observations.y), "regressors": (("term", "run"), _regressors(gp))}
     if observations.se is not None:
         arrays["se"] = ("row", observations.se)
+    if gp.local_inflation:
+        arrays |= gp.local_inflation.to_arrays()
     trend = {
         name: value if value is None or isinstance(value, str) else _USER_FUNCTION
         for name, value in vars(gp.regressors.trend).items()
@@ -52,7 +55,13 @@ def store_model(likelihood: Likelihood) -> tuple[Arrays, dict[str, Any]]:
         "knots": gp.regressors.knots,
         "estimate_noise": observations.estimates_noise,
         "priors": {name: (prior.family, prior.arguments) for name, prior in gp.priors.items()},
+        "default_priors": [name for name in gp.priors if not _is_given(name, options)],
     }
+
+
+def _is_given(prior: str, options: ModelOptions) -> bool:
+    given = options.for_other_runs().priors
+    return prior in given if isinstance(given, Mapping) else given is not None
 
 
 def restore_model(
@@ -82,6 +91,7 @@ def restore_model(
         bounds=settings.get("bounds", (None, None)),
         missing=settings.get("missing", "error"),
         log=[X.columns[j] for j in settings.get("log", [])],
+        saved_defaults=tuple(settings.get("default_priors", ())),
         variance_inflation=settings.get("widening", 1.0),
         format_version=settings.get("edition", 1),
     )
@@ -95,7 +105,8 @@ def restore_model(
     u, expected = _regressors(likelihood.gp), arrays["regressors"]
     if u.shape != expected.shape or not np.allclose(u, expected, rtol=1e-7, atol=1e-9):
         raise ValueError("This is not the trend that the fit was made with; give the same one.")
-    return likelihood
+    local = LocalInflation.from_arrays(arrays)
+    return likelihood.with_variance_inflation(options.variance_inflation, local)
 
 
 def _regressors(gp: LatentGP) -> np.ndarray:

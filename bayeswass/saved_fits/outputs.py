@@ -29,6 +29,8 @@ def store_outputs(outputs: Outputs, components: Components) -> tuple[xr.Dataset,
     group = xr.Dataset({"y": (("row", "output"), outputs.y), **arrays})
     if outputs.distributions is not None:
         group = group.assign(DistributionInput.store(outputs.distributions))
+    if outputs.se is not None:
+        group["se"] = ("row", "output"), outputs.se
     if outputs.supports:
         group["support"] = ("output", "end"), np.array(outputs.supports)
     return group, {
@@ -44,7 +46,9 @@ def restore_outputs(settings: Mapping[str, Any], group: xr.Dataset) -> tuple[Out
     transforms = [fields and Transform(**fields) for fields in settings["transforms"]]
     supports = [(low, high) for low, high in arrays.get("support", [])] or None
     names = list(from_json(settings["names"]))
-    outputs = Outputs(names, arrays["y"], transforms, mus, settings["label"], supports)
+    outputs = Outputs(
+        names, arrays["y"], transforms, mus, settings["label"], supports, se=arrays.get("se")
+    )
     return outputs, Components._make(arrays[name] for name in _ARRAYS)
 
 

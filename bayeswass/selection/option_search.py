@@ -1,55 +1,46 @@
 """Choosing a model's options one at a time, by cheap fits.
 
-A candidate is fitted at its posterior mode, on at most 200 distinct runs, and scored by
-leave-one-out on the response's own scale. The options are taken in turn, each with the others held.
-A less plain value must win by more than chance would give it.
+An option leaves its plainest value only for one that lowers the leave-one-out CRPS of the runs'
+mean responses by more than chance would. The noise is chosen apart, as that score hardly sees it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import Any, NamedTuple
+from statistics import fmean
 
 import numpy as np
-import pandas as pd
 
 from ..gp.fit_warnings import MOST_NEGATIVE
 from ..gp.latent import TooFewRuns
 from ..gp.observations import Observations
-from ..gp.options import ModelOptions, TransformName
-from ..gp.replicates import ConflictingRuns, DistinctRuns, check_size, find_distinct_runs
+from ..gp.options import Bounds, ModelOptions, TransformName
+from ..gp.replicates import (
+    ConflictingRuns,
+    DistinctRuns,
+    average_replicates,
+    check_size,
+    find_distinct_runs,
+)
 from ..gp.trend import default_knots
 from ..support.progress import progress
 from ..support.threads import blas_threads, parallel
-from ..transforms.box_cox import Transform
-from .scoring import Score, cross_validate, leave_one_out
+from .decisions import Decision, crps_margin, in_words, log_margin
+from .responses import RESPONSE_OPTIONS, Settings, response_models, shared_extremes, shown_bounds
+from .scoring import Candidate, is_clear
 
-Settings = dict[str, Any]  # By the name of each option of `WassersteinGP`.
-Scorer = Callable[[Observations, ModelOptions, DistinctRuns, Transform | None], Score]
+Fits = list[Candidate]  # One for each of the responses that share the options.
 
-_RUNS = 200
-_LEAD = 1.5  # In total log score, beyond one standard error.
+_RUNS = 200  # The most on which a candidate is fitted.
+_LEAST_UNCENSORED = 12
 _KERNELS = [
-    ("gaussian", False),
     ("matern52", False),
+    ("gaussian", False),
     ("matern52", True),
     ("matern32", False),
     ("matern32", True),
 ]
-
-
-class Decision(NamedTuple):
-    """What became of one option, in words."""
-
-    option: str
-    chosen: str
-    runner_up: str
-    lead: float  # In the mean score of a run. It is negative if the plainer value won a near tie.
-
-    def __str__(self) -> str:
-        margin = f"ahead by {self.lead:.2g}" if self.lead > 0 else "a near tie"
-        return f"{self.option}: {self.chosen}, over {self.runner_up} ({margin})"
 
 
 def configured(
@@ -78,16 +69,17 @@ class StepwiseSearch:
     ) -> None:
         self._responses, self._options, self._free = responses, options, free
         self._inputs = responses[0].inputs
-        first_rows, run_of_row = self._inputs.distinct()
-        check_size(len(first_rows), len(self._inputs.columns), len(run_of_row))
+        first_rows, self._run_of_row = self._inputs.distinct()
+        check_size(len(first_rows), len(self._inputs.columns), len(self._run_of_row))
         order = np.random.default_rng(0).permutation(len(first_rows))
-        self._rows = np.flatnonzero(order[run_of_row] < _RUNS)
-        self._run_of_row = np.unique(run_of_row[self._rows], return_inverse=True)[1]
+        self._is_judged = order[self._run_of_row] < _RUNS
         self._has_distributions = any(kind.has_basis for kind in self._inputs.kinds.values())
         has_room_for_slopes = len(first_rows) > 2 * len(self._inputs.columns) + 6
         start: Settings = {
             "noise": "estimate",
             "transform": None,
+            "family": "normal",
+            "bounds": (None, None),
             "metric": "learned" if self._has_distributions else "w2",
             "kernel": "matern52",
             "separable": False,
@@ -96,21 +88,24 @@ class StepwiseSearch:
         }
         self.settings = {name: value for name, value in start.items() if name in free}
         self.decisions: dict[str, Decision] = {}
-        self._scores: dict[str, Score | None] = {}
+        self._bounds: Bounds | None = None if "bounds" in free else options.bounds
+        self._fits: dict[str, Fits | None] = {}
         self._distinct: dict[str, DistinctRuns] = {}
+        self._sites: dict[str, dict[str, np.ndarray]] = {}
         self._refusal: ValueError | None = None
 
     def choose(self, *, show: bool) -> Settings:
         steps: list[Callable[[], None]] = [
             self._choose_noise,
-            self._choose_transform,
+            self._choose_response_model,
+            self._settle_family,
+            self._choose_log_inputs,
             self._choose_kernel,
             self._choose_metric,
             self._choose_trend,
-            self._choose_log_inputs,
             self._choose_noise,
+            self._choose_response_model,
             self._choose_varying_noise,
-            self._choose_transform,
         ]
         with progress("Choosing a model", len(steps), show=show) as advance, blas_threads(1):
             for step in steps:
@@ -118,60 +113,64 @@ class StepwiseSearch:
                 advance()
         return self.settings
 
-    def choose_transform(self, *, has_zeros: bool) -> TransformName | None:
+    def choose_transform(self) -> TransformName | None:
         """That alone, with the other free options where they start."""
         with blas_threads(1):
-            self._compare("transform", [{"transform": name} for name in _transforms(has_zeros)])
+            self._choose_response_model()
         return self.settings["transform"]
 
-    def _choose_noise(self) -> None:
-        """By the posterior density, since in leave-one-out a large theta passes for a nugget."""
-        if "noise" not in self._free or self.settings["noise"] == "varying":
+    def _choose_response_model(self) -> None:
+        """The bounds that the data show, and then a transform or a family."""
+        if not RESPONSE_OPTIONS & {*self._free}:
             return
-        kernels: list[Settings] = [{}]
-        if "kernel" in self._free:
-            kernels += [{"kernel": "gaussian"}, {"kernel": "matern32"}]
-        candidates: list[Settings] = [{"noise": None}, {"noise": "estimate"}]
-        best = []
-        for candidate in candidates:
-            scores = filter(None, [self._score(candidate | kernel) for kernel in kernels])
-            best.append(max(scores, key=lambda score: score.log_posterior, default=None))
-        exact, noisy = best
-        if exact and noisy:
-            gain = (noisy.log_posterior - exact.log_posterior) / len(self._responses)
-            is_noisy = (gain > -2 and noisy.noise > 0.01) or (gain > 15 and noisy.noise > 1e-4)
-            self._record("noise", candidates, [exact, noisy], kept=1 if is_noisy else 0)
-        elif noisy:
-            self.settings["noise"] = "estimate"
+        noise = {name: self.settings[name] for name in {"noise"} & {*self._free}}
+        responses = [configured(y, self._options, noise)[0] for y in self._responses]
+        pooled = responses[0].take(np.tile(np.arange(len(self._run_of_row)), len(responses)))
+        pooled = replace(pooled, y=np.concatenate([each.y for each in responses]))
+        plain = self._fit(self._only_free(transform=None, family="normal", bounds=(None, None)))
+        lower, upper = (
+            np.hstack([fit.left_out.limits for fit in plain]) if plain else (pooled.y, pooled.y)
+        )
+        if self._bounds is None:
+            self._bounds = shown_bounds(pooled, lower.min(), upper.max())
+        models = response_models(pooled, self._bounds, self._free)
+        if len(models) > 1 and self._bounds[0] is None and np.mean(lower < 0) > MOST_NEGATIVE:
+            del models[0]  # The user asked for a transform, and has no bound to keep it positive.
+        candidates = [self._only_free(**model) for model in models]
+        if pooled.estimates_noise and pooled.y.all() and "family" not in self._free:
+            candidates = self._normal_noise_first(candidates)
+        self._compare("family or transform" if "family" in self._free else "transform", candidates)
 
-    def _choose_varying_noise(self) -> None:
-        """Without replicates it is learned from the leave-one-out errors, which so flatter it."""
-        if "noise" not in self._free or self.settings["noise"] != "estimate":
-            return
-        candidates: list[Settings] = [{"noise": "estimate"}, {"noise": "varying"}]
-        self._compare("noise", candidates, lead=2 * _LEAD)
-        if self.settings["noise"] == "varying" and np.median(np.bincount(self._run_of_row)) < 3:
-            self._compare("noise", candidates, scorer=cross_validate)
+    def _normal_noise_first(self, transforms: list[Settings]) -> list[Settings]:
+        """A transform is also a law of the noise, which the log score of single rows judges."""
+        attempts = [self._fit(transform) for transform in transforms]
+        if len(transforms) < 2 or not all(attempts):
+            return transforms
+        scores = [_log_scores(fits, refit=False) for fits in filter(None, attempts)]
+        best = int(np.argmax(np.sum(scores, axis=1)))
+        if is_clear(scores[best] - scores[0]):
+            return [transforms[best], *transforms[:best], *transforms[best + 1 :]]
+        return transforms
 
-    def _choose_transform(self) -> None:
-        y = self._responses[0].y
-        if "transform" not in self._free or y.min() < 0 or np.ptp(y) == 0:
+    def _settle_family(self) -> None:
+        """So that the candidates that follow, on their threads, find its pseudo-observations."""
+        if self.settings.get("family", self._options.family) != "normal":
+            self._fit({})
+
+    def _choose_log_inputs(self) -> None:
+        if "log" not in self._free:
             return
-        names = _transforms(has_zeros=y.min() == 0)
-        untransformed = self._score({"transform": None})
-        if untransformed and untransformed.share_negative > MOST_NEGATIVE / 2:
-            names = [*names[1:], None]  # It has to win in spite of its negative limits.
-        self._compare("transform", [{"transform": name} for name in names])
+        for name, kind in self._inputs.kinds.items():
+            if kind.suits_log(self._inputs[name]):
+                logs = self.settings["log"]
+                self._compare(f"log {name}", [{"log": logs}, {"log": (*logs, name)}], ("no", "yes"))
 
     def _choose_kernel(self) -> None:
         candidates: list[Settings] = []
         for kernel, separable in _KERNELS:
-            candidate = {"kernel": kernel, "separable": separable and len(self._inputs.columns) > 1}
-            candidate = {name: value for name, value in candidate.items() if name in self._free}
-            if candidate and candidate not in candidates:
+            separable &= len(self._inputs.columns) > 1
+            if (candidate := self._only_free(kernel=kernel, separable=separable)) not in candidates:
                 candidates.append(candidate)
-        if "kernel" in self._free:  # The Gaussian kernel claims the most, so it has to win.
-            candidates.insert(1, candidates.pop(0))
         self._compare("kernel", candidates)
 
     def _choose_metric(self) -> None:
@@ -182,92 +181,143 @@ class StepwiseSearch:
         if "trend" in self._free:
             self._compare("trend", [{"trend": "linear"}, {"trend": "constant"}])
 
-    def _choose_log_inputs(self) -> None:
-        if "log" not in self._free:
-            return
-        inputs = self._inputs
-        names = [name for name, kind in inputs.kinds.items() if kind.suits_log(inputs[name])]
-        subsets: list[tuple[Hashable, ...]] = [(), *((name,) for name in names[:6]), tuple(names)]
-        self._compare("log", [{"log": logs} for logs in dict.fromkeys(subsets)], lead=2 * _LEAD)
-
     def _compare(
-        self,
-        option: str,
-        candidates: list[Settings],
-        lead: float = _LEAD,
-        scorer: Scorer = leave_one_out,
+        self, option: str, candidates: list[Settings], labels: tuple[str, ...] = ()
     ) -> None:
-        """Of candidates, from the plainest, keep the first that the best does not clearly beat."""
-        if len(candidates) < 2:
-            return
-        attempts = parallel(
-            lambda candidate: self._score(candidate, scorer), candidates, worth=len(self._rows) > 80
-        )
-        scores = [score for score in attempts if score]
-        if not scores and scorer is cross_validate:  # The folds are too small.
-            self.settings |= candidates[0]
-            del self.decisions[option]
-            return
-        if not scores and self._refusal:
-            raise self._refusal
-        candidates = [candidate for candidate, score in zip(candidates, attempts) if score]
-        best = max(scores, key=lambda score: score.log_scores.sum())
-        beaten = [_is_clear(best.log_scores - score.log_scores, lead) for score in scores]
-        self._record(option, candidates, scores, kept=beaten.index(False))
-
-    def _record(
-        self, option: str, candidates: list[Settings], scores: list[Score], kept: int
-    ) -> None:
+        """The first stays, unless others clearly beat it; then the best of those replaces it."""
+        kept = 0
+        if len(candidates) > 1:
+            attempts = parallel(self._fit, candidates, worth=self._is_judged.sum() > 80)
+            made = {j: fits for j, fits in enumerate(attempts) if fits}
+            if not made and self._refusal:
+                raise self._refusal
+            first = min(made)
+            scores = {j: _relative_crps(fits, made[first]) for j, fits in made.items()}
+            ranked = sorted(scores, key=lambda j: np.nan_to_num(scores[j].mean(), nan=np.inf))
+            kept = next((j for j in ranked if is_clear(scores[first] - scores[j])), first)
+            if others := [j for j in ranked if j != kept]:
+                labels = labels or tuple(map(in_words, candidates))
+                margin = crps_margin(scores[kept].mean() / scores[others[0]].mean())
+                self.decisions[option] = Decision(option, labels[kept], labels[others[0]], margin)
         self.settings |= candidates[kept]
-        means = [score.log_scores.mean() for score in scores]
-        if others := [j for j in range(len(candidates)) if j != kept]:
-            second = max(others, key=means.__getitem__)
-            chosen, runner_up = _in_words(candidates[kept]), _in_words(candidates[second])
-            lead = float(means[kept] - means[second])
-            self.decisions[option] = Decision(option, chosen, runner_up, lead)
 
-    def _score(self, change: Settings, scorer: Scorer = leave_one_out) -> Score | None:
-        """By run, and summed over the responses; None for a model that cannot be made."""
-        settings = self.settings | change
-        key = repr((scorer, sorted(settings.items())))
-        if key not in self._scores:
+    def _choose_noise(self) -> None:
+        """By the posterior density, since in leave-one-out a large theta passes for a nugget."""
+        if "noise" not in self._free or self.settings.get("family", "normal") != "normal":
+            return
+        kernels: list[Settings] = [{}]
+        if "kernel" in self._free:
+            kernels += [{"kernel": "gaussian"}, {"kernel": "matern32"}]
+
+        def best(noise: str | None) -> tuple[float, float]:
+            """The mean log posterior, and the largest noise."""
+            attempts = [self._fit({"noise": noise} | kernel, uncensored=True) for kernel in kernels]
+            return max(
+                (
+                    (fmean(fit.log_posterior for fit in fits), max(fit.noise for fit in fits))
+                    for fits in filter(None, attempts)
+                ),
+                default=(-np.inf, 0.0),
+            )
+
+        exact = best(None)[0]
+        if exact == -np.inf or self._replicates_differ():
+            self.settings["noise"] = "estimate"
+            return
+        noisy, level = best("estimate")
+        gain = noisy - exact
+        # A nugget costs some of its prior, and a tiny one may only make up for a kernel's fault.
+        is_noisy = (gain > -2 and level > 0.01) or (gain > 15 and level > 1e-4)
+        self.settings["noise"] = "estimate" if is_noisy else None
+        words = ("estimate", "none") if is_noisy else ("none", "estimate")
+        margin = log_margin("log posterior", gain if is_noisy else -gain)
+        if gain > 0 and not is_noisy:
+            margin += ", for a negligible noise"
+        self.decisions["noise"] = Decision("noise", *words, margin)
+
+    def _replicates_differ(self) -> bool:
+        """On a bound, or in runs that are not judged, no candidate would see it."""
+        try:
+            for observations in self._responses:
+                average_replicates(observations.with_noise(None), self._run_of_row)
+        except ConflictingRuns:
+            return True
+        return False
+
+    def _choose_varying_noise(self) -> None:
+        """By the log score of single rows, in which it too must lead clearly.
+
+        Without replicates it is learned from the leave-one-out errors, so the folds are refitted.
+        """
+        is_normal = self.settings.get("family", "normal") == "normal"
+        if self.settings.get("noise") != "estimate" or not is_normal:
+            return
+        constant, varying = self._fit({}), self._fit({"noise": "varying"})
+        if not constant or not varying:
+            return
+        is_replicated = np.median(np.bincount(self._run_of_row)) >= 3
+        for refit in [False] if is_replicated else [False, True]:
             try:
-                scores = [self._score_one(y, settings, scorer) for y in self._responses]
-            except (ConflictingRuns, TooFewRuns) as error:
-                self._scores[key], self._refusal = None, error
-            else:
-                log_scores, noises, log_posteriors, shares_negative = zip(*scores)
-                by_row = pd.Series(np.sum(log_scores, axis=0))
-                by_run = by_row.groupby(self._run_of_row).mean().fillna(0).to_numpy()
-                total = Score(by_run, max(noises), sum(log_posteriors), max(shares_negative))
-                self._scores[key] = total
-        return self._scores[key]
+                gains = _log_scores(varying, refit=refit) - _log_scores(constant, refit=refit)
+            except TooFewRuns:
+                return
+            if not (varies := is_clear(gains)):
+                break
+        self.settings["noise"] = "varying" if varies else "estimate"
+        words = ("varying", "constant") if varies else ("constant", "varying")
+        margin = log_margin("log score", gains.sum() if varies else -gains.sum())
+        self.decisions["scatter"] = Decision("scatter", *words, margin)
 
-    def _score_one(self, observations: Observations, settings: Settings, scorer: Scorer) -> Score:
+    def _only_free(self, **settings: object) -> Settings:
+        return {name: value for name, value in settings.items() if name in self._free}
+
+    def _fit(self, change: Settings, *, uncensored: bool = False) -> Fits | None:
+        """None for a model that cannot be made. ``uncensored`` leaves out the rows on a bound."""
+        settings, rows = self.settings | change, self._is_judged
+        if uncensored:
+            settings, rows = settings | {"bounds": (None, None)}, self._uncensored_rows()
+        settings = {"bounds": self._options.bounds} | settings
+        key = repr((sorted(settings.items()), rows.sum()))
+        if key not in self._fits:
+            try:
+                self._fits[key] = [self._candidate(y, settings, rows) for y in self._responses]
+            except (ConflictingRuns, TooFewRuns) as error:
+                self._fits[key], self._refusal = None, error
+        return self._fits[key]
+
+    def _uncensored_rows(self) -> np.ndarray:
+        """The kink at a bound would pass for noise."""
+        first = self._responses[0]
+        bounds = shared_extremes(first) if self._bounds is None else self._bounds
+        rows = self._is_judged & ~np.isin(first.y, [end for end in bounds if end is not None])
+        is_enough = len(np.unique(self._run_of_row[rows])) >= _LEAST_UNCENSORED
+        return rows if is_enough and len(self._responses) == 1 else self._is_judged
+
+    def _candidate(
+        self, observations: Observations, settings: Settings, rows: np.ndarray
+    ) -> Candidate:
+        """A family's pseudo-observations hardly depend on the kernel, so the first ones serve."""
+        response = id(observations)
         observations, options = configured(observations, self._options, settings)
-        transform = Transform.of(options.transform, observations)
-        observations = observations.take(self._rows)
-        key = repr((options.metric, options.log, observations.noise == "exact"))
+        observations = observations.take(np.flatnonzero(rows))
+        key = repr((options.metric, options.log, observations.noise == "exact", rows.sum()))
         if key not in self._distinct:
             self._distinct[key] = find_distinct_runs(observations, options)
         distinct = self._distinct[key]
-        return scorer(observations, with_knots(options, distinct), distinct, transform)
+        family = repr((response, options.family, options.bounds, len(distinct.geometry.runs)))
+        stored = self._sites.get(family)
+        candidate = Candidate(observations, with_knots(options, distinct), distinct, stored)
+        if options.family != "normal" and stored is None:
+            arrays = candidate.predictor.likelihood.arrays()
+            self._sites[family] = {name: values for name, (_, values) in arrays.items()}
+        return candidate
 
 
-def _transforms(has_zeros: bool) -> list[TransformName | None]:
-    """With zeros, a log would win by its spike there, which its shift alone decides."""
-    return [None, "sqrt", "fourth root"] if has_zeros else [None, "sqrt", "fourth root", "log"]
+def _log_scores(fits: Fits, *, refit: bool) -> np.ndarray:
+    return np.sum([fit.log_scores(refit=refit) for fit in fits], axis=0)
 
 
-def _is_clear(gains: np.ndarray, lead: float) -> bool:
-    return bool(gains.sum() > lead + gains.std() * np.sqrt(len(gains)))
-
-
-def _in_words(candidate: Settings) -> str:
-    if "log" in candidate:
-        return ", ".join(map(str, candidate["log"])) or "none"
-    if candidate.get("separable"):
-        return f"separable {candidate['kernel']}" if "kernel" in candidate else "separable"
-    if "kernel" in candidate or "separable" in candidate:
-        return candidate.get("kernel", "joint")
-    return str(next(iter(candidate.values())) or "none")
+def _relative_crps(fits: Fits, reference: Fits) -> np.ndarray:
+    """By run. Each response counts alike, as a share of the reference's mean."""
+    scales = [fit.left_out.crps.mean() + 1e-300 for fit in reference]
+    return np.mean([fit.left_out.crps / scale for fit, scale in zip(fits, scales)], axis=0)

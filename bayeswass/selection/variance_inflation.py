@@ -1,35 +1,57 @@
-"""Inflating the predictive variance where leave-one-out shows it to be too small."""
+"""Setting the surface's predictive variance from held-out errors.
+
+A kernel that is somewhat wrong can predict well and still be too sure of itself (Bachoc, 2013), and
+a stationary one is surest where the simulator is roughest. So the variance gets one factor for all
+the runs, and another that follows the errors nearby.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.special import ndtri, softmax, stdtrit
 
-from ..gp.conditional import ConditionalGP
-from ..gp.optimisation import rough_mode
-from ..likelihoods.base import Likelihood
+from ..gp.latent import LatentGP
+from ..gp.local_inflation import LocalInflation
+from .cross_validation import HeldOut
 
-_LEAST_RUNS, _MOST_RUNS = 50, 1000  # On which it is judged.
-_MOST_INFLATION = 4.0
+_FACTORS = np.geomspace(0.2, 400, 200)
+_PRIOR_MEDIAN, _PRIOR_LOG_SD = 1.5, 0.5
+_DF = 8  # Of the errors, so that one bad run widens its own neighbourhood and not all the space.
+_NEIGHBOURS, _PRIOR_RUNS, _LEAST_LOCAL = 5, 4.0, 0.25
+# A local factor rests on about nine errors, so a 95% interval needs the quantile of a t.
+_ALLOWANCE = float(stdtrit(9, 0.975) / ndtri(0.975)) ** 2
 
 
-def inflated(likelihood: Likelihood) -> Likelihood:
-    """With a factor on the surface's variance, if the leave-one-out errors clearly need one.
+class Inflation(NamedTuple):
+    factor: float  # On the variance, everywhere.
+    local: LocalInflation
+    left_out_factors: np.ndarray  # Both together at each held-out run, without its own error.
 
-    A kernel that is somewhat wrong can predict well and still be too sure of itself. The factor
-    gives the standardised errors a mean square of one, as in Bachoc (2013).
-    """
-    if len(likelihood.gp.y) < _LEAST_RUNS:
-        return likelihood
-    gp = likelihood.gp.at_most(_MOST_RUNS)
-    conditional = ConditionalGP(gp, gp.prior_coefficients, rough_mode(gp, runs=_MOST_RUNS))
-    (mean,), (variance,) = conditional.left_out()
-    surface_variance = conditional.without_noise(variance)[0]
 
-    def excess(factor: float) -> np.ndarray:
-        return (gp.y - mean) ** 2 / (variance + (factor - 1) * surface_variance) - 1
+def inflation(gp: LatentGP, held_out: HeldOut) -> Inflation:
+    factor = _overall_factor(held_out)
+    total = factor * held_out.surface_variances + held_out.noise_variances + 1e-300
+    share = factor * held_out.surface_variances / total
+    # For a run with the local factor r, this has the mean r * share^2: noise hides most of it.
+    evidence = share * (held_out.errors**2 / total - 1 + share)
 
-    if not excess(1).mean() > 2 * excess(1).std() / np.sqrt(len(mean)):
-        return likelihood
-    factor = _MOST_INFLATION
-    if excess(_MOST_INFLATION).mean() < 0:
-        factor = brentq(lambda factor: excess(factor).mean(), 1, _MOST_INFLATION)
-    return likelihood.with_variance_inflation(round(factor, 2))
+    theta, runs = held_out.mode.theta[0], gp.geometry.runs.take(held_out.runs)
+    distances = np.tensordot(theta, gp.geometry.between(runs, runs), 1)
+    bandwidth = np.median(np.sort(distances, axis=1)[:, _NEIGHBOURS]) + 1e-9 * distances.mean()
+    weights = np.exp(-distances / bandwidth)
+
+    def local(weights: np.ndarray) -> np.ndarray:
+        ratio = (weights @ evidence + _PRIOR_RUNS) / (weights @ share**2 + _PRIOR_RUNS)
+        return ratio.clip(_LEAST_LOCAL)
+
+    factor = float(f"{_ALLOWANCE * factor:.2g}")
+    smooth = LocalInflation(theta / bandwidth, held_out.runs, np.log(local(weights)) / 2)
+    return Inflation(factor, smooth, factor * local(weights - np.eye(len(weights))))
+
+
+def _overall_factor(held_out: HeldOut) -> float:
+    """Its posterior mean, which stays near the prior's where the runs are few or noisy."""
+    variances = _FACTORS[:, None] * held_out.surface_variances + held_out.noise_variances + 1e-300
+    tails = (_DF + 1) * np.log1p(held_out.errors**2 / variances / (_DF - 2))
+    log_prior = -((np.log(_FACTORS / _PRIOR_MEDIAN) / _PRIOR_LOG_SD) ** 2) / 2
+    return float(softmax(log_prior - (np.log(variances) + tails).sum(axis=1) / 2) @ _FACTORS)

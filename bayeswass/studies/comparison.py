@@ -14,12 +14,13 @@ from ..gp.trend import Trend, TrendName
 from ..models.aliases import AnyFit, Fits
 from ..models.wasserstein_gp import WassersteinGP, quiet_mle
 from ..multioutput.responses import WEIGHTS
-from ..prediction.protocols import Predictors, predictors_of
+from ..prediction.protocols import held_out_of, predictors_of
+from ..prediction.scores import crps
 from ..support import checks
 from ..support.aliases import Response, Responses, Table
 from .field_data import read_field_data
 
-SCORES = ["rmse", "coverage", "width", "interval_score", "log_score"]
+SCORES = ["rmse", "coverage", "width", "interval_score", "log_score", "crps"]
 
 
 class _Keywords(TypedDict, total=False):
@@ -34,11 +35,17 @@ class _Keywords(TypedDict, total=False):
 
 
 def compare(
-    fits: Fits, X: Table | None = None, y: Responses | None = None, level: float = 0.95
+    fits: Fits,
+    X: Table | None = None,
+    y: Responses | None = None,
+    level: float = 0.95,
+    *,
+    folds: int | None = None,
 ) -> pd.DataFrame:
     """Score each fit on the runs X and y, or without them by leave-one-out.
 
-    The intervals are for observations, so they include any noise.
+    The intervals are for observations, so they include any noise. Leave-one-out holds some of what
+    the runs taught, which flatters a fit; with a number of ``folds``, each is fitted anew.
 
     Returns
     -------
@@ -47,10 +54,14 @@ def compare(
         quantiles, so its ``rmse`` is in W2.
         ``coverage`` and ``width`` are means over the runs. ``interval_score``
         is the width plus ``2 / (1 - level)`` times any miss, so lower is better. ``log_score`` is
-        the mean log predictive density, so higher is better.
+        the mean log predictive density, or probability on a bound or for a count, so higher is
+        better. ``crps`` is in the response's units, and lower is better.
     """
     level = checks.level(level)
-    by_fit = {label: predictors_of(fit) for label, fit in named(fits).items()}
+    if folds is not None and X is not None:
+        raise ValueError("Pass either X and y, or folds to score on the training runs.")
+    by_label = named(fits)
+    by_fit = {label: predictors_of(fit) for label, fit in by_label.items()}
     training_responses = {
         frozenset(np.sort(output.y).tobytes() for output in predictors.by_output.values())
         for predictors in by_fit.values()
@@ -63,9 +74,8 @@ def compare(
         truth: Any = y
         if by_name and predictors.is_single and y is not None:
             truth = truth[next(iter(predictors.by_output))]
-        scores = {
-            name: _scores(pairs, level) for name, pairs in unseen(predictors, X, truth).items()
-        }
+        by_output = unseen(by_label[label], X, truth, folds)
+        scores = {name: _scores(pairs, level) for name, pairs in by_output.items()}
         if predictors.is_distribution:
             table = np.array([*scores.values()])
             scores = {"y": [np.sqrt(WEIGHTS @ table[:, 0] ** 2), *(WEIGHTS @ table[:, 1:])]}
@@ -79,12 +89,13 @@ def compare(
 
 
 def _scores(pairs: Iterable[tuple[Predictive, np.ndarray]], level: float) -> list[float]:
-    chunks = [(*p.table(level).T[:4], p.logpdf(truth), truth) for p, truth in pairs]
-    mean, _, lower, upper, log_density, truth = map(np.concatenate, zip(*chunks))
+    chunks = [(*p.table(level).T[:4], p.logpdf(y), crps(p, y), y) for p, y in pairs]
+    mean, _, lower, upper, log_density, ranked, truth = map(np.concatenate, zip(*chunks))
     miss = np.maximum(lower - truth, truth - upper).clip(0)
     covered = miss <= 1e-14 * np.abs(truth).max()
     width, rmse = np.mean(upper - lower), np.sqrt(np.mean((truth - mean) ** 2))
-    return [rmse, covered.mean(), width, width + 2 / (1 - level) * miss.mean(), log_density.mean()]
+    interval_score = width + 2 / (1 - level) * miss.mean()
+    return [rmse, covered.mean(), width, interval_score, log_density.mean(), ranked.mean()]
 
 
 def select(
@@ -95,16 +106,16 @@ def select(
     trends: Sequence[TrendName | Trend] = ("zero", "constant", "linear"),
     knots: int | None = None,
     noise: Noise = None,
-    by: Literal["rmse", "interval_score", "log_score"] = "rmse",
+    by: Literal["rmse", "interval_score", "log_score", "crps"] = "rmse",
     **options: Unpack[_Keywords],
 ) -> pd.DataFrame:
     """Fit each kernel and trend by maximum likelihood, and rank them by leave-one-out.
 
     The result has the columns ``kernel``, ``trend`` and those of `compare`, with the best ``by``
-    "rmse", "interval_score" or "log_score" first. Trends that need more runs are left out. Any
-    other ``options``, such as ``metric``, go to every `WassersteinGP`.
+    that score first. Trends that need more runs are left out. Any other
+    ``options``, such as ``metric``, go to every `WassersteinGP`.
     """
-    checks.choice(by, "by", ("rmse", "interval_score", "log_score"))
+    checks.choice(by, "by", ("rmse", "interval_score", "log_score", "crps"))
     if isinstance(kernels, str) or isinstance(trends, str) or not (len(kernels) and len(trends)):
         raise ValueError("kernels and trends must be lists with at least one entry.")
     rows, best, refusal = [], None, None
@@ -142,13 +153,14 @@ def named(fits: Fits) -> dict[Hashable, AnyFit]:
 
 
 def unseen(
-    predictors: Predictors, X: Table | None, y: Responses | None
+    fit: AnyFit, X: Table | None, y: Responses | None, folds: int | None = None
 ) -> dict[Hashable, Iterable[tuple[Predictive, np.ndarray]]]:
     """By output, pairs of a predictive distribution and the responses that it is about."""
     if (X is None) != (y is None):
         raise ValueError("Pass both X and y, or neither for leave-one-out.")
     if X is None:
-        return {name: output.left_out() for name, output in predictors.by_output.items()}
+        return {name: output.left_out() for name, output in held_out_of(fit, folds).items()}
+    predictors = predictors_of(fit)
     runs = predictors.read(X)
     if not len(runs):
         raise ValueError("X has no runs to compare on.")

@@ -91,6 +91,9 @@ def _latent(
     mean, v = means.mean(axis=0), v.reshape((-1, m))
     prior = (sigma2[:, None, None] * correlated(among)).sum(axis=0)
     within = prior - (np.outer(sigma2, conditional.signs).ravel() * v.T) @ v
+    if conditional.gp.local_inflation:
+        factors = conditional.gp.local_inflation.at(to_training, pt)
+        within = within * pt.outer(factors, factors)
     covariance = (np.float64(variance_factor) * within + (means - mean).T @ (means - mean)) / len(
         conditional
     )

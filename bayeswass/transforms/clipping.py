@@ -70,6 +70,9 @@ class Clipped(NamedTuple):
         table[:, 0] = self.surface.moments()[0]
         return table
 
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return self.unclipped.quantiles(levels).clip(*self.support)
+
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         low, high = self.support
         cases = [(y < low) | (y > high), y == low, y == high]

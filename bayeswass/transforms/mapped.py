@@ -49,5 +49,8 @@ class Mapped(NamedTuple):
         quantiles = np.vstack([self.f.table(level).T[2:], self.f.median()])
         return np.vstack([*self.moments(), self.function(quantiles)]).T
 
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return self.function(self.f.quantiles(levels))
+
     def logpdf(self, y: np.ndarray) -> NoReturn:
         raise TypeError("Only observations are scored, and this is a mean response.")

@@ -45,13 +45,14 @@ class Simulated(NamedTuple):
 
     def table(self, level: float) -> np.ndarray:
         table, tail = self.surface.table(level), (1 - level) / 2
-        for runs, values in self._samples():
-            rounded = np.sort(
-                round_at_random(values, self.support, self.step, _ROUNDING[:, None]), axis=0
-            )
+        for runs, rounded in self._sorted_observations():
             places = (np.array([tail, 1 - tail, 0.5]) * _POINTS).astype(int).clip(max=_POINTS - 1)
             table[runs, 1:] = np.vstack([rounded.std(axis=0), rounded[places]]).T
         return table
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        places = (levels * _POINTS).astype(int)
+        return np.hstack([rounded[places] for _, rounded in self._sorted_observations()])
 
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         """A probability for a point of the lattice or an atom at a bound; otherwise a density."""
@@ -59,9 +60,7 @@ class Simulated(NamedTuple):
         for runs, values in self._samples():
             gaps = np.sort(np.abs(values - y[runs]), axis=0)
             radius = np.maximum(gaps[_NEAREST], 1e-15 * np.abs(values).max() + 1e-300)
-            coverage = (
-                1 - gaps[0] / radius
-            )  # It falls beyond the last points, and so does the tail.
+            coverage = 1 - gaps[0] / radius  # It falls beyond the last points, as the tail does.
             density = _NEAREST / _POINTS / (2 * radius) * coverage.clip(1e-6) ** 2
             if self.step:
                 exact = (1 - gaps / self.step).clip(0).mean(axis=0)
@@ -74,6 +73,11 @@ class Simulated(NamedTuple):
                 result[runs] = np.where(atom > 0, atom, density)
         low, high = self.support
         return np.where((y < low) | (y > high), -np.inf, np.log(result.clip(1e-300)))
+
+    def _sorted_observations(self) -> Iterator[tuple[slice, np.ndarray]]:
+        for runs, values in self._samples():
+            rounded = round_at_random(values, self.support, self.step, _ROUNDING[:, None])
+            yield runs, np.sort(rounded, axis=0)
 
     def _samples(self) -> Iterator[tuple[slice, np.ndarray]]:
         for runs in blocks(len(self.f.moments()[0]), _RUNS_AT_ONCE):

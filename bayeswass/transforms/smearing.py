@@ -136,6 +136,9 @@ class BackTransformed(NamedTuple):
         quantiles = np.column_stack([self.latent.table(level)[:, 2:], self.latent.median()])
         return np.column_stack([mean, sd, inverse(quantiles)])
 
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return self.transform.inverse(self.latent.quantiles(levels))
+
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         density = self.latent.logpdf(self.transform(y)) + self.transform.log_slope(y)
         return np.where(self.transform.outside(y), -np.inf, density)

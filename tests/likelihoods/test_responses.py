@@ -283,7 +283,7 @@ def test_emulate_chooses_the_rest(name):
     options = {key: value for key, value in options.items() if key != "noise"}
     fit = bw.emulate(rows, simulate(rows, np.random.default_rng(0)), method="map", **options)
     assert np.std(fit.predict(NEW)["mean"] - truth(NEW)) < 0.15 * truth(NEW).std()
-    assert "kernel:" in repr(fit.model) and "transform" not in repr(fit.model)
+    assert "kernel:" in repr(fit.model) and "transform" not in repr(fit.model).splitlines()[0]
 
 
 @pytest.mark.parametrize(

@@ -258,7 +258,7 @@ def test_calibration_uses_the_simulators_own_noise(shaped):
 def test_negative_limits_and_a_useless_fit_get_one_warning_each():
     rng = np.random.default_rng(0)
     for y, message in (
-        (np.exp(6 * X["x"] + rng.standard_normal(30) / 3), 'transform="auto"'),
+        (np.exp(6 * X["x"] + rng.standard_normal(30) / 3), "Pass bounds="),
         (rng.standard_normal(30), "little better"),
     ):
         with pytest.warns(UserWarning, match=message) as caught:
@@ -273,10 +273,11 @@ def test_emulate_chooses_and_says_so(tmp_path):
         skewed(table, np.random.default_rng(0)),
         method="map",
         kernel="matern52",
+        family="normal",
         progressbar=False,
     )
-    assert "varying noise" in repr(fit.model) and "noise: varying, over estimate" in repr(fit)
-    assert "median" in fit.predict(NEW[:1]) and "matern52 kernel" in repr(fit.model)
+    assert "varying noise" in repr(fit.model) and "scatter: varying, over constant" in repr(fit)
+    assert "matern52 kernel" in repr(fit.model)
     fit.save(tmp_path / "fit.nc")
     assert repr(bw.load(tmp_path / "fit.nc")) == repr(fit)
 
@@ -339,10 +340,11 @@ def test_emulate_widens_a_model_that_is_too_sure_of_itself(tmp_path):
         **held,
     )
     plain = bw.WassersteinGP(table[:300], y[:300], **held).fit_map()
-    factor = float(repr(fit.model).split("variance times ")[1].split()[0])
+    factor = float(repr(fit.model).split("variance times about ")[1].split()[0])
     ours, theirs = fit.predict(table[300:]), plain.predict(table[300:])
     assert_allclose(ours["mean"], theirs["mean"], rtol=1e-6)
-    assert_allclose(ours["sd"] ** 2, factor * theirs["sd"] ** 2, rtol=1e-3)
+    assert factor > 3
+    assert_allclose(np.median(ours["sd"] ** 2 / theirs["sd"] ** 2), factor, rtol=0.3)
     assert_allclose(fit.draw(table[300:303], 20_000, 0).std(axis=0), ours["sd"][:3], rtol=0.03)
     assert (fit.loo()["sd"] > plain.loo()["sd"]).all()
     fit.save(tmp_path / "fit.nc")

@@ -26,7 +26,7 @@ def test_scores_by_their_definitions(mle, posterior):
         "log_score": t.logpdf(y).mean(),
     }
     assert list(scores.index) == ["a", "b"]
-    assert scores.loc["a"].to_dict() == pytest.approx(expected)
+    assert scores.loc["a"].drop("crps").to_dict() == pytest.approx(expected)
     assert_allclose(
         bw.compare([mle])["rmse"], np.sqrt(np.mean((mle.loo()["mean"] - mle.model.y) ** 2))
     )

@@ -1,0 +1,151 @@
+"""Cross-validation of a fit: for each fold, everything that was learned is learned again.
+
+That is theta, the trend, a transform's shift, the noise and its shape, any pseudo-observations,
+the components, and the factors on the variance. The model's options are held.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..gp.observations import Observations
+from ..gp.options import Method
+from ..gp.plugin import plug_in
+from ..gp.predictive import Predictive
+from ..gp.replicates import informative_rows
+from ..inference.settings import SamplerSettings
+from ..likelihoods.base import Likelihood
+from ..likelihoods.registry import make_likelihood
+from ..multioutput.blocks import Block
+from ..multioutput.component_models import component_models
+from ..multioutput.predictor import ComponentSum, OutputPredictor
+from ..prediction.single_output import SingleOutputPredictor
+from ..selection.validation import with_inflation
+from ..support import checks
+from ..support.progress import tracked
+
+AnyPredictor = SingleOutputPredictor | OutputPredictor
+
+# Enough for a prediction, which averages over the draws; not for the parameters' own intervals.
+_SHORT_CHAINS = SamplerSettings(draws=100, chains=2, tune=100, sampler="nuts")
+
+
+class CrossValidated(NamedTuple):
+    """One output. It serves wherever a `Predictor` is asked only for `left_out`."""
+
+    whole: AnyPredictor
+    observations: Observations  # For its inputs, and for what is said of its noise.
+    run_of_row: np.ndarray
+    fold_of_row: np.ndarray
+    by_fold: list[AnyPredictor]
+
+    @property
+    def columns(self) -> list[str]:
+        return self.whole.columns
+
+    def left_out(self, *, repeats: bool = False) -> Iterator[tuple[Predictive, np.ndarray]]:
+        rows = np.arange(len(self.run_of_row))
+        if not repeats:
+            rows = informative_rows(self.observations, self.run_of_row)
+        places = [np.flatnonzero(self.fold_of_row[rows] == k) for k in range(len(self.by_fold))]
+        parts = [self._predictive(k, rows[some]) for k, some in enumerate(places)]
+        yield _Joined(parts, np.argsort(np.concatenate(places)), places), self.whole.y[rows]
+
+    def _predictive(self, fold: int, rows: np.ndarray) -> Predictive:
+        predictor = self.by_fold[fold]
+        with warnings.catch_warnings():  # That a fold's runs lie beyond the others is no news.
+            warnings.simplefilter("ignore", UserWarning)
+            f, noise = predictor.latent_at(self.observations.inputs.take(rows))
+        variances = self.observations.variances  # Known errors differ by row; a fit has their mean.
+        if typical := variances[self.fold_of_row != fold].mean():
+            noise = noise._replace(variance=noise.variance * variances[rows] / typical)
+        return predictor.observation(f, noise)
+
+
+class _Joined(NamedTuple):
+    """The folds' predictive distributions, back in the order of the rows."""
+
+    parts: list[Predictive]
+    order: np.ndarray
+    places: list[np.ndarray]
+
+    def table(self, level: float) -> np.ndarray:
+        tables = [part.table(level) for part in self.parts]
+        shared = min(table.shape[1] for table in tables)
+        return np.vstack([table[:, :shared] for table in tables])[self.order]
+
+    def logpdf(self, y: np.ndarray) -> np.ndarray:
+        by_part = [part.logpdf(y[some]) for part, some in zip(self.parts, self.places)]
+        return np.concatenate(by_part)[self.order]
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return np.hstack([part.quantiles(levels) for part in self.parts])[:, self.order]
+
+
+def cross_validate(whole: SingleOutputPredictor, folds: int) -> CrossValidated:
+    likelihood, method = whole.likelihood, whole.fitted.method
+    observations, run_of_row = likelihood.observations, likelihood.gp.run_of_row
+    fold_of_row, options = _folds(run_of_row, folds), likelihood.gp.options.for_other_runs()
+    by_fold: list[AnyPredictor] = []
+    for fold in tracked("Refitting", range(folds)):
+        training = observations.take(np.flatnonzero(fold_of_row != fold))
+        by_fold.append(_fitted(make_likelihood(training, options), likelihood, method))
+    return CrossValidated(whole, observations, run_of_row, fold_of_row, by_fold)
+
+
+def cross_validate_block(
+    block: Block, whole: ComponentSum, folds: int
+) -> dict[Hashable, CrossValidated]:
+    """With as many components as the block has."""
+    first, method = block.likelihoods[0], whole.scores[0].fitted.method
+    observations, run_of_row = first.observations, first.gp.run_of_row
+    if observations.noise == "known" and block.outputs.se is None:
+        raise ValueError(
+            "This fit was saved without each output's standard errors, which folds need. Make the "
+            "model again from the runs."
+        )
+    by_output = [
+        replace(observations, y=y, se=None if block.outputs.se is None else block.outputs.se[:, j])
+        for j, y in enumerate(block.outputs.y.T)
+    ]
+    fold_of_row, options = _folds(run_of_row, folds), first.gp.options.for_other_runs()
+    by_fold = []
+    for fold in tracked("Refitting", range(folds)):
+        rows = np.flatnonzero(fold_of_row != fold)
+        outputs, training = block.outputs.rows(rows), [each.take(rows) for each in by_output]
+        components, likelihoods = component_models(
+            outputs, training, options, len(block.likelihoods), show=False, at_most=True
+        )
+        scores = [_fitted(likelihood, first, method) for likelihood in likelihoods]
+        by_fold.append(ComponentSum(outputs, components, scores, None).by_output)
+    return {
+        name: CrossValidated(output, y, run_of_row, fold_of_row, [refit[name] for refit in by_fold])
+        for (name, output), y in zip(whole.by_output.items(), by_output)
+    }
+
+
+def _folds(run_of_row: np.ndarray, folds: int) -> np.ndarray:
+    """A run's replicates stay together. The folds are the same every time."""
+    runs = run_of_row.max() + 1
+    if checks.count(folds, "folds", least=2) > runs:
+        raise ValueError(f"There are only {runs} distinct runs, so folds cannot be {folds}.")
+    return (np.random.default_rng(0).permutation(runs) % folds)[run_of_row]
+
+
+def _fitted(likelihood: Likelihood, like: Likelihood, method: Method) -> SingleOutputPredictor:
+    if like.gp.local_inflation:
+        likelihood = with_inflation(likelihood.with_variance_inflation(1.0, None))
+    if method == "nuts":
+        from ..gp.posterior import PosteriorGP, sample
+
+        groups, left_out = sample(likelihood.gp, _SHORT_CHAINS, 0)
+        posterior = PosteriorGP(
+            likelihood.gp, groups["posterior"], groups["sample_stats"], left_out
+        )
+        return SingleOutputPredictor(likelihood, posterior)
+    return SingleOutputPredictor(likelihood, plug_in(likelihood.gp, method))

@@ -1,0 +1,144 @@
+"""Setting a chosen model's intervals by cross-validation, and saying how well it did there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..gp.latent import TooFewRuns
+from ..gp.observations import Observations
+from ..gp.options import ModelOptions
+from ..gp.plugin import PluginGP
+from ..gp.predictive import equal_mixture
+from ..gp.replicates import ConflictingRuns, find_distinct_runs
+from ..likelihoods.base import Likelihood
+from ..likelihoods.registry import make_likelihood
+from ..multioutput.blocks import Block
+from ..multioutput.component_models import FEW_OUTPUTS
+from ..multioutput.predictor import OutputPredictor
+from ..prediction.single_output import SingleOutputPredictor
+from .cross_validation import LEAST_RUNS, HeldOut, cross_validate
+from .option_search import with_knots
+from .scoring import block_at_mode
+from .variance_inflation import inflation
+
+
+def validated(likelihood: Likelihood, *, show: bool) -> tuple[Likelihood, list[str]]:
+    """With its variance inflated; and a line on its error and coverage, if the runs allow."""
+    if len(likelihood.gp.y) < LEAST_RUNS:
+        return likelihood, []
+    inflated, held_out = _inflated(likelihood, show=show)
+    scores = _in_words([_single_results(inflated, held_out)])
+    plain = _beside_plain(likelihood.observations, likelihood.gp.options, show=show)
+    return inflated, [f"Cross-validated: {scores}{plain}"]
+
+
+def validated_block(block: Block, *, show: bool) -> tuple[Block, list[str]]:
+    """The same for a block: a line for each of a few outputs, or one for all of many."""
+    outputs, components, likelihoods, _ = block
+    if components is None:
+        likelihood, lines = validated(likelihoods[0], show=show)
+        lines = [line.replace(":", f", {outputs.names[0]}:", 1) for line in lines]
+        return block._replace(likelihoods=[likelihood]), lines
+    gp = likelihoods[0].gp
+    if len(gp.y) < LEAST_RUNS:
+        return block, []
+    inflated, held_out = zip(*(_inflated(each, show=show) for each in likelihoods))
+    block = block._replace(likelihoods=list(inflated))
+    results = _block_results(block, held_out)
+    if len(results) > FEW_OUTPUTS:
+        return block, [f"Cross-validated, over {len(results)} outputs: {_in_words(results)}"]
+    lines = []
+    for name, y, result in zip(outputs.names, outputs.y.T, results):
+        observations = replace(likelihoods[0].observations, y=y)
+        if observations.noise == "known":  # Those of a component.
+            observations = observations.with_noise("estimate")
+        plain = _beside_plain(observations, gp.options, show=show)
+        lines.append(f"Cross-validated, {name}: {_in_words([result])}{plain}")
+    return block, lines
+
+
+def with_inflation(likelihood: Likelihood) -> Likelihood:
+    is_enough = len(likelihood.gp.y) >= LEAST_RUNS
+    return _inflated(likelihood, show=False)[0] if is_enough else likelihood
+
+
+class _Results(NamedTuple):
+    """For the mean response of each held-out run."""
+
+    errors: np.ndarray  # In the response's units.
+    is_covered: np.ndarray  # By its 95% interval.
+
+
+def _inflated(likelihood: Likelihood, *, show: bool) -> tuple[Likelihood, HeldOut]:
+    held_out = cross_validate(likelihood.gp, show=show)
+    factor, local, left_out_factors = inflation(likelihood.gp, held_out)
+    return (
+        likelihood.with_variance_inflation(factor, local),
+        held_out._replace(surface_variances=left_out_factors * held_out.surface_variances),
+    )
+
+
+def _beside_plain(observations: Observations, options: ModelOptions, *, show: bool) -> str:
+    """The paper's model, with a noise if the chosen one has any, in the same folds."""
+    if observations.noise == "varying" or (options.family != "normal" and observations.se is None):
+        observations = observations.with_noise("estimate")
+    try:
+        distinct = find_distinct_runs(observations, ModelOptions())
+        plain = make_likelihood(observations, with_knots(ModelOptions(), distinct), distinct)
+    except (ConflictingRuns, TooFewRuns):
+        return ""
+    results = _single_results(plain, cross_validate(plain.gp, show=show))
+    return f"; the plain model has {_in_words([results])}"
+
+
+def _single_results(likelihood: Likelihood, held_out: HeldOut) -> _Results:
+    gp = likelihood.gp
+    predictor = SingleOutputPredictor(likelihood, PluginGP(gp, held_out.mode, "map"))
+    return _results(predictor, gp.run_of_row, gp.y, held_out)
+
+
+def _block_results(block: Block, by_component: Sequence[HeldOut]) -> list[_Results]:
+    """The components are held. What they leave out counts as error."""
+    predictor, runs = block_at_mode(block), by_component[0].runs
+    run_of_row, components = block.likelihoods[0].gp.run_of_row, predictor.components
+    latent = pd.DataFrame(block.outputs.latent).groupby(run_of_row).mean().to_numpy()
+    _, errors, surface_variances, noise_variances, _ = map(list, zip(*by_component))
+    scores = np.array([each.gp.y[runs] for each in block.likelihoods]) - errors
+    results = []
+    for j, output in enumerate(predictor.by_output.values()):
+        w = components.loadings[:, j]
+        truncated_noise = predictor.truncated_noise_variances[j] / np.bincount(run_of_row)[runs]
+        held_out = by_component[0]._replace(
+            errors=latent[runs, j] - components.offset[j] - w @ scores,
+            surface_variances=w**2 @ surface_variances + predictor.truncation_variances[j],
+            noise_variances=w**2 @ noise_variances + truncated_noise,
+        )
+        results.append(_results(output, run_of_row, latent[:, j], held_out))
+    return results
+
+
+def _results(
+    predictor: SingleOutputPredictor | OutputPredictor,
+    run_of_row: np.ndarray,
+    latent_means: np.ndarray,
+    held_out: HeldOut,
+) -> _Results:
+    runs, errors, surface_variances, noise_variances, _ = held_out
+    rounding = 1e-12 * np.abs(latent_means).max()
+    is_covered = abs(errors) <= 1.96 * np.sqrt(surface_variances + noise_variances) + rounding
+    if predictor.link:
+        f = equal_mixture((latent_means[runs] - errors)[None], surface_variances[None])
+        noise = predictor.latent_left_out(np.unique(run_of_row, return_index=True)[1][runs])[1]
+        means = np.bincount(run_of_row, predictor.y) / np.bincount(run_of_row)
+        errors = means[runs] - predictor.link.surface(f, noise).table(0.95)[:, 0]
+    return _Results(errors, is_covered)
+
+
+def _in_words(results: list[_Results]) -> str:
+    errors, is_covered = map(np.concatenate, zip(*results))
+    return f"RMSE {np.sqrt(np.mean(errors**2)):.3g} and coverage {is_covered.mean():.2f}"
