@@ -1,6 +1,8 @@
 """The sds of the posterior from ``sample()``, over those from a long ``pm.sample``.
 
-The responses are noisy, since ``pm.sample`` does not converge on exact ones.
+The responses are noisy, since ``pm.sample`` does not converge on exact ones. The priors of the
+scales are narrow: under the defaults it diverges, or the coefficients' tails are so long that no
+sample gives their sds to 3%.
 """
 
 import warnings
@@ -20,13 +22,15 @@ def compare(runs, noise_sd, **options):
     X = SPACE.sample(runs, seed=0)
     y = problems.respond(bw.simulators.function_ii, X)
     y += noise_sd * np.random.default_rng(0).standard_normal(runs)
-    model = bw.WassersteinGP(X, y, "matern52", noise=noise_sd, **options)
+    medians = {"sigma2": 0.1} | ({"alpha_scale": 0.2, "alpha_decay": 2} if options else {})
+    priors = {name: pm.LogNormal.dist(np.log(median), 0.3) for name, median in medians.items()}
+    model = bw.WassersteinGP(X, y, "matern52", noise=noise_sd, priors=priors, **options)
     ours = model.sample(5000, seed=0, progressbar=False).idata.posterior
     with model.build_model() as built:
         theirs = pm.sample(
-            12_000,
+            10_000,
             chains=2,
-            target_accept=0.9,
+            target_accept=0.95,
             nuts_sampler="nutpie",
             random_seed=0,
             progressbar=False,

@@ -51,7 +51,7 @@ def epidemic():
         )
         print(f"{name}: {score(table, truth, sd / 10)}", flush=True)
         if name == "final":
-            two_modes = (test["major_share"] <= 0.8) & (truth / test["major_share"] > 380)
+            two_modes = test["major_share"].between(0.2, 0.8) & (truth / test["major_share"] > 380)
             draws = fit.draw(test[two_modes], 1000, 0, observed=True)
             share = np.mean((draws > 30) & (draws < 200))
             print(f"  At {two_modes.sum()} runs with two distant modes, {share:.1%} lie between")
