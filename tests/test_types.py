@@ -54,9 +54,11 @@ def rejected_lines(tmp_path_factory, monkeypatch):
 
     def check(program):
         flags = ["--allow-untyped-defs", "--check-untyped-defs", "--follow-imports=silent"]
-        report, failure, _ = api.run([*map(str, settings), *flags, "-c", program])
+        path = tmp_path_factory.mktemp("user") / "program.py"
+        path.write_text(program, "utf-8")
+        report, failure, _ = api.run([*map(str, settings), *flags, str(path)])
         assert not failure
-        return {int(line) for line in re.findall(r"^<string>:(\d+): error", report, re.M)}, report
+        return {int(line) for line in re.findall(r"program.py:(\d+): error", report)}, report
 
     return check
 

@@ -164,7 +164,7 @@ def test_map_maximises_the_joint_density(known):
 @pytest.mark.parametrize("noise", [None, "estimate"])
 def test_simulation_based_calibration(noise):
     """A true value's rank among its posterior draws is uniform (Talts and others, 2018)."""
-    rng, X, studies = np.random.default_rng(0), SPACE.sample(13, seed=0), 300
+    rng, X, studies = np.random.default_rng(0), SPACE.sample(13, seed=0), 600
     priors = stated_priors() | {"gamma": pm.Normal.dist(0, 1)}
     if noise:
         priors["noise"] = pm.HalfNormal.dist(0.3)

@@ -75,7 +75,8 @@ SHAPES = np.array([0.3, 0.5, 4.0])
 
 def log_gammas(x):
     """A cliff on one side of each coordinate, and a long tail on the other."""
-    return (SHAPES * x - np.exp(x)).sum(axis=-1), SHAPES - np.exp(x)
+    cliff = np.exp(x.clip(max=600))
+    return (SHAPES * x - cliff).sum(axis=-1), SHAPES - cliff
 
 
 def ridge(x):
@@ -163,5 +164,6 @@ def test_the_reported_ess_is_the_scatter_over_seeds(density, mode, sampler):
     samples = np.array([sample(density, mode, seed, **options)[0] for seed in range(60)])
     ranks = stats.rankdata(samples.reshape(-1, len(mode)), axis=0) / (samples[..., 0].size + 1)
     actual = 1 / stats.norm.ppf(ranks).reshape(60, -1, len(mode)).mean(axis=1).var(axis=0, ddof=1)
-    reported = np.mean([*map(compat.bulk_ess, samples)], axis=0)
+    # Each sample claims a variance of 1 / ESS for its mean, so it is those that are averaged.
+    reported = stats.hmean([*map(compat.bulk_ess, samples)], axis=0)
     assert 1 / 1.5 < stats.gmean(reported / actual) < 1.5
