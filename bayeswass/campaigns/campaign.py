@@ -11,7 +11,7 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import closing, suppress
 from functools import partial
 from numbers import Integral
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,6 +29,8 @@ from .results import Outputs, Result
 
 # Its parameters are the design's columns, and `results.checked` says what it may return.
 Simulator: TypeAlias = Callable[..., object]
+
+_MOST_CALLS = 10**8
 
 
 class _Outcome(NamedTuple):
@@ -95,7 +97,7 @@ def run_design(
     """
     design = as_frame(X)
     runs = as_runs(design)
-    replicates = checks.count(replicates, "replicates")
+    replicates = checks.count(replicates, "replicates", most=_MOST_CALLS // max(len(runs), 1))
     retries = checks.count(retries, "retries", least=0)
     average = checks.flag(average, "average")
     _check_call(simulator, list(design.columns))
@@ -167,7 +169,7 @@ def _as_integer(seed: checks.Seed) -> int | None:
     if seed is None:
         return None
     if isinstance(seed, Integral):
-        return checks.count(seed, "seed", least=0)
+        return checks.count(seed, "seed", 0, np.inf)
     return int.from_bytes(np.random.default_rng(seed).bytes(16), "little")
 
 
@@ -236,7 +238,10 @@ def _on_executor(
     done: SimpleQueue[Future[_Outcome]] = SimpleQueue()
 
     def collect() -> _Outcome:
-        future = done.get()
+        future = None
+        while future is None:
+            with suppress(Empty):  # On Windows, Ctrl-C cannot end a wait that has no timeout.
+                future = done.get(timeout=0.2)
         row = pending.pop(future)
         advance()
         return _settled(row, future.result)

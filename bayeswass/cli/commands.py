@@ -241,7 +241,7 @@ def _write_new_runs(table: pd.DataFrame, options: Namespace) -> None:
 
 
 def _seed(options: Namespace) -> int | None:
-    return None if options.seed is None else checks.count(options.seed, "--seed", 0)
+    return None if options.seed is None else checks.count(options.seed, "--seed", 0, np.inf)
 
 
 def _noise(text: str, table: pd.DataFrame) -> float | str | None:

@@ -182,7 +182,7 @@ def _search(
     slow = objective.covers or objective.p not in (1, 2)
     size = max(n, 40) if objective.covers else n + len(objective.fixed)
     default = int(np.clip((160 if slow else 320) // size, 2, 16))
-    starts = default if starts is None else checks.count(starts, "starts")
+    starts = default if starts is None else checks.count(starts, "starts", most=1000)
     hops = 6 if objective.covers else 30
     finalists = 1 if slow else min(starts, _FINALISTS)
     fixed = quantile_ascent.as_stairs(

@@ -8,9 +8,10 @@ import pandas as pd
 
 from ..distributions.distribution import Distribution
 from ..inputs.columns import as_frame, is_table
+from ..spaces.finite import without_repeats
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_unit, to_unit
 from ..spaces.pool import Pool
-from ..spaces.space import Space, as_space, check_varies, completed, varying
+from ..spaces.space import Space, as_space, check_varies, completed, is_wave, varying
 from ..support import checks
 from ..support.aliases import Table
 from ..support.messages import listing
@@ -59,7 +60,7 @@ def lh_type(
     ----------
     space : Space
     n : int
-        From 2 to 2,000.
+        From 2 to 2,000. A space of fewer different runs gives those, with a warning.
     criterion : {"maximin", "minimax", "phi_p", "energy", "lattice"}
         For the base designs of distributions, under W_q. See `distributions`.
     p, q : float
@@ -84,7 +85,7 @@ def lh_type(
     rng = np.random.default_rng(seed)
     p, q = checks.order(p, "p"), checks.order(q, "q")
     check_varies(space)
-    if _is_region(pool):
+    if is_wave(pool):
         return _within_region(space, n, criterion, pool, {}, rng)
     ranges = scaling.numeric_inputs(space)
     values = _given_numbers(ranges, n, numeric) | _given_distributions(space, n, distributions)
@@ -101,7 +102,8 @@ def lh_type(
         x = numeric_designs.base_design(numeric, levels, p, rng, progressbar)
         values |= _from_unit(ranges, dict(zip(ranges, x)), {}, rng)
     orders = pair(scaling.scaled(space, values, n), p, q, rng, progressbar)
-    return _table(space, values, orders, n)
+    table = _table(space, values, orders, n)
+    return without_repeats(space, table, {}) if isinstance(numeric, str) else table
 
 
 @overload
@@ -175,7 +177,7 @@ def extend(
     rng = np.random.default_rng(seed)
     n = validation.run_count(n, 1, first)
     ranges = scaling.numeric_inputs(inputs)
-    if _is_region(pool):
+    if is_wave(pool):
         return _joined(design, _within_region(inputs, n, criterion, pool, old, rng))
     new = _base_designs(inputs, {}, n, criterion, q, pool, old, rng, progressbar)
     if isinstance(space, DISTRIBUTION_PARTS):
@@ -192,7 +194,8 @@ def extend(
     runs = lay_out(scaling.scaled(inputs, all_runs, first + n), p, q)._replace(x=x)
     runs = anneal(runs, range(len(varying(inputs))), rng, "Pairing", progressbar, first)
     new |= _from_unit(ranges, dict(zip(ranges, runs.x[:, first : first + n])), old, rng)
-    return _joined(design, _table(inputs, new, runs.which[:, first:] - first, n))
+    added = _table(inputs, new, runs.which[:, first:] - first, n)
+    return _joined(design, without_repeats(inputs, added, old))
 
 
 def _joined(design: Table | Distributions, added: pd.DataFrame) -> pd.DataFrame:
@@ -201,10 +204,6 @@ def _joined(design: Table | Distributions, added: pd.DataFrame) -> pd.DataFrame:
     added.index = (added.index + max(labels, default=len(frame) - 1) + 1).rename(frame.index.name)
     table = pd.concat([frame, added])
     return table.astype(dict.fromkeys(added.select_dtypes("category"), "category"))
-
-
-def _is_region(pool: object) -> bool:
-    return isinstance(pool, pd.DataFrame) and "implausibility" in pool
 
 
 def _within_region(

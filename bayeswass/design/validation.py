@@ -23,7 +23,7 @@ _MOST_PAIRS = 20_000_000
 
 
 def run_count(n: int, least: int = 2, earlier: int = 0) -> int:
-    n = checks.count(n, "The number of runs", least)
+    n = checks.count(n, "The number of runs", least, np.inf)
     if n + earlier > MOST_RUNS:
         raise ValueError(
             f"A design of {n + earlier:,} runs is over the limit of {MOST_RUNS:,}. "

@@ -220,6 +220,20 @@ def barycentre(mus: Distributions, weights: np.ndarray) -> Distribution:
     return from_polyline(p.repeat(2), q.clip(low, high))
 
 
+def is_whole(mu: Distribution) -> bool:
+    """Whether all its mass is on whole numbers."""
+    _, low, high, _, _ = segments([mu])
+    return bool((low == high).all() and not (low % 1).any())
+
+
+def rounded(mu: Distribution) -> Distribution:
+    """With all mass moved to the nearest whole number."""
+    low, high = np.rint(mu.support())
+    values = np.unique(np.rint(mu._q)) if high - low > 10_000 else np.arange(low, high + 1)
+    below = np.append(0, mu.cdf(values[:-1] + 0.5))
+    return from_polyline(np.column_stack([below, [*below[1:], 1]]).ravel(), values.repeat(2))
+
+
 def mixture(mus: Distributions) -> Distribution:
     """With equal weights."""
     if len(mus) == 1:

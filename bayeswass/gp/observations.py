@@ -6,15 +6,18 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from ..inputs.columns import as_frame, finite, is_boolean, matched_rows, standard_errors
-from ..inputs.runs import Runs, as_runs
+from ..inputs.runs import Runs, as_runs, warn_of_like_levels
 from ..support import checks
 from ..support.aliases import Response, Table
 from ..support.messages import Message, Option, in_rows
 from .options import Missing, ModelOptions, Noise
 
 NoiseKind = Literal["exact", "known", "estimate", "varying"]
+
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,8 @@ class Observations:
             checks.choice(noise, "noise, unless None or a standard error,", ["estimate", "varying"])
             return replace(exact, noise="varying" if noise == "varying" else "estimate")
         index = self.inputs.index
+        if isinstance(noise, pd.DataFrame) and noise.shape[1] > 1:  # As from `run_design`.
+            noise = noise.get(f"{self.name} se", noise.get("se", noise))
         if np.ndim(noise) and not self.present.all():  # A missing response needs no error.
             noise = matched_rows(noise, index, "noise").where(self.present, 0.0)
         return replace(exact, noise="known", se=standard_errors(noise, index))
@@ -86,10 +91,55 @@ class Observations:
 
 
 def read_observations(X: Table, y: Response, noise: Noise) -> Observations:
+    given = as_given(X, y, noise)
+    warn_of_like_levels(given.inputs)
+    return without_zero_errors([replace(given, y=without_rounding_error(given.y))])[0]
+
+
+def as_given(X: Table, y: Response, noise: Noise) -> Observations:
     inputs, name = as_runs(as_frame(X)), getattr(y, "name", None)
     column = matched_rows(y, inputs.index, "y")
     values, name = finite(column, "y", gaps=True), "y" if name is None else str(name)
     return Observations(inputs, values, name, is_boolean=is_boolean(column)).with_noise(noise)
+
+
+def without_rounding_error(y: np.ndarray) -> np.ndarray:
+    """A response that is constant but for rounding, as a constant."""
+    present = y[~np.isnan(y)]
+    if len(present) and 0 < np.ptp(present) <= _ROUNDING * np.abs(present).max():
+        return np.where(np.isnan(y), y, np.median(present))
+    return y
+
+
+def without_zero_errors(by_output: list[Observations]) -> list[Observations]:
+    """A zero among other standard errors comes of one replicate, or of a few that agree.
+
+    It gives way to the largest error among the rows with the nearest responses.
+    """
+    mended, first = [], None
+    for observations in by_output:
+        se, y, present = observations.se, observations.y, observations.present
+        if se is not None and se.any() and (is_zero := present & (se == 0)).any():
+            others = np.flatnonzero(se)[np.argsort(y[se > 0])]
+            places = np.searchsorted(y[others], y[is_zero])[:, None] + np.arange(-3, 3)
+            se = se.copy()
+            se[is_zero] = se[others][places.clip(0, len(others) - 1)].max(axis=1)
+            first = first or (observations.name, observations.inputs.index[is_zero])
+            observations = replace(observations, se=se)
+        mended.append(observations)
+    if first:
+        checks.warn(
+            Message(
+                "{name!r} has a standard error of zero {rows}, as one replicate would give, or a "
+                "few that agree. Those runs get the errors of runs with like responses. If they "
+                "are exact, give them a tiny error; else better, give a row for each replicate "
+                "and {remedy}.",
+                name=first[0],
+                rows=in_rows(first[1]),
+                remedy=Option("noise", "estimate"),
+            )
+        )
+    return mended
 
 
 def with_family_of(observations: Observations, options: ModelOptions) -> ModelOptions:

@@ -105,6 +105,18 @@ def average_replicates(observations: Observations, run_of_row: np.ndarray) -> Ru
     return RunMeans(means, variance, df, ss, -(df * np.log(2 * np.pi) + log_determinant) / 2)
 
 
+def means_by_run(values: np.ndarray, run_of_row: np.ndarray) -> np.ndarray:
+    """The plain mean of each run's rows, for one column or a table."""
+    sums = np.zeros((run_of_row.max() + 1, *values.shape[1:]))
+    np.add.at(sums, run_of_row, values)
+    return (sums.T / np.bincount(run_of_row)).T
+
+
+def assign_folds(runs: int, folds: int) -> np.ndarray:
+    """The fold of each distinct run. They are the same every time."""
+    return np.random.default_rng(0).permutation(runs) % folds
+
+
 def informative_rows(observations: Observations, run_of_row: np.ndarray) -> np.ndarray:
     """The places of the rows that carry information: all but repeats of an exact row."""
     return np.flatnonzero(_is_informative(observations, run_of_row))

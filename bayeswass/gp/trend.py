@@ -81,7 +81,7 @@ class Regressors:
             raise ValueError(f"h names {listing(unknown)}, not a distribution input.")
         if knots is None:
             knots = _LEARNED_KNOTS if geometry.learned else default_knots(runs, len(with_basis))
-        self.knots = checks.count(knots, "knots")
+        self.knots = checks.count(knots, "knots", most=1000)
         self.bases: dict[Hashable, Basis] = {
             name: self._inputs[name].basis(
                 BasisChoice(trend.basis, h.get(name), self.knots, long_tails)

@@ -4,9 +4,12 @@ ArviZ 0 announces its successor on import. That is not ours to pass on, so the p
 PyMC and nutpie, which import it, through the functions below.
 """
 
+import inspect
 import os
 import tempfile
 import warnings
+from functools import cache
+from importlib.metadata import version
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -34,10 +37,29 @@ def pymc() -> Any:
     return pymc
 
 
+@cache
 def nutpie() -> ModuleType:
-    import nutpie.compiled_pyfunc
+    """It has not promised to keep the way in which `nuts.run` calls it, so that is checked."""
+    import nutpie
 
+    try:
+        import nutpie.compiled_pyfunc
+
+        inspect.signature(nutpie.compiled_pyfunc.from_pyfunc).bind_partial(
+            ndim=1, make_logp_fn=None, make_expand_fn=None, make_initial_point_fn=None
+        )
+        if "return_raw_trace" not in inspect.signature(nutpie.sample).parameters:
+            raise TypeError("sample has no return_raw_trace")
+    except (ImportError, AttributeError, TypeError) as error:
+        raise nutpie_has_changed(error) from error
     return nutpie
+
+
+def nutpie_has_changed(error: Exception) -> ImportError:
+    return ImportError(
+        f"bayeswass cannot sample with nutpie {version('nutpie')} ({error}). Upgrade bayeswass, "
+        "or install nutpie 0.16. fit_mle and fit_map do not need it."
+    )
 
 
 def inference_data(

@@ -80,6 +80,8 @@ def run(
     except KeyboardInterrupt:
         sampler.abort()
         raise
+    except AttributeError as error:
+        raise compat.nutpie_has_changed(error) from error
 
     def column(batches: list[pyarrow.RecordBatch], name: str) -> np.ndarray:
         """Shape (chains, draws, thinning, entries), without the tuning."""

@@ -7,6 +7,8 @@ from ..support import checks
 
 Sampler = Literal["auto", "nuts"]
 
+_MOST_DRAWS = 10**6  # Over all the chains.
+
 
 @dataclass(frozen=True, kw_only=True)
 class SamplerSettings:
@@ -21,9 +23,9 @@ class SamplerSettings:
     label: str = "Sampling"
 
     def __post_init__(self) -> None:
-        checks.count(self.draws, "draws", least=8)
-        checks.count(self.chains, "chains")
-        checks.count(self.tune, "tune", least=10)
+        checks.count(self.chains, "chains", most=1000)
+        checks.count(self.draws, "draws", least=8, most=_MOST_DRAWS // self.chains)
+        checks.count(self.tune, "tune", least=10, most=_MOST_DRAWS // self.chains)
         checks.choice(self.sampler, "sampler", get_args(Sampler))
         if not 0 < self.target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept}.")

@@ -1,12 +1,14 @@
 """A category as an input. Two levels are at distance one, and it does not enter the trend."""
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from typing import ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from ..support import checks
 from ..support.archive import from_json, to_json
 from ..support.messages import Message, in_rows, listing
 from .columns import objects
@@ -65,6 +67,9 @@ class CategoryInput(Input):
         self._codes = {level: j for j, level in enumerate(dict.fromkeys(training))}
 
     def admit(self, values: np.ndarray, index: pd.Index) -> np.ndarray:
+        if any(level not in self._codes for level in values):  # A file may give "1.2" as a number.
+            by_text = {str(level): level for level in self._codes}
+            values = objects([v if v in self._codes else by_text.get(str(v), v) for v in values])
         unseen = np.array([level not in self._codes for level in values], dtype=bool)
         if unseen.any():
             raise ValueError(
@@ -87,3 +92,22 @@ class CategoryInput(Input):
 
     def free(self, basis: Basis | None, grid: np.ndarray) -> NoReturn:
         raise TypeError(f"{self.name!r} is a category, so it takes levels and not a variable.")
+
+
+def alike(levels: Iterable[Hashable]) -> list[Hashable]:
+    """Those that differ from another only in letter case or spaces, or as 1.1 does from 1.10."""
+    by_meaning: dict[str | float, list[Hashable]] = {}
+    for level in levels:
+        meaning: str | float = " ".join(str(level).casefold().split())
+        with suppress(ValueError):
+            meaning = float(meaning)
+        by_meaning.setdefault(meaning, []).append(level)
+    return [level for group in by_meaning.values() if len(group) > 1 for level in group]
+
+
+def warn_if_alike(name: Hashable, levels: Iterable[Hashable]) -> None:
+    if suspects := alike(levels):
+        checks.warn(
+            f"The category {name!r} has the levels {listing(suspects)}, which are taken to differ. "
+            "Spell them alike if they are the same, and rename one if they are not."
+        )

@@ -1,6 +1,6 @@
 """Checks of a table's columns, with errors that name the row."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -130,6 +130,12 @@ def matched_rows(values: Any, index: pd.Index, name: str) -> pd.Series:
             f"({len(index)} rows). Reindex it, or pass {name}.to_numpy() to match by position."
         )
     return values.reindex(index)
+
+
+def error_column(name: Hashable, table: Container[Hashable]) -> Hashable:
+    """Where a table has an output's standard errors. That of `run_design` has its means as well."""
+    labels = [f"{name} se", "se"] if name == "y" else [f"{name} se"]
+    return next((label for label in labels if label in table), name)
 
 
 def standard_errors(noise: StandardErrors, index: pd.Index) -> np.ndarray:

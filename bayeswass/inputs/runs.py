@@ -11,7 +11,7 @@ import pandas as pd
 from ..distributions.distribution import Distribution
 from ..support.aliases import Table
 from ..support.messages import listing
-from .category import CategoryInput
+from .category import CategoryInput, warn_if_alike
 from .columns import as_frame
 from .distribution import DistributionInput
 from .joint import JointInput
@@ -93,3 +93,8 @@ def as_runs(X: Table, like: Runs | None = None, without: Collection[Hashable] = 
     if missing:
         raise ValueError(f"The table lacks column {listing(missing)}; it has {listing(X.columns)}.")
     return Runs(X.index, {name: kind.read(X[name], name) for name, kind in kinds.items()}, kinds)
+
+
+def warn_of_like_levels(runs: Runs) -> None:
+    for name in runs.of_kind("category"):
+        warn_if_alike(name, dict.fromkeys(runs[name]))

@@ -1,6 +1,7 @@
 """A column of categories in a run file, headed ``site (category)`` or ``site (category: b|a)``.
 
-The levels are listed only if they are not simply those in the column, sorted.
+The levels are listed only if they are not simply those in the column, sorted, or if two
+of them look alike.
 """
 
 import re
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ..inputs.category import alike, warn_if_alike
 from . import _cells
 from ._cells import Cell, Style, Value
 
@@ -34,19 +36,31 @@ def header(name: Hashable, dtype: pd.CategoricalDtype, values: pd.Series) -> str
     implied = pd.Categorical(values.dropna().tolist()).categories
     can_be_listed = all(level and "|" not in level for level in levels)
     description = "ordered category" if dtype.ordered else "category"
-    if list(implied) != list(dtype.categories) and can_be_listed:
+    is_implied = list(implied) == list(dtype.categories) and not alike(implied)
+    if can_be_listed and not is_implied:
         description += ": " + "|".join(levels)
     return f"{str(name).strip()} ({description})"
 
 
 def decode(header: Header, cells: Sequence[Cell], style: Style) -> pd.Categorical:
     values = [_level(cell, style) for cell in cells]
+    spellings = {(value, cell.value) for value, cell in zip(values, cells) if _is_number(value)}
+    is_text = len(spellings) > len({value for value, _ in spellings})  # As 1.1 and 1.10 are.
+    if is_text:
+        values = [_cells.unescape(str(cell.value)) or None for cell in cells]
     header_style = Style(".", stated=True)
     listed = [
-        _level(Cell(_cells.trim(text), 0, header.name), header_style) for text in header.levels
+        _cells.unescape(text) if is_text else _level(Cell(text, 0, header.name), header_style)
+        for text in map(_cells.trim, header.levels)
     ]
     levels = dict.fromkeys([*listed, *pd.Categorical(values).categories])
+    if not set(alike(levels)) <= set(listed):
+        warn_if_alike(header.name, levels)
     return pd.Categorical(values, [level for level in levels if level is not None], header.ordered)
+
+
+def _is_number(value: Value | None) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _level(cell: Cell, style: Style) -> Value | None:

@@ -9,7 +9,14 @@ import numpy as np
 
 from ..distributions import polyline
 from ..distributions.distances import wasserstein
-from ..distributions.distribution import Distribution, along, from_polyline, segments, vertices
+from ..distributions.distribution import (
+    Distribution,
+    along,
+    from_polyline,
+    is_whole,
+    segments,
+    vertices,
+)
 from ..distributions.polyline import Tails
 from ._cells import AS_ASCII
 
@@ -103,13 +110,15 @@ def encode(name: str, mus: Sequence[Distribution]) -> tuple[list[str], np.ndarra
     """Headers and cells: the narrowest form that reads back bit for bit.
 
     Where the runs share no grid there is none. Each is then interpolated at the others' knots,
-    which changes it only by rounding.
+    which changes it only by rounding. Whole numbers get a column each, though the last bit of a
+    probability may then change.
     """
     forms = sorted(_candidate_forms(mus), key=lambda form: form.cost)
     forms = [form for form in forms if len(form.grid) * len(mus) <= _MOST_CELLS]
+    by_value = (form for form in forms[:1] if form.kind == "bin" and all(map(is_whole, mus)))
     exact = (form for form in forms if all(form.read_back(mu) == mu for mu in mus))
     close = (form for form in forms if form.is_close(mus))
-    form = next(chain(exact, close), None)
+    form = next(chain(by_value, exact, close), None)
     if form is None:
         raise ValueError(
             f"The distributions in column {name!r} share so few knots that they need more than "

@@ -6,6 +6,7 @@ or half of a symmetric one. Only its leading block of the size in question is to
 a C-ordered array as its transpose, and takes every argument by address.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,16 @@ _LOWER = _LEFT = np.frombuffer(b"L", np.uint8).copy()
 _RIGHT = np.frombuffer(b"R", np.uint8).copy()
 _PLAIN = _NOT_UNIT = np.frombuffer(b"N", np.uint8).copy()
 _TRANSPOSED = np.frombuffer(b"T", np.uint8).copy()
+# SciPy may be built with integers of 32 or of 64 bits. Where the low bytes come first, the address
+# of a 64-bit integer serves for both.
+_INTEGER = np.int64 if sys.byteorder == "little" else np.int32
 _ONE, _MINUS_ONE = np.ones(1), -np.ones(1)
 
 
 @compiled
 def _integers(first: int, second: int, third: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Three Fortran integers, for the price of one allocation."""
-    values = np.empty(3, np.int32)
+    values = np.empty(3, _INTEGER)
     values[0], values[1], values[2] = first, second, third
     return values[:1], values[1:2], values[2:]
 
@@ -45,7 +49,7 @@ def _integers(first: int, second: int, third: int) -> tuple[np.ndarray, np.ndarr
 @compiled
 def cholesky(factor: np.ndarray, size: int) -> bool:
     """Replace a symmetric block by its factor, and say whether it was positive definite."""
-    n, stride, failure = _integers(size, len(factor), size)
+    n, stride, failure = _integers(size, len(factor), 0)
     _potrf(_LOWER.ctypes, n.ctypes, factor.ctypes, stride.ctypes, failure.ctypes)
     return failure[0] == 0
 
@@ -61,7 +65,7 @@ def invert(factor: np.ndarray) -> None:
 def invert_less(factor: np.ndarray, rows: np.ndarray) -> None:
     """Replace F by ``inv(F F') - rows' rows``."""
     n, stride, k = _integers(rows.shape[1], len(factor), len(rows))
-    failure = np.empty(1, np.int32)
+    failure = np.zeros(1, _INTEGER)
     _potri(_LOWER.ctypes, n.ctypes, factor.ctypes, stride.ctypes, failure.ctypes)
     _syrk(
         _LOWER.ctypes, _PLAIN.ctypes, n.ctypes, k.ctypes,

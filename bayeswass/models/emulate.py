@@ -38,11 +38,11 @@ from ..likelihoods.missing import missing_rows
 from ..likelihoods.registry import make_likelihood
 from ..multioutput.blocks import group_outputs
 from ..multioutput.responses import NoiseByOutput, has_several, read_outputs
-from ..selection.option_search import with_knots
+from ..selection.candidates import with_knots
 from ..selection.responses import Settings
-from ..selection.several_outputs import choose_blocks
+from ..selection.several_outputs import BlockSearch, build_as_given
 from ..selection.single_output import choose_options
-from ..selection.validation import validated, validated_block
+from ..selection.validation import validated
 from ..support import checks
 from ..support.aliases import ForeignTable, Table
 from .multi_output_fit import MultiOutputFit
@@ -57,7 +57,7 @@ Auto: TypeAlias = Literal["auto"]
 # Only a Series or a DataFrame tells a type checker whether there are several outputs. Both sets of
 # overloads take the other forms alike, so that without pandas' stubs it still finds a real type.
 _OtherResponses: TypeAlias = np.ndarray | Sequence[Any] | Mapping[Any, Any] | ForeignTable
-_AMPLE_RUNS = 150  # Up to here the sampler keeps its defaults.
+_FEW_RUNS, _AMPLE_RUNS = 50, 150  # Up to these the sampler keeps its chains, and its draws.
 
 
 class _Keywords(TypedDict, total=False):
@@ -202,21 +202,17 @@ def _choose_for_several(
     X: Table, Y: Any, count: int | None, settings: Settings, free: set[str], *, show: bool
 ) -> MultiOutputGP:
     noise, inputs = settings.pop("noise", "estimate"), as_runs(X)
-    outputs, blocks, scores = read_outputs(Y, inputs.index), [], []
-    decisions: list[str] = []
-    groups = group_outputs(inputs, outputs, noise, settings)
-    for group in groups:
-        some, chosen = choose_blocks(group, count, free, is_everything=len(groups) == 1, show=show)
-        decisions += map(str, chosen)
-        for block in some:
-            block, lines = validated_block(block, show=show) if free else (block, [])
-            blocks.append(block)
-            scores += lines
-    return MultiOutputGP(X, Y, count, _built=Built(outputs.names, blocks, decisions + scores))
+    outputs = read_outputs(Y, inputs.index)
+    groups = group_outputs(inputs, outputs, noise, settings, by_curve=count is None)
+    if free:
+        blocks, lines = BlockSearch(count, free, show=show).choose(groups)
+    else:
+        blocks, lines = build_as_given(groups, count, show=show)
+    return MultiOutputGP(X, Y, count, _built=Built(outputs.names, blocks, lines))
 
 
 def _effort(runs: int, components: int) -> tuple[int, int, int]:
     """Draws, chains and tuning. With more runs a draw costs more, and theta matters less."""
     if runs <= _AMPLE_RUNS:
-        return 1000, 4 if components < 3 else 2, 300
+        return 1000, 4 if runs <= _FEW_RUNS and components < 3 else 2, 300
     return int(np.clip(1000 * (250 / runs), 400, 1000)), 2, 300 if runs <= 400 else 150

@@ -83,7 +83,8 @@ class Fit(ABC):
         self, X: Table, n: int, seed: checks.Seed = None, *, observed: bool = False
     ) -> np.ndarray:
         """Joint draws of the response surface, or of new observations: shape (n, len(X))."""
-        n, runs = checks.count(n, "n"), self._predictor.geometry.read(X)
+        runs = self._predictor.geometry.read(X)
+        n = checks.draw_count(n, len(runs))
         return self._predictor.draw(runs, n, np.random.default_rng(seed), observed=observed)
 
     def loo(self, level: float = 0.95, *, folds: int | None = None) -> pd.DataFrame:
@@ -104,9 +105,9 @@ class Fit(ABC):
         probabilities from 0 to 1. A posterior is reduced to the moments of 32 of its draws.
         With a transform, the covariance is that of the best linear approximation to its inverse.
         """
-        from ..symbolic.expression import expression
+        from ..symbolic.expression import expressions
 
-        return expression(self._predictor.ensemble(), inputs)
+        return expressions([self._predictor.ensemble()], inputs)[0]
 
     def save(self, path: FilePath) -> None:
         """Write one netCDF file, atomically, for `bayeswass.load`."""

@@ -91,7 +91,8 @@ class MultiOutputFit:
         self, X: Table, n: int, seed: checks.Seed = None, *, observed: bool = False
     ) -> np.ndarray:
         """Joint draws, of shape (n, runs, outputs); for a distribution, (n, runs) of them."""
-        n, runs = checks.count(n, "n"), self._predictors.read(X)
+        runs = self._predictors.read(X)
+        n = checks.draw_count(n, len(runs) * len(self.model._names))
         draws = self._predictors.draw(runs, n, np.random.default_rng(seed), observed=observed)
         if self._outputs.distributions is None:
             return draws
@@ -115,14 +116,13 @@ class MultiOutputFit:
 
     def expression(self, inputs: Table) -> dict[Hashable, tuple[TensorVariable, TensorVariable]]:
         """For each output that is a number, its mean and covariance as PyTensor variables."""
-        from ..symbolic.expression import expression
+        from ..symbolic.expression import expressions
 
         if self._outputs.distributions is not None:
             raise TypeError("A distribution as the response has no expression; use a component's.")
-        return {
-            name: expression(output.ensemble(), inputs)
-            for name, output in self._predictors.by_output.items()
-        }
+        by_output = self._predictors.by_output
+        ensembles = [output.ensemble() for output in by_output.values()]
+        return dict(zip(by_output, expressions(ensembles, inputs)))
 
     def thinned(self, draws: int = 200) -> MultiOutputFit:
         """A lighter posterior; see `PosteriorFit.thinned`."""

@@ -17,7 +17,7 @@ from ..inference.settings import Sampler, SamplerSettings
 from ..inputs.runs import as_runs
 from ..multioutput.blocks import Block, group_outputs
 from ..multioutput.responses import NoiseByOutput, read_outputs
-from ..selection.several_outputs import choose_transforms
+from ..selection.several_outputs import build_as_given
 from ..support import checks
 from ..support.aliases import Responses, Table
 from ..support.messages import listing
@@ -71,7 +71,8 @@ class MultiOutputGP:
     Y : DataFrame or Series
         A column of numbers for each output, or one distribution for each run.
     components : int, optional
-        By default all for up to six outputs, and otherwise as many, up to twelve, as prove useful.
+        By default all for up to six outputs, and otherwise as many as prove useful, with each
+        curve apart from the other outputs.
     **options
         Those of `WassersteinGP`. ``transform``, ``family``, ``bounds`` and ``missing`` may be dicts
         by output, and ``noise`` a table or a dict of standard errors by output. An output with a
@@ -92,16 +93,9 @@ class MultiOutputGP:
             refuse_unknown_options(options)
             given: dict[str, Any] = dict(options)
             noise, inputs = given.pop("noise", None), as_runs(X)
-            outputs, blocks, decisions = read_outputs(Y, inputs.index), [], []
-            groups = group_outputs(inputs, outputs, noise, given)
-            for group in groups:
-                group, chosen = choose_transforms(group)
-                decisions += chosen
-                blocks += [
-                    b.build(components, show=True)
-                    for b in group.blocks(is_everything=len(groups) == 1)
-                ]
-            _built = Built(outputs.names, blocks, [*map(str, decisions)])
+            outputs = read_outputs(Y, inputs.index)
+            groups = group_outputs(inputs, outputs, noise, given, by_curve=components is None)
+            _built = Built(outputs.names, *build_as_given(groups, components, show=True))
         if components is not None and all(block.components is None for block in _built.blocks):
             raise ValueError("Each of these outputs has a model of its own; leave components out.")
         self._names, self._blocks, self._decisions = _built
@@ -185,7 +179,7 @@ class MultiOutputGP:
         )
 
     def _plug_in(self, method: Method, starts: int | None, *, show: bool) -> MultiOutputFit:
-        starts = None if starts is None else checks.count(starts, "starts")
+        starts = None if starts is None else checks.count(starts, "starts", most=1000)
 
         def fit(model: WassersteinGP) -> PluginFit:
             fitted = plug_in(model._gp, method, starts)

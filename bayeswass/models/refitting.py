@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..gp.observations import Observations
 from ..gp.options import Method
 from ..gp.plugin import plug_in
 from ..gp.predictive import Predictive
-from ..gp.replicates import informative_rows
+from ..gp.replicates import assign_folds, informative_rows
 from ..inference.settings import SamplerSettings
 from ..likelihoods.base import Likelihood
 from ..likelihoods.registry import make_likelihood
@@ -109,10 +108,7 @@ def cross_validate_block(
             "This fit was saved without each output's standard errors, which folds need. Make the "
             "model again from the runs."
         )
-    by_output = [
-        replace(observations, y=y, se=None if block.outputs.se is None else block.outputs.se[:, j])
-        for j, y in enumerate(block.outputs.y.T)
-    ]
+    by_output = block.outputs.like(observations)
     fold_of_row, options = _folds(run_of_row, folds), first.gp.options.for_other_runs()
     by_fold = []
     for fold in tracked("Refitting", range(folds)):
@@ -130,11 +126,11 @@ def cross_validate_block(
 
 
 def _folds(run_of_row: np.ndarray, folds: int) -> np.ndarray:
-    """A run's replicates stay together. The folds are the same every time."""
+    """A run's replicates stay together."""
     runs = run_of_row.max() + 1
     if checks.count(folds, "folds", least=2) > runs:
         raise ValueError(f"There are only {runs} distinct runs, so folds cannot be {folds}.")
-    return (np.random.default_rng(0).permutation(runs) % folds)[run_of_row]
+    return assign_folds(runs, folds)[run_of_row]
 
 
 def _fitted(likelihood: Likelihood, like: Likelihood, method: Method) -> SingleOutputPredictor:

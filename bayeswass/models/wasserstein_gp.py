@@ -212,7 +212,7 @@ class WassersteinGP:
     def _plug_in(
         self, method: Method, starts: int | None, *, theta: np.ndarray | None, show: bool
     ) -> PluginFit:
-        starts = None if starts is None else checks.count(starts, "starts")
+        starts = None if starts is None else checks.count(starts, "starts", most=1000)
         fit = PluginFit(self, plug_in(self._gp, method, starts, theta=theta, show=show))
         if theta is None:
             fit._predictor.check()

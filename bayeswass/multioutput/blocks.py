@@ -1,7 +1,8 @@
 """Dividing several outputs into blocks, which are modelled independently.
 
 Outputs with normal noise that have responses in the same rows share one block, and its principal
-components. An output with a family, or with censored responses, is a block by itself.
+components, but each curve is apart from the rest. An output with a family, or with censored
+responses, is a block by itself.
 """
 
 from __future__ import annotations
@@ -12,16 +13,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..gp.latent import TooFewRuns
 from ..gp.observations import Observations, with_family_of
 from ..gp.options import ModelOptions
-from ..inputs.runs import Runs
+from ..inputs.runs import Runs, warn_of_like_levels
 from ..likelihoods.base import Likelihood
 from ..likelihoods.missing import MissingRows, missing_rows
 from ..likelihoods.registry import check_bounds, family_of, make_likelihood
-from ..support.messages import listing
+from ..support.messages import Message, listing
 from ..transforms.box_cox import Transform
 from .component_models import component_models
 from .components import Components
+from .curves import Curve, find_curves
 from .responses import NoiseByOutput, Outputs
 
 BY_OUTPUT = ("transform", "family", "bounds", "missing")  # The options that may be dicts.
@@ -42,6 +45,7 @@ class OutputGroup:
     observations: list[Observations]
     options: list[ModelOptions]
     given: Observations  # The first output in all the rows, which shows those that are missing.
+    curve: Curve | None = None  # If they are points of one.
     is_separate: bool = False
 
     @property
@@ -75,6 +79,13 @@ class OutputGroup:
 
     def build(self, count: int | None, *, show: bool) -> Block:
         """The model of one of `blocks`, with ``count`` components or as many as prove useful."""
+        try:
+            return self._build(count, show=show)
+        except TooFewRuns as error:
+            names = listing(self.outputs.names)
+            raise TooFewRuns(Message("Output {names}: {error}", names=names, error=error)) from None
+
+    def _build(self, count: int | None, *, show: bool) -> Block:
         missing = missing_rows(self.given, self.options[0])
         if self.is_separate:
             return Block(
@@ -93,28 +104,36 @@ class OutputGroup:
     def _some(self, columns: list[int], *, is_separate: bool) -> OutputGroup:
         observations = [self.observations[j] for j in columns]
         options = [self.options[j] for j in columns]
-        return OutputGroup(
-            self.outputs.columns(columns), observations, options, self.given, is_separate
-        )
+        outputs = self.outputs.columns(columns)
+        return OutputGroup(outputs, observations, options, self.given, self.curve, is_separate)
 
 
 def group_outputs(
-    inputs: Runs, outputs: Outputs, noise: NoiseByOutput, given: Mapping[str, Any]
+    inputs: Runs,
+    outputs: Outputs,
+    noise: NoiseByOutput,
+    given: Mapping[str, Any],
+    *,
+    by_curve: bool,
 ) -> list[OutputGroup]:
     """By the rows in which they have responses. ``given`` has the other options, by name."""
     for option in BY_OUTPUT:
         names = given[option] if isinstance(given.get(option), Mapping) else ()
         if unknown := [name for name in names if name not in outputs.names]:
             raise ValueError(f"{option} names {listing(unknown)}, which is not an output.")
+    warn_of_like_levels(inputs)
     by_output = outputs.observations(inputs, noise)
     options = [
         with_family_of(y, _options_of(name, given)) for name, y in zip(outputs.names, by_output)
     ]
     if outputs.distributions is not None and np.isfinite([each.support for each in options]).any():
         raise ValueError("A distribution as the response takes no family and no bounds.")
-    columns_by_pattern: dict[tuple[bytes, bool], list[int]] = {}
+    curves = find_curves(outputs.names, outputs.y) if by_curve else []
+    curve_of = {name: curve for curve in curves for name in curve.positions}
+    columns_by_pattern: dict[tuple[bytes, bool, int], list[int]] = {}
     for j, observations in enumerate(by_output):
-        pattern = observations.present.tobytes(), options[j].missing == "failed"
+        curve = id(curve_of.get(outputs.names[j]))
+        pattern = observations.present.tobytes(), options[j].missing == "failed", curve
         columns_by_pattern.setdefault(pattern, []).append(j)
     return [
         OutputGroup(
@@ -125,6 +144,7 @@ def group_outputs(
             ],
             [options[j] for j in columns],
             by_output[columns[0]],
+            curve_of.get(outputs.names[columns[0]]),
         )
         for columns in columns_by_pattern.values()
     ]

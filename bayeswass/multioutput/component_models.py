@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from ..gp.conditional import ConditionalGP
 from ..gp.latent import LatentGP
 from ..gp.observations import Observations
 from ..gp.optimisation import rough_mode
 from ..gp.options import ModelOptions
-from ..gp.replicates import DistinctRuns, average_replicates, find_distinct_runs
+from ..gp.replicates import DistinctRuns, average_replicates, find_distinct_runs, means_by_run
 from ..likelihoods.base import Likelihood
 from ..likelihoods.registry import make_likelihood
 from ..support import checks
+from ..support.messages import listing
 from ..support.progress import progress
 from ..support.threads import parallel
 from .components import PCA, Components
+from .curves import FEW_OUTPUTS, find_curves
 from .responses import Outputs
+from .truncation import TruncationError
 
-FEW_OUTPUTS = 6  # With no more than this, nothing is left out.
-_MOST_COMPONENTS = 12
+_AT_A_TIME, _MOST_COMPONENTS = 12, 48
 _USEFUL = 0.15  # The leave-one-out R^2 that earns a component its place.
+_LOST = 0.1  # An output with more of its variance than this left out is not well served.
 
 
 def component_models(
@@ -41,33 +44,87 @@ def component_models(
     if at_most and count:
         most = min(count, max(pca.rank, 1))
 
-    def left_out_errors(components: Components) -> np.ndarray:
-        return _left_out_errors(scores_of(components, outputs, by_output), options, distinct, show)
+    def left_out_errors(components: Components, first: int = 0) -> np.ndarray:
+        scores = scores_of(components, outputs, by_output)[first:]
+        return _left_out_errors(scores, options, distinct, show)
 
-    components = pca.first(most)
-    errors = left_out_errors(components)
     if count is None and pca.varies.sum() > FEW_OUTPUTS:
-        useful = _useful(components.scores(outputs.latent), errors, distinct.run_of_row)
-        if useful < most:
-            components = pca.first(useful)
-            errors = left_out_errors(components)
-    if pca.rank:
-        components = components.decorrelated(components.scores(outputs.latent), errors)
-    scores = scores_of(components, outputs, by_output)
-    return components, [make_likelihood(y, options, distinct) for y in scores]
+        components, errors = _as_many_as_useful(pca, outputs, distinct, left_out_errors)
+    else:
+        components = pca.first(most)
+        errors = left_out_errors(components)
+    if len(components.loadings) > 1:
+        turned = components.decorrelated(components.scores(outputs.latent), errors)
+        if not pca.is_whole(len(turned.loadings)) or (
+            _log_volume(turned, left_out_errors(turned)) < _log_volume(components, errors)
+        ):
+            components = turned
+    likelihoods = [
+        make_likelihood(y, options, distinct) for y in scores_of(components, outputs, by_output)
+    ]
+    gp = likelihoods[0].gp
+    if gp.estimates_noise and components.truncation_root.any() and not components.noise_root.any():
+        components = TruncationError(outputs, components, gp).apart_from_noise()
+    if count is None and outputs.distributions is None and (lost := _lost(components, outputs)):
+        checks.warn(
+            f"The {len(likelihoods)} components that can be predicted leave out over {_LOST:.0%} "
+            f"of the variance of {listing(lost)}. Their intervals allow for that, but they may "
+            "be better predicted alone, or with more runs."
+        )
+    return components, likelihoods
+
+
+def _as_many_as_useful(
+    pca: PCA,
+    outputs: Outputs,
+    distinct: DistinctRuns,
+    left_out_errors: Callable[[Components, int], np.ndarray],
+) -> tuple[Components, np.ndarray]:
+    """And their leave-one-out errors. More are tried while those left out cause most of the error.
+
+    Outputs that are no curve need have nothing in common, so all are kept if some would be lost.
+    """
+    latent, most = outputs.latent, min(pca.rank, _MOST_COMPONENTS)
+    errors = np.empty((len(latent), 0))
+    while True:
+        components = pca.principal(min(errors.shape[1] + _AT_A_TIME, most))
+        errors = np.hstack([errors, left_out_errors(components, errors.shape[1])])
+        useful = _useful(components.scores(latent), errors, distinct.run_of_row)
+        missed = means_by_run(errors, distinct.run_of_row).var(axis=0).sum()
+        if useful < errors.shape[1] or useful == most or pca.variance_beyond(useful) < missed:
+            break
+    components = pca.principal(useful)
+    is_curve = bool(find_curves(outputs.names, outputs.y))
+    has_lost_some = not is_curve and _lost(components, outputs, share=_LOST**2)
+    if pca.is_whole(useful) or (has_lost_some and pca.is_whole(most)):
+        components = pca.first(most)
+        return components, left_out_errors(components, 0)
+    return components, errors[:, :useful]
+
+
+def _lost(components: Components, outputs: Outputs, share: float = _LOST) -> list[Hashable]:
+    left_out, variances = (components.truncation_root**2).sum(axis=0), outputs.latent.var(axis=0)
+    return [outputs.names[j] for j in np.flatnonzero(left_out > share * variances)]
+
+
+def _log_volume(components: Components, errors: np.ndarray) -> float:
+    """Of the outputs' error ellipsoid, if those of the components are taken as independent."""
+    loadings = components.loadings
+    sizes = np.linalg.slogdet(loadings[:, loadings.any(axis=0)])[1]
+    return float(sizes + np.log((errors**2).mean(axis=0) + 1e-24).sum() / 2)
 
 
 def principal_components(
     outputs: Outputs, by_output: list[Observations], distinct: DistinctRuns, count: int | None
 ) -> tuple[PCA, int]:
-    """And the most of them that may be kept."""
+    """And how many of them to try first."""
     if by_output[0].noise == "exact" and len(distinct.geometry.runs) < len(outputs.y):
         for observations in by_output:  # Any conflict is then told in the user's own numbers.
             average_replicates(observations, distinct.run_of_row)
     pca = PCA(outputs, distinct.run_of_row)
     if count is not None and checks.count(count, "components") > max(pca.rank, 1):
         raise ValueError(f"These outputs have only {pca.rank} components; ask for no more.")
-    return pca, count or max(min(pca.rank, _MOST_COMPONENTS), 1)
+    return pca, count or max(min(pca.rank, _AT_A_TIME), 1)
 
 
 def scores_of(
@@ -89,9 +146,7 @@ def scores_of(
 def _useful(scores: np.ndarray, errors: np.ndarray, run_of_row: np.ndarray) -> int:
     """The components up to the last that is predicted well, in its rows or in its runs' means."""
     by_row = errors.var(axis=0) < (1 - _USEFUL) * scores.var(axis=0)
-    means, missed = (
-        pd.DataFrame(x).groupby(run_of_row).mean().to_numpy() for x in (scores, errors)
-    )
+    means, missed = means_by_run(scores, run_of_row), means_by_run(errors, run_of_row)
     by_run = 1 - (missed**2).mean(axis=0) / means.var(axis=0).clip(1e-300) > _USEFUL
     return int(np.flatnonzero(by_row | by_run).max(initial=0)) + 1
 

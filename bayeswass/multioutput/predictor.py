@@ -12,12 +12,13 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ..gp import fit_warnings
+from ..gp.conditional import square_root
 from ..gp.observations import Observations
 from ..gp.predictive import COLUMNS, LatentPredictive, Predictive, Student
-from ..gp.replicates import informative_rows
+from ..gp.replicates import informative_rows, means_by_run
 from ..inputs.runs import Runs
 from ..likelihoods.missing import MissingRows
-from ..prediction.ensemble import Ensemble
+from ..prediction.ensemble import Ensemble, WeightedGP
 from ..prediction.single_output import SingleOutputPredictor
 from ..support.threads import blocks
 from ..transforms.clipping import Clipping
@@ -25,6 +26,7 @@ from ..transforms.link import LatentNoise, Link
 from ..transforms.smearing import Smearing
 from .components import Components
 from .responses import Outputs
+from .truncation import TruncationError
 
 _MOST_DF = 1000.0
 
@@ -65,9 +67,11 @@ class ComponentSum:
         self.outputs, self.components, self.scores = outputs, components, scores
         self.geometry, self.missing = scores[0].geometry, missing
         self.is_distribution = outputs.distributions is not None
-        self.truncation_variances = (components.truncation_root**2).sum(axis=0)
-        self.truncation_variances += outputs.interpolation_variance()
+        self.truncation = TruncationError(outputs, components, scores[0].gp)
+        self.truncation_variances = (self.truncation.root**2).sum(axis=0)
         self.truncated_noise_variances = (components.noise_root**2).sum(axis=0)
+        self.stated_variances = None if outputs.se is None else (outputs.se**2).mean(axis=0)
+        self._reduced: dict[int, list[WeightedGP]] = {}
         self._last: tuple[Runs, ScoreMoments] | None = None
 
     @cached_property
@@ -96,6 +100,12 @@ class ComponentSum:
                 moments.fill(k, rows, *score.latent_left_out(np.arange(count)[rows]))
         return moments
 
+    def reduced(self, most: int) -> list[WeightedGP]:
+        """The components, each with at most so many draws."""
+        if most not in self._reduced:
+            self._reduced[most] = [score.reduced(most) for score in self.scores]
+        return self._reduced[most]
+
     def draw(self, runs: Runs, n: int, rng: np.random.Generator, *, observed: bool) -> np.ndarray:
         """Shape (n, runs, outputs)."""
         components, (first_rows, run_of_row) = self.components, runs.distinct()
@@ -109,15 +119,23 @@ class ComponentSum:
         noise = np.stack([np.broadcast_to(variance, f.shape[:2]) for variance in noises], 2)
         errors = np.sqrt(noise) * rng.standard_normal(f.shape) if observed else np.zeros(f.shape)
         draws = components.offset + f @ components.loadings
-        draws += normal(components.truncation_root, len(first_rows))[:, run_of_row]
+        if self.truncation.root.any():
+            distinct = runs.take(first_rows)
+            among = self.truncation.correlation(self.geometry.between(distinct, distinct))
+            root = square_root(among)
+            draws += (root.T @ normal(self.truncation.root, len(root)))[:, run_of_row]
         errors = errors @ components.loadings
-        if observed:
+        if observed and self.stated_variances is not None:
+            errors = np.sqrt(self.stated_variances) * rng.standard_normal(errors.shape)
+        elif observed:
             errors += normal(components.noise_root, len(runs))
         for j, output in enumerate(self.by_output.values()):
             if output.link is None:
                 draws[..., j] += errors[..., j]
                 continue
             variance = noise @ components.loadings[:, j] ** 2 + self.truncated_noise_variances[j]
+            if self.stated_variances is not None:
+                variance = np.full(variance.shape, self.stated_variances[j])
             if observed:
                 scores = errors[..., j] / np.sqrt(variance + 1e-300)
                 draws[..., j] = output.link.observe(draws[..., j], variance, scores, rng)
@@ -142,7 +160,7 @@ class OutputPredictor:
     """Output j. See `protocols.Predictor`."""
 
     def __init__(self, parent: ComponentSum, j: int) -> None:
-        self._parent, self._gp = parent, parent.scores[0].gp
+        self._parent, self._column, self._gp = parent, j, parent.scores[0].gp
         self._transform = parent.outputs.transforms[j]
         self.geometry, self.missing = parent.geometry, parent.missing
         self._support = parent.outputs.supports[j] if parent.outputs.supports else (-np.inf, np.inf)
@@ -166,18 +184,22 @@ class OutputPredictor:
             for score in self._parent.scores
         ]
         ample = (replicates[runs] >= 4) & (noise > 0)
-        gaps = latent - (np.bincount(runs, latent) / replicates)[runs]
+        gaps = latent - means_by_run(latent, runs)[runs]
         residuals = gaps[ample] / np.sqrt(noise * (1 - 1 / replicates[runs]))[ample]
         return Smearing.of(self._transform, residuals, self._gp.options.format_version)
 
     def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
-        yield slice(None), self._predictive(self._parent.moments(runs), observed=observed)
+        f, noise = self.latent_at(runs)
+        if observed:
+            yield slice(None), self.observation(f, noise)
+        else:
+            yield slice(None), self.link.surface(f, noise) if self.link else f
 
     def left_out(self, *, repeats: bool = False) -> Iterator[tuple[Predictive, np.ndarray]]:
         rows = np.arange(len(self.y))
         if not repeats:
             rows = informative_rows(self._gp.observations, self._gp.run_of_row)
-        yield self._predictive(self._parent.left_out.take(rows), observed=True), self.y[rows]
+        yield self.observation(*self.latent_left_out(rows)), self.y[rows]
 
     def latent_at(self, runs: Runs) -> tuple[Student, LatentNoise]:
         """The surface at new runs, and their noise."""
@@ -185,7 +207,10 @@ class OutputPredictor:
 
     def latent_left_out(self, rows: np.ndarray) -> tuple[Student, LatentNoise]:
         """The surface at these rows given the other runs, and their noise."""
-        return self._latent(self._parent.left_out.take(rows))
+        f, noise = self._latent(self._parent.left_out.take(rows))
+        if (se := self._parent.outputs.se) is not None:
+            noise = noise._replace(variance=se[None, rows, self._column] ** 2)
+        return f, noise
 
     def observation(self, f: LatentPredictive, noise: LatentNoise) -> Predictive:
         assert isinstance(f, Student)
@@ -197,9 +222,9 @@ class OutputPredictor:
         return self.link.noise_sd(f.mean, noise.mean) if self.link else np.sqrt(noise.mean)
 
     def ensemble(self, most: int = 32) -> Ensemble:
-        pairs = zip(self._parent.scores, self._loadings)
-        terms = [score.reduced(most, loading) for score, loading in pairs]
-        return Ensemble(terms, self.link, self._offset, self._truncation + self._truncated_noise)
+        pairs = zip(self._parent.reduced(most), self._loadings)
+        terms = [term._replace(weight=loading) for term, loading in pairs]
+        return Ensemble(terms, self.link, self._offset, self._parent.truncation, self._column)
 
     def theta(self) -> NoReturn:
         raise TypeError("Each component has its own theta: give one of fit.components.")
@@ -216,12 +241,8 @@ class OutputPredictor:
         f = Student(self._offset + w @ scores.mean, variance * (df - 2) / df, df)
 
         noise = w**2 @ scores.noise_variance + self._truncated_noise
+        if (stated := self._parent.stated_variances) is not None:
+            noise = np.full(len(noise), stated[self._column])
         # The components' shares weigh their uncertainties, which keeps the mean of the sum.
         weighted = w**2 @ (scores.noise_variance * scores.variance_of_log_noise)
         return f, LatentNoise(noise[None], weighted / np.maximum(noise, 1e-300))
-
-    def _predictive(self, scores: ScoreMoments, *, observed: bool) -> Predictive:
-        f, noise = self._latent(scores)
-        if not observed:
-            return self.link.surface(f, noise) if self.link else f
-        return self.observation(f, noise)

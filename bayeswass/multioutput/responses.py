@@ -11,10 +11,11 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 
 from ..distributions.distribution import Distribution, Distributions, from_polyline
-from ..gp.observations import Observations
+from ..gp.observations import Observations, without_rounding_error, without_zero_errors
 from ..gp.options import Noise
 from ..inputs.columns import (
     as_frame,
+    error_column,
     finite,
     holds_objects,
     is_boolean,
@@ -66,12 +67,19 @@ class Outputs:
 
     def observations(self, inputs: Runs, noise: NoiseByOutput) -> list[Observations]:
         """Of each output, under one ``noise`` argument or one by output."""
-        return [
-            Observations(
-                inputs, y, self._label_of(name), is_boolean=name in self.booleans
-            ).with_noise(stated)
-            for name, y, stated in zip(self.names, self.y.T, self._noises(noise))
-        ]
+        return without_zero_errors(
+            [
+                Observations(
+                    inputs, y, self._label_of(name), is_boolean=name in self.booleans
+                ).with_noise(stated)
+                for name, y, stated in zip(self.names, self.y.T, self._noises(noise))
+            ]
+        )
+
+    def like(self, component: Observations) -> list[Observations]:
+        """Of each output, with the rows and the kind of noise of one of their components."""
+        errors = [None] * len(self.names) if self.se is None else self.se.T
+        return [replace(component, y=y, se=se) for y, se in zip(self.y.T, errors)]
 
     def as_distribution(self, quantiles: np.ndarray) -> Distribution:
         """The nearest in W2, and positive if every response was."""
@@ -93,7 +101,8 @@ class Outputs:
     def _noises(self, noise: Any) -> list[Noise]:
         if not is_table(noise):
             return [noise] * len(self.names)
-        keys = {name: name if name in noise else f"{name} se" for name in self.names}
+        noise = noise if isinstance(noise, Mapping) else as_frame(noise)
+        keys = {name: error_column(name, noise) for name in self.names}
         if missing := [name for name, key in keys.items() if key not in noise]:
             raise ValueError(f"noise gives no standard errors for {listing(missing)}.")
         if any(isinstance(noise[key], str) or noise[key] is None for key in keys.values()):
@@ -120,9 +129,7 @@ def read_outputs(Y: Responses, index: pd.Index) -> Outputs:
     table = _as_table(Y, index)
     if not table.shape[1]:
         raise ValueError("Y has no columns; it needs at least one output.")
-    of_objects = [
-        name for name, cells in table.select_dtypes(object).items() if holds_objects(cells)
-    ]
+    of_objects = [name for name, cells in table.items() if holds_objects(cells)]
     if not of_objects:
         columns = {
             name: matched_rows(cells, index, f"Output {name!r}") for name, cells in table.items()
@@ -130,6 +137,7 @@ def read_outputs(Y: Responses, index: pd.Index) -> Outputs:
         y = np.column_stack(
             [finite(cells, f"Output {name!r}", gaps=True) for name, cells in columns.items()]
         )
+        y = np.column_stack([without_rounding_error(column) for column in y.T])
         booleans = frozenset(name for name, cells in columns.items() if is_boolean(cells))
         return Outputs(list(columns), y, [None] * len(columns), booleans=booleans)
     name = of_objects[0]

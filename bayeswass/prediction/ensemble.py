@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..gp.coefficients import scale_of
 from ..gp.conditional import ConditionalGP, NewRuns
 from ..gp.fitted import FittedGP
+from ..gp.options import Kernel
 from ..inputs.runs import Runs
 from ..likelihoods.varying_noise import LogVarianceGP
 from ..transforms.link import Link
@@ -37,12 +38,32 @@ class WeightedGP(NamedTuple):
         return self.weight**2 * self.variance_factor
 
 
+class Truncation(Protocol):
+    """The components of a block of outputs that are left out.
+
+    Between outputs their error has the covariance ``root' root``, and their noise likewise.
+    """
+
+    kernel: Kernel
+    root: np.ndarray  # (any, outputs)
+    noise_root: np.ndarray
+
+    @property
+    def theta(self) -> np.ndarray: ...
+
+    @property
+    def nugget_share(self) -> float: ...
+
+    def correlation(self, squared: np.ndarray) -> np.ndarray:
+        """Of the error between runs, from their squared distances."""
+
+
 class Ensemble:
     """S equally likely Gaussian processes on the latent scale, and the link back from it.
 
     A plug-in fit is one process, with the variance of its t. One output among several is the
-    weighted sum of its components, plus an ``offset``, plus an error with the
-    ``truncation_variance`` of the components that are left out.
+    weighted sum of its components, plus an ``offset``, plus its ``column`` of the
+    ``truncation``.
     """
 
     def __init__(
@@ -50,10 +71,14 @@ class Ensemble:
         terms: list[WeightedGP],
         link: Link | None,
         offset: float = 0.0,
-        truncation_variance: float = 0.0,
+        truncation: Truncation | None = None,
+        column: int = 0,
     ) -> None:
         self.terms, self.link = terms, link
-        self.offset, self.truncation_variance = offset, truncation_variance
+        self.offset, self.truncation, self.column = offset, truncation, column
+        roots = (truncation.root, truncation.noise_root) if truncation else ()
+        variances = [float((root[:, column] ** 2).sum()) for root in roots] or [0.0, 0.0]
+        self.truncation_variance, self.truncated_noise_variance = variances
         self.geometry = terms[0].conditional.gp.geometry
 
     def __len__(self) -> int:
@@ -97,7 +122,7 @@ class Ensemble:
     def noise_variance(self, runs: Runs) -> np.ndarray:
         """That of a new observation at each run, on the latent scale."""
         by_term = [term.weight**2 * term.noise_variance(runs) for term in self.terms]
-        return self.truncation_variance + np.sum(by_term, axis=0)
+        return self.truncated_noise_variance + np.sum(by_term, axis=0)
 
     def jitter(self) -> np.ndarray:
         """For each process, the least variance that it resolves."""

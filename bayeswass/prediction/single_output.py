@@ -11,8 +11,9 @@ import pandas as pd
 from ..gp import fit_warnings
 from ..gp.conditional import NewRuns, square_root
 from ..gp.fitted import FittedGP
+from ..gp.novelty import Novelty, warn_of_novelty
 from ..gp.predictive import COLUMNS, LatentPredictive, Predictive
-from ..gp.replicates import MOST_RUNS, informative_rows
+from ..gp.replicates import MOST_RUNS, informative_rows, means_by_run
 from ..inputs.runs import Runs
 from ..likelihoods.base import Likelihood
 from ..likelihoods.missing import MissingRows
@@ -55,7 +56,17 @@ class SingleOutputPredictor:
         """As many runs at once as memory allows: their rows, the runs, and the runs prepared."""
         entries = max(len(self.conditional), self.conditional.n * self.geometry.size)
         size = int(np.clip(_CHUNK_ENTRIES // entries, 64, 2048))
-        return self.geometry.chunks(runs, size, self.conditional.prepare)
+        unfamiliar: dict[Hashable, list[Hashable]] = {}
+        for rows, chunk, new in self.geometry.chunks(runs, size, self.conditional.prepare):
+            if self.gp.local_inflation and chunk.distributions:
+                for name, is_novel in self._novelty.of(chunk, new).items():
+                    unfamiliar.setdefault(name, []).extend(chunk.index[is_novel])
+            yield rows, chunk, new
+        warn_of_novelty(unfamiliar)
+
+    @cached_property
+    def _novelty(self) -> Novelty:
+        return Novelty(self.conditional)
 
     def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
         for rows, chunk, new in self.chunks(runs):
@@ -150,12 +161,12 @@ class SingleOutputPredictor:
             noise = noise * np.exp(log_share + np.sqrt(log_variance) * rng.standard_normal((n, 1)))
         return f, noise
 
-    def reduced(self, most: int, weight: float = 1.0) -> WeightedGP:
+    def reduced(self, most: int) -> WeightedGP:
         """With at most so many draws of the hyperparameters."""
         conditional, variance_factor = self.fitted.reduced(most)
         noise = float(self.likelihood.noise_variance(self.fitted).mean())
         return WeightedGP(
-            self.fitted, conditional, variance_factor, noise, self.likelihood.log_variance, weight
+            self.fitted, conditional, variance_factor, noise, self.likelihood.log_variance, 1.0
         )
 
     def ensemble(self, most: int = 32) -> Ensemble:
@@ -189,5 +200,5 @@ class SingleOutputPredictor:
             return False  # Even the true chance of a yes predicts a single one poorly.
         f, judged = fit_warnings.left_out_means(self.conditional)
         noise = self.latent_noise(self.geometry.runs.take(judged)).mean
-        means = np.bincount(runs, self.y) / np.bincount(runs)
+        means = means_by_run(self.y, runs)
         return fit_warnings.warn_if_uninformative(means[judged], link.mean_response(f, noise))

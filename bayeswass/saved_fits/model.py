@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..gp.latent import LatentGP
 from ..gp.local_inflation import LocalInflation
-from ..gp.observations import read_observations
+from ..gp.observations import as_given
 from ..gp.options import ModelOptions, Noise
 from ..gp.priors import Prior
 from ..gp.replicates import DistinctRuns, informative_rows
@@ -96,7 +96,7 @@ def restore_model(
         format_version=settings.get("edition", 1),
     )
     likelihood = make_likelihood(
-        read_observations(X, y, noise),
+        as_given(X, y, noise),
         options,
         distinct,
         transform=stored_transform and Transform(**stored_transform),

@@ -17,12 +17,12 @@ class Decision(NamedTuple):
         return f"{self.option}: {self.chosen}, over {self.runner_up} ({self.margin})"
 
 
-def crps_margin(ratio: float) -> str:
-    """From the chosen value's CRPS over the runner-up's."""
+def score_margin(ratio: float, score: str = "CRPS") -> str:
+    """From the chosen value's score over the runner-up's."""
     if ratio < 0.1:
-        return f"CRPS {_two_digits(1 / max(ratio, 1e-16))} times lower"
+        return f"{score} {_two_digits(1 / max(ratio, 1e-16))} times lower"
     amount = _two_digits(100 * abs(1 - ratio))
-    return f"CRPS {amount}% {'lower' if ratio <= 1 else 'higher, which may be chance'}"
+    return f"{score} {amount}% {'lower' if ratio <= 1 else 'higher, which may be chance'}"
 
 
 def log_margin(quantity: str, lead: float) -> str:

@@ -6,7 +6,7 @@ mean responses by more than chance would. The noise is chosen apart, as that sco
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 from statistics import fmean
 
@@ -16,24 +16,14 @@ from ..gp.fit_warnings import MOST_NEGATIVE
 from ..gp.latent import TooFewRuns
 from ..gp.observations import Observations
 from ..gp.options import Bounds, ModelOptions, TransformName
-from ..gp.replicates import (
-    ConflictingRuns,
-    DistinctRuns,
-    average_replicates,
-    check_size,
-    find_distinct_runs,
-)
-from ..gp.trend import default_knots
+from ..gp.replicates import ConflictingRuns, average_replicates
 from ..support.progress import progress
 from ..support.threads import blas_threads, parallel
-from .decisions import Decision, crps_margin, in_words, log_margin
+from .candidates import Candidates, Fits, configured
+from .decisions import Decision, in_words, log_margin, score_margin
 from .responses import RESPONSE_OPTIONS, Settings, response_models, shared_extremes, shown_bounds
-from .scoring import Candidate, is_clear
+from .scoring import is_clear
 
-Fits = list[Candidate]  # One for each of the responses that share the options.
-
-_RUNS = 200  # The most on which a candidate is fitted.
-_LEAST_UNCENSORED = 12
 _KERNELS = [
     ("matern52", False),
     ("gaussian", False),
@@ -41,24 +31,6 @@ _KERNELS = [
     ("matern32", False),
     ("matern32", True),
 ]
-
-
-def configured(
-    observations: Observations, options: ModelOptions, settings: Settings
-) -> tuple[Observations, ModelOptions]:
-    """With these settings in place of their own."""
-    if "noise" in settings:
-        observations = observations.with_noise(settings["noise"])
-    changes = {name: value for name, value in settings.items() if name != "noise"}
-    return observations, replace(options, **changes)
-
-
-def with_knots(options: ModelOptions, distinct: DistinctRuns) -> ModelOptions:
-    """The default number of knots goes by the rows, which is too many if most are replicates."""
-    runs, inputs = len(distinct.geometry.runs), distinct.geometry.inputs.values()
-    if options.knots is not None or options.metric == "learned" or runs == len(distinct.run_of_row):
-        return options
-    return replace(options, knots=default_knots(runs, sum(kind.has_basis for kind in inputs)))
 
 
 class StepwiseSearch:
@@ -69,12 +41,11 @@ class StepwiseSearch:
     ) -> None:
         self._responses, self._options, self._free = responses, options, free
         self._inputs = responses[0].inputs
-        first_rows, self._run_of_row = self._inputs.distinct()
-        check_size(len(first_rows), len(self._inputs.columns), len(self._run_of_row))
-        order = np.random.default_rng(0).permutation(len(first_rows))
-        self._is_judged = order[self._run_of_row] < _RUNS
+        self._candidates = Candidates(responses, options)
+        self._run_of_row = self._candidates.run_of_row
         self._has_distributions = any(kind.has_basis for kind in self._inputs.kinds.values())
-        has_room_for_slopes = len(first_rows) > 2 * len(self._inputs.columns) + 6
+        kinds = self._inputs.kinds.items()
+        self._loggable = [name for name, kind in kinds if kind.suits_log(self._inputs[name])]
         start: Settings = {
             "noise": "estimate",
             "transform": None,
@@ -83,22 +54,19 @@ class StepwiseSearch:
             "metric": "learned" if self._has_distributions else "w2",
             "kernel": "matern52",
             "separable": False,
-            "trend": "linear" if has_room_for_slopes else "constant",
-            "log": (),
+            "trend": "constant",
+            "log": tuple(name for name in self._loggable if self._is_log_spaced(name)),
         }
         self.settings = {name: value for name, value in start.items() if name in free}
         self.decisions: dict[str, Decision] = {}
         self._bounds: Bounds | None = None if "bounds" in free else options.bounds
-        self._fits: dict[str, Fits | None] = {}
-        self._distinct: dict[str, DistinctRuns] = {}
-        self._sites: dict[str, dict[str, np.ndarray]] = {}
-        self._refusal: ValueError | None = None
 
     def choose(self, *, show: bool) -> Settings:
         steps: list[Callable[[], None]] = [
             self._choose_noise,
             self._choose_response_model,
             self._settle_family,
+            self._choose_trend,
             self._choose_log_inputs,
             self._choose_kernel,
             self._choose_metric,
@@ -157,13 +125,22 @@ class StepwiseSearch:
         if self.settings.get("family", self._options.family) != "normal":
             self._fit({})
 
+    def _is_log_spaced(self, name: Hashable) -> bool:
+        """The plainest scale of a number is the one on which the runs are spread more evenly."""
+        if name not in self._inputs.numbers:
+            return False
+        low, median, high = np.quantile(self._inputs[name], [0, 0.5, 1])
+        off_centre = (median - low) / (high - low), np.log(median / low) / np.log(high / low)
+        return bool(abs(off_centre[1] - 0.5) < abs(off_centre[0] - 0.5) - 0.1)
+
     def _choose_log_inputs(self) -> None:
-        if "log" not in self._free:
-            return
-        for name, kind in self._inputs.kinds.items():
-            if kind.suits_log(self._inputs[name]):
-                logs = self.settings["log"]
-                self._compare(f"log {name}", [{"log": logs}, {"log": (*logs, name)}], ("no", "yes"))
+        for name in self._loggable if "log" in self._free else ():
+            logs = self.settings["log"]
+            if name in logs:
+                changed, labels = tuple(other for other in logs if other != name), ("yes", "no")
+            else:
+                changed, labels = (*logs, name), ("no", "yes")
+            self._compare(f"log {name}", [{"log": logs}, {"log": changed}], labels)
 
     def _choose_kernel(self) -> None:
         candidates: list[Settings] = []
@@ -179,7 +156,7 @@ class StepwiseSearch:
 
     def _choose_trend(self) -> None:
         if "trend" in self._free:
-            self._compare("trend", [{"trend": "linear"}, {"trend": "constant"}])
+            self._compare("trend", [{"trend": "constant"}, {"trend": "linear"}])
 
     def _compare(
         self, option: str, candidates: list[Settings], labels: tuple[str, ...] = ()
@@ -187,17 +164,17 @@ class StepwiseSearch:
         """The first stays, unless others clearly beat it; then the best of those replaces it."""
         kept = 0
         if len(candidates) > 1:
-            attempts = parallel(self._fit, candidates, worth=self._is_judged.sum() > 80)
+            attempts = parallel(self._fit, candidates, worth=self._candidates.is_judged.sum() > 80)
             made = {j: fits for j, fits in enumerate(attempts) if fits}
-            if not made and self._refusal:
-                raise self._refusal
+            if not made and self._candidates.refusal:
+                raise self._candidates.refusal
             first = min(made)
             scores = {j: _relative_crps(fits, made[first]) for j, fits in made.items()}
             ranked = sorted(scores, key=lambda j: np.nan_to_num(scores[j].mean(), nan=np.inf))
             kept = next((j for j in ranked if is_clear(scores[first] - scores[j])), first)
             if others := [j for j in ranked if j != kept]:
                 labels = labels or tuple(map(in_words, candidates))
-                margin = crps_margin(scores[kept].mean() / scores[others[0]].mean())
+                margin = score_margin(scores[kept].mean() / scores[others[0]].mean())
                 self.decisions[option] = Decision(option, labels[kept], labels[others[0]], margin)
         self.settings |= candidates[kept]
 
@@ -208,10 +185,12 @@ class StepwiseSearch:
         kernels: list[Settings] = [{}]
         if "kernel" in self._free:
             kernels += [{"kernel": "gaussian"}, {"kernel": "matern32"}]
+        # The kink at a bound would pass for noise.
+        bounds = shared_extremes(self._responses[0]) if self._bounds is None else self._bounds
 
         def best(noise: str | None) -> tuple[float, float]:
             """The mean log posterior, and the largest noise."""
-            attempts = [self._fit({"noise": noise} | kernel, uncensored=True) for kernel in kernels]
+            attempts = [self._fit({"noise": noise} | kernel, without=bounds) for kernel in kernels]
             return max(
                 (
                     (fmean(fit.log_posterior for fit in fits), max(fit.noise for fit in fits))
@@ -271,46 +250,8 @@ class StepwiseSearch:
     def _only_free(self, **settings: object) -> Settings:
         return {name: value for name, value in settings.items() if name in self._free}
 
-    def _fit(self, change: Settings, *, uncensored: bool = False) -> Fits | None:
-        """None for a model that cannot be made. ``uncensored`` leaves out the rows on a bound."""
-        settings, rows = self.settings | change, self._is_judged
-        if uncensored:
-            settings, rows = settings | {"bounds": (None, None)}, self._uncensored_rows()
-        settings = {"bounds": self._options.bounds} | settings
-        key = repr((sorted(settings.items()), rows.sum()))
-        if key not in self._fits:
-            try:
-                self._fits[key] = [self._candidate(y, settings, rows) for y in self._responses]
-            except (ConflictingRuns, TooFewRuns) as error:
-                self._fits[key], self._refusal = None, error
-        return self._fits[key]
-
-    def _uncensored_rows(self) -> np.ndarray:
-        """The kink at a bound would pass for noise."""
-        first = self._responses[0]
-        bounds = shared_extremes(first) if self._bounds is None else self._bounds
-        rows = self._is_judged & ~np.isin(first.y, [end for end in bounds if end is not None])
-        is_enough = len(np.unique(self._run_of_row[rows])) >= _LEAST_UNCENSORED
-        return rows if is_enough and len(self._responses) == 1 else self._is_judged
-
-    def _candidate(
-        self, observations: Observations, settings: Settings, rows: np.ndarray
-    ) -> Candidate:
-        """A family's pseudo-observations hardly depend on the kernel, so the first ones serve."""
-        response = id(observations)
-        observations, options = configured(observations, self._options, settings)
-        observations = observations.take(np.flatnonzero(rows))
-        key = repr((options.metric, options.log, observations.noise == "exact", rows.sum()))
-        if key not in self._distinct:
-            self._distinct[key] = find_distinct_runs(observations, options)
-        distinct = self._distinct[key]
-        family = repr((response, options.family, options.bounds, len(distinct.geometry.runs)))
-        stored = self._sites.get(family)
-        candidate = Candidate(observations, with_knots(options, distinct), distinct, stored)
-        if options.family != "normal" and stored is None:
-            arrays = candidate.predictor.likelihood.arrays()
-            self._sites[family] = {name: values for name, (_, values) in arrays.items()}
-        return candidate
+    def _fit(self, change: Settings, *, without: Bounds | None = None) -> Fits | None:
+        return self._candidates.fit(self.settings | change, without=without)
 
 
 def _log_scores(fits: Fits, *, refit: bool) -> np.ndarray:

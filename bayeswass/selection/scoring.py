@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..gp.hyperparameters import Hyperparameters
 from ..gp.log_density import LogDensity
 from ..gp.observations import Observations
 from ..gp.optimisation import maximise, rough_mode
 from ..gp.options import ModelOptions
 from ..gp.plugin import PluginGP
-from ..gp.replicates import DistinctRuns, informative_rows
+from ..gp.replicates import DistinctRuns, assign_folds, informative_rows, means_by_run
 from ..likelihoods.registry import make_likelihood
 from ..multioutput.blocks import Block
 from ..multioutput.predictor import ComponentSum, OutputPredictor
@@ -24,6 +25,7 @@ from ..transforms.mapped import even_scores, latent_at
 
 _FOLDS = 5
 _RANDOMISATIONS = 1000
+_ONE_STANDARD_ERROR = 0.16  # The chance that a normal variable exceeds that.
 _SCORES = even_scores(24)
 
 
@@ -45,7 +47,7 @@ class LeftOutMeans(NamedTuple):
         if link := predictor.link:
             surfaces = link.mean_response(surfaces, noise.mean)
             sds = link.noise_sd(f.moments()[0], noise.mean)
-        return cls(np.bincount(run_of_row, predictor.y) / replicates, surfaces, sds, replicates)
+        return cls(means_by_run(predictor.y, run_of_row), surfaces, sds, replicates)
 
     @property
     def crps(self) -> np.ndarray:
@@ -59,16 +61,18 @@ class LeftOutMeans(NamedTuple):
 
 
 def is_clear(gains: np.ndarray) -> bool:
-    """Fisher's paired randomisation test, one-sided at 5%. No single run can decide it."""
+    """The one-standard-error rule, by Fisher's paired randomisation: no single run decides it."""
     is_flipped = np.random.default_rng(0).random((_RANDOMISATIONS, len(gains))) < 0.5
-    return bool(np.isfinite(gains.sum()) and np.mean(is_flipped @ gains <= 0) < 0.05)
+    return bool(np.isfinite(gains.sum()) and np.mean(is_flipped @ gains <= 0) < _ONE_STANDARD_ERROR)
 
 
-def block_at_mode(block: Block) -> ComponentSum:
+def block_at_mode(block: Block, modes: Sequence[Hyperparameters] = ()) -> ComponentSum:
+    """The ``modes`` of its components are found if they are not given."""
     assert block.components is not None
+    modes = modes or [rough_mode(likelihood.gp) for likelihood in block.likelihoods]
     scores = [
-        SingleOutputPredictor(likelihood, PluginGP(likelihood.gp, rough_mode(likelihood.gp), "map"))
-        for likelihood in block.likelihoods
+        SingleOutputPredictor(likelihood, PluginGP(likelihood.gp, mode, "map"))
+        for likelihood, mode in zip(block.likelihoods, modes)
     ]
     return ComponentSum(block.outputs, block.components, scores, None)
 
@@ -117,11 +121,11 @@ class Candidate:
         else:
             rows = informative_rows(observations, run_of_row)
             by_row = np.concatenate([p.logpdf(y) for p, y in self.predictor.left_out()])
-        return np.bincount(run_of_row[rows], by_row) / np.bincount(run_of_row[rows])
+        return means_by_run(by_row, run_of_row[rows])
 
     def _cross_validated(self) -> np.ndarray:
         observations, options, (geometry, run_of_row) = self._model
-        fold_of_run = np.random.default_rng(0).permutation(len(geometry.runs)) % _FOLDS
+        fold_of_run = assign_folds(len(geometry.runs), _FOLDS)
         log_scores = np.empty(len(run_of_row))
         for fold in range(_FOLDS):
             kept, held_out = np.flatnonzero(fold_of_run != fold), fold_of_run[run_of_row] == fold
@@ -130,8 +134,7 @@ class Candidate:
             )
             training = observations.take(np.flatnonzero(~held_out))
             predictor = Candidate(training, options, distinct).predictor
-            runs = geometry.runs.take(run_of_row[held_out])
-            new = predictor.conditional.prepare(runs)
-            predictive = predictor.predictive(runs, new, observed=True)
+            f, noise = predictor.latent_at(geometry.runs.take(run_of_row[held_out]))
+            predictive = predictor.observation(f, noise)
             log_scores[held_out] = predictive.logpdf(observations.y[held_out])
         return log_scores

@@ -4,79 +4,197 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
+from ..gp.observations import Observations
+from ..gp.options import ModelOptions
 from ..gp.replicates import find_distinct_runs
 from ..multioutput.blocks import Block, OutputGroup
-from ..multioutput.component_models import FEW_OUTPUTS, principal_components, scores_of
+from ..multioutput.component_models import principal_components, scores_of
+from ..multioutput.curves import FEW_OUTPUTS, Curve
 from ..support.progress import tracked
-from .decisions import Decision, crps_margin
-from .option_search import StepwiseSearch, configured
-from .responses import RESPONSE_OPTIONS, shared_extremes
-from .scoring import Candidate, LeftOutMeans, block_at_mode, is_clear
+from .candidates import configured
+from .decisions import Decision, score_margin
+from .option_search import StepwiseSearch
+from .responses import RESPONSE_OPTIONS, Settings, shared_extremes
+from .scoring import is_clear
 from .single_output import choose_options, still_free, with_default_knots
+from .validation import ValidatedBlock
 
 Chosen = tuple[OutputGroup, list[Decision]]
 
 _JUDGES = 3  # Options are chosen on so many components, or on so many of a curve's outputs.
-_MOST_TRIED_ALONE = 24
-_WORTH_LEAVING = 0.9  # The CRPS alone, over that in a block. Leaving loses the correlations.
+_MOST_ALONE = 24  # A model for each of more outputs would take too long to sample.
+_WORTH_LEAVING = 0.9  # The error alone, over that in a block. Leaving loses the correlations.
+_KERNEL_OPTIONS = frozenset({"kernel", "separable", "metric", "log"})
 
 
-def choose_blocks(
-    group: OutputGroup, count: int | None, free: Collection[str], *, is_everything: bool, show: bool
-) -> tuple[list[Block], list[Decision]]:
-    """Outputs share a block unless one has a bound or a noise of its own, or does better alone."""
-    may_split = bool(free) and count is None and group.outputs.distributions is None
-    alone: dict[Hashable, Chosen] = {}
-    decisions: list[Decision] = []
-    leaving: list[Hashable] = []
-    settled: OutputGroup | None = None
-    if may_split and 1 < len(group.options) <= FEW_OUTPUTS:
-        alone = {name: _alone(group.only([name]), free, show=show) for name in group.outputs.names}
-        chosen = [plan for plan, _ in alone.values()]
-        settled = replace(
-            group,
-            observations=[plan.observations[0] for plan in chosen],
-            options=[replace(plan.options[0], knots=group.options[0].knots) for plan in chosen],
+class BlockSearch:
+    """Over the options named in ``free``, for one group of outputs after another.
+
+    Outputs share a block unless one has a bound or a noise of its own, or does better alone. The
+    points of a curve share the options of the kernel even when they have models of their own.
+    """
+
+    def __init__(self, count: int | None, free: Collection[str], *, show: bool) -> None:
+        self._count, self._free, self._show = count, set(free), show
+        self._kernels: dict[str, Settings] = {}  # By the label of a curve.
+        self._tried: dict[OutputGroup, ValidatedBlock] = {}
+        self._kept: list[ValidatedBlock] = []
+        self._decisions: list[Decision] = []
+
+    def choose(self, groups: list[OutputGroup]) -> tuple[list[Block], list[str]]:
+        """The blocks, and lines on what was chosen and how well it did."""
+        for group in sorted(groups, key=lambda group: -len(group.outputs.y)):
+            if self._count is not None or group.outputs.distributions is not None:
+                self._keep_together(group, self._free)
+            elif group.curve:
+                self._choose_for_curve(group, group.curve)
+            else:
+                self._choose_for_scalars(group)
+        scores = [line for validated in self._kept for line in validated.lines()]
+        return [validated.block for validated in self._kept], [*map(str, self._decisions), *scores]
+
+    def _choose_for_curve(self, group: OutputGroup, curve: Curve) -> None:
+        bounded = self._bounded(group) if len(curve.positions) <= _MOST_ALONE else []
+        if bounded and curve.label not in self._kernels:
+            self._choose_kernel_of(group.only(bounded), curve)
+        kernel = self._kernels.get(curve.label, {})
+        group = replace(group, options=[replace(each, **kernel) for each in group.options])
+        free = self._free - {*kernel}
+        if rest := [name for name in group.outputs.names if name not in bounded]:
+            self._keep_together(group.only(rest), free)
+        for name in tracked("Choosing for each output", bounded, self._show):
+            self._keep(*_alone(group.only([name]), free, show=False))
+        chosen = self._kept[-1].block.likelihoods[0].gp.options
+        self._kernels[curve.label] = {
+            option: getattr(chosen, option) for option in self._free & _KERNEL_OPTIONS
+        }
+
+    def _choose_kernel_of(self, group: OutputGroup, curve: Curve) -> None:
+        """On the few points that vary the most, as they weigh the most in the curve's error."""
+        judges = np.argsort(-group.outputs.y.std(axis=0))[:_JUDGES]
+        options, free = still_free(
+            group.observations[judges[0]], group.options[judges[0]], self._free
         )
-    else:
-        if may_split and "bounds" in free and len(group.options) <= _MOST_TRIED_ALONE:
-            pairs = zip(group.outputs.names, group.observations)
-            leaving = [name for name, y in pairs if shared_extremes(y) != (None, None)]
-        if rest := [name for name in group.outputs.names if name not in leaving]:
-            settled, decisions = choose_transforms(group.only(rest), free)
+        search = StepwiseSearch([group.observations[j] for j in judges], options, free)
+        settings = search.choose(show=self._show)
+        self._kernels[curve.label] = {option: settings[option] for option in free & _KERNEL_OPTIONS}
+        decisions = search.decisions.values()
+        self._decisions += [d for d in decisions if d.option.split()[0] in _KERNEL_OPTIONS]
 
-    blocks = []
-    for plan in settled.blocks(is_everything=is_everything and not leaving) if settled else ():
-        if plan.is_separate:
-            leaving += plan.outputs.names
-            continue
-        shared, choices = _shared_options(plan, count, {*free} - RESPONSE_OPTIONS, show=show)
-        block = shared.build(count, show=show)
-        if may_split and len(plan.options) > 1:
-            reasons = _better_alone(group, shared, block, alone, free)
-            staying = [name for name in plan.outputs.names if name not in reasons]
-            leaving += [*reasons, *staying] if len(staying) < 2 else reasons
-            decisions += reasons.values()
-            if len(staying) < 2:
-                continue
-            if reasons:
-                shared, choices = _shared_options(
-                    plan.only(staying), None, {*free} - RESPONSE_OPTIONS, show=show
+    def _choose_for_scalars(self, group: OutputGroup) -> None:
+        names, alone = group.outputs.names, {}
+        if len(names) <= FEW_OUTPUTS:
+            alone = {
+                name: _alone(group.only([name]), self._free, show=self._show) for name in names
+            }
+            chosen = [plan for plan, _ in alone.values()]
+            rest = replace(
+                group,
+                observations=[plan.observations[0] for plan in chosen],
+                options=[replace(plan.options[0], knots=group.options[0].knots) for plan in chosen],
+            )
+        else:
+            bounded = self._bounded(group) if len(names) <= _MOST_ALONE else []
+            unbounded = [name for name in names if name not in bounded] or names[:1]
+            rest, decisions = choose_transforms(group.only(unbounded), self._free)
+            self._decisions += decisions
+        staying: list[Hashable] = []
+        for plan in rest.blocks(is_everything=False):
+            if not plan.is_separate:
+                staying = self._share(plan, alone)
+        for name in names:
+            if name not in staying:
+                plan, decisions = alone.get(name) or _alone(
+                    group.only([name]), self._free, show=self._show
                 )
-                block = shared.build(None, show=show)
-        blocks.append(block)
-        for name in set(alone) & {*block.outputs.names}:
-            decisions += [d for d in alone[name][1] if "transform" in d.option]
-        decisions += choices
+                self._keep(plan, decisions)
+            elif name in alone:
+                self._decisions += [d for d in alone[name][1] if "transform" in d.option]
 
-    for name in filter(leaving.__contains__, group.outputs.names):
-        plan, choices = alone.get(name) or _alone(group.only([name]), free, show=show)
-        blocks.append(plan.build(None, show=show))
-        decisions += choices
-    return blocks, decisions
+    def _share(self, plan: OutputGroup, alone: dict[Hashable, Chosen]) -> list[Hashable]:
+        """Keep a block of the outputs that do about as well there as alone, and name them."""
+        shared, decisions = _shared_options(plan, None, self._free, show=self._show)
+        together = self._validated(shared)
+        staying = list(plan.outputs.names)
+        for name in tracked("Trying outputs alone", _worth_trying(shared), self._show):
+            member = shared.only([name])
+            rival = alone[name][0] if name in alone else replace(member, is_separate=True)
+            if reason := self._reason_to_leave(name, member, rival, together):
+                self._decisions.append(Decision(f"model of {name}", "alone", "shared", reason))
+                staying.remove(name)
+        if len(staying) < 2:
+            return []
+        if len(staying) < len(plan.options):
+            shared, decisions = _shared_options(
+                plan.only(staying), None, self._free, show=self._show
+            )
+            together = self._validated(shared)
+        self._kept.append(together)
+        self._decisions += decisions
+        return staying
+
+    def _reason_to_leave(
+        self, name: Hashable, member: OutputGroup, rival: OutputGroup, together: ValidatedBlock
+    ) -> str | None:
+        """By folds with theta refitted: with it held, a lone output flatters itself the more."""
+        if rival.observations[0].estimates_noise != member.observations[0].estimates_noise:
+            return "its noise differs"
+        single, shared = self._validated(rival).errors.get(name), together.errors.get(name)
+        if single is None or shared is None or len(single) != len(shared):
+            return None
+        ratio = single.mean() / (shared.mean() + 1e-300)
+        is_better = ratio < _WORTH_LEAVING and is_clear(shared - single)
+        return score_margin(ratio, "cross-validated error") if is_better else None
+
+    def _keep_together(self, group: OutputGroup, free: set[str]) -> None:
+        """But for those with a family or bounds that the user gave."""
+        group, decisions = choose_transforms(group, free)
+        self._decisions += decisions
+        for plan in group.blocks(is_everything=self._count is not None):
+            if plan.is_separate:
+                self._keep(*_alone(plan, free, show=self._show))
+            else:
+                self._keep(*_shared_options(plan, self._count, free, show=self._show))
+
+    def _bounded(self, group: OutputGroup) -> list[Hashable]:
+        """Those that have a family, or whose responses lie on a bound that is given or shown."""
+
+        def is_bounded(observations: Observations, options: ModelOptions) -> bool:
+            bounds = shared_extremes(observations) if "bounds" in self._free else options.bounds
+            ends = [end for end in bounds if end is not None]
+            return options.family != "normal" or bool(np.isin(observations.y, ends).any())
+
+        flags = map(is_bounded, group.observations, group.options)
+        return list(compress(group.outputs.names, flags))
+
+    def _validated(self, plan: OutputGroup) -> ValidatedBlock:
+        if plan not in self._tried:
+            block = plan.build(self._count, show=self._show)
+            self._tried[plan] = ValidatedBlock(block, show=self._show)
+        return self._tried[plan]
+
+    def _keep(self, plan: OutputGroup, decisions: list[Decision]) -> None:
+        self._kept.append(self._validated(plan))
+        self._decisions += decisions
+
+
+def build_as_given(
+    groups: list[OutputGroup], count: int | None, *, show: bool
+) -> tuple[list[Block], list[str]]:
+    """Only a transform that is "auto" is chosen."""
+    blocks, decisions = [], []
+    has_same_rows = len({group.given.present.tobytes() for group in groups}) == 1
+    for group in groups:
+        group, chosen = choose_transforms(group)
+        decisions += chosen
+        blocks += [
+            plan.build(count, show=show) for plan in group.blocks(is_everything=has_same_rows)
+        ]
+    return blocks, [*map(str, decisions)]
 
 
 def choose_transforms(group: OutputGroup, free: Collection[str] = ()) -> Chosen:
@@ -126,7 +244,7 @@ def _shared_options(
     plan: OutputGroup, count: int | None, free: Collection[str], *, show: bool
 ) -> Chosen:
     """They are chosen on the first few principal components."""
-    if not free:
+    if not (free := {*free} - RESPONSE_OPTIONS):
         return plan, []
     outputs, by_output, shared = plan.transformed_outputs, plan.observations, plan.shared_options
     if "noise" in free:
@@ -142,43 +260,11 @@ def _shared_options(
     return plan, list(search.decisions.values())
 
 
-def _better_alone(
-    given: OutputGroup,
-    shared: OutputGroup,
-    block: Block,
-    alone: dict[Hashable, Chosen],
-    free: Collection[str],
-) -> dict[Hashable, Decision]:
-    """The outputs that should leave the block, and why.
-
-    One that has not been tried ``alone`` keeps the block's kernel, metric, trend and log inputs.
-    """
-    in_block, reasons = block_at_mode(block).by_output, {}
-    for name in tracked("Trying outputs alone", _worth_trying(shared)):
-        member = shared.only([name])
-        if name in alone:
-            rival = alone[name][0]
-        else:
-            transform = given.only([name]).options[0].transform
-            start = replace(member, options=[replace(member.options[0], transform=transform)])
-            rival = _alone(start, {*free} & RESPONSE_OPTIONS, show=False)[0]
-        observations, options = rival.observations[0], rival.options[0]
-        distinct = find_distinct_runs(observations, options)
-        single = Candidate(observations, options, distinct).left_out.crps
-        together = LeftOutMeans.of(in_block[name], distinct.run_of_row).crps
-        ratio = single.mean() / (together.mean() + 1e-300)
-        if name in alone and observations.estimates_noise != member.observations[0].estimates_noise:
-            reasons[name] = Decision(f"model of {name}", "alone", "shared", "its noise differs")
-        elif ratio < _WORTH_LEAVING and is_clear(together - single):
-            reasons[name] = Decision(f"model of {name}", "alone", "shared", crps_margin(ratio))
-    return reasons
-
-
 def _worth_trying(plan: OutputGroup) -> list[Hashable]:
-    """All of them; or of a long curve, the few that are least like the columns beside them."""
+    """All of them; or of very many, the few that are least like the columns beside them."""
     names, y = plan.outputs.names, plan.outputs.y
     varied = np.flatnonzero(np.ptp(y, axis=0))
-    if len(names) > _MOST_TRIED_ALONE:
+    if len(names) > _MOST_ALONE:
         z = (y[:, varied] - y[:, varied].mean(axis=0)) / y[:, varied].std(axis=0)
         likeness = np.abs((z[:, 1:] * z[:, :-1]).mean(axis=0))
         nearest = np.maximum(np.append(likeness, 0), np.append(0, likeness))

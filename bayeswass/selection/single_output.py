@@ -8,8 +8,9 @@ from dataclasses import replace
 from ..gp.observations import Observations
 from ..gp.options import ModelOptions
 from ..gp.replicates import find_distinct_runs
+from .candidates import configured, with_knots
 from .decisions import Decision
-from .option_search import StepwiseSearch, configured, with_knots
+from .option_search import StepwiseSearch
 from .responses import RESPONSE_OPTIONS, is_yes_or_no
 
 

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..gp.latent import TooFewRuns
 from ..gp.observations import Observations
 from ..gp.options import ModelOptions
 from ..gp.plugin import PluginGP
 from ..gp.predictive import equal_mixture
-from ..gp.replicates import ConflictingRuns, find_distinct_runs
+from ..gp.replicates import ConflictingRuns, find_distinct_runs, means_by_run
 from ..likelihoods.base import Likelihood
 from ..likelihoods.registry import make_likelihood
 from ..multioutput.blocks import Block
-from ..multioutput.component_models import FEW_OUTPUTS
+from ..multioutput.curves import FEW_OUTPUTS
 from ..multioutput.predictor import OutputPredictor
 from ..prediction.single_output import SingleOutputPredictor
+from .candidates import with_knots
 from .cross_validation import LEAST_RUNS, HeldOut, cross_validate
-from .option_search import with_knots
 from .scoring import block_at_mode
 from .variance_inflation import inflation
 
@@ -37,29 +35,37 @@ def validated(likelihood: Likelihood, *, show: bool) -> tuple[Likelihood, list[s
     return inflated, [f"Cross-validated: {scores}{plain}"]
 
 
-def validated_block(block: Block, *, show: bool) -> tuple[Block, list[str]]:
-    """The same for a block: a line for each of a few outputs, or one for all of many."""
-    outputs, components, likelihoods, _ = block
-    if components is None:
-        likelihood, lines = validated(likelihoods[0], show=show)
-        lines = [line.replace(":", f", {outputs.names[0]}:", 1) for line in lines]
-        return block._replace(likelihoods=[likelihood]), lines
-    gp = likelihoods[0].gp
-    if len(gp.y) < LEAST_RUNS:
-        return block, []
-    inflated, held_out = zip(*(_inflated(each, show=show) for each in likelihoods))
-    block = block._replace(likelihoods=list(inflated))
-    results = _block_results(block, held_out)
-    if len(results) > FEW_OUTPUTS:
-        return block, [f"Cross-validated, over {len(results)} outputs: {_in_words(results)}"]
-    lines = []
-    for name, y, result in zip(outputs.names, outputs.y.T, results):
-        observations = replace(likelihoods[0].observations, y=y)
-        if observations.noise == "known":  # Those of a component.
-            observations = observations.with_noise("estimate")
-        plain = _beside_plain(observations, gp.options, show=show)
-        lines.append(f"Cross-validated, {name}: {_in_words([result])}{plain}")
-    return block, lines
+class ValidatedBlock:
+    """The same for a block of outputs. ``block`` has the variances inflated."""
+
+    def __init__(self, block: Block, *, show: bool) -> None:
+        self.block, self._show, self._results = block, show, []
+        if len(block.likelihoods[0].gp.y) >= LEAST_RUNS:
+            inflated, held_out = zip(*(_inflated(each, show=show) for each in block.likelihoods))
+            self.block = block._replace(likelihoods=list(inflated))
+            if block.components is None:
+                self._results = [_single_results(inflated[0], held_out[0])]
+            else:
+                self._results = _block_results(self.block, held_out)
+
+    @property
+    def errors(self) -> dict[Hashable, np.ndarray]:
+        """The sizes of each output's held-out errors. There are none if the runs are too few."""
+        names = self.block.outputs.names
+        return {name: abs(result.errors) for name, result in zip(names, self._results)}
+
+    def lines(self) -> list[str]:
+        """One for each of a few outputs, or one for all of many."""
+        outputs, components, (first, *_), _ = self.block
+        if len(self._results) > FEW_OUTPUTS:
+            scores = _in_words(self._results)
+            return [f"Cross-validated, over {len(self._results)} outputs: {scores}"]
+        by_output = [first.observations] if components is None else outputs.like(first.observations)
+        return [
+            f"Cross-validated, {name}: {_in_words([result])}"
+            + _beside_plain(observations, first.gp.options, show=self._show)
+            for name, observations, result in zip(outputs.names, by_output, self._results)
+        ]
 
 
 def with_inflation(likelihood: Likelihood) -> Likelihood:
@@ -104,9 +110,10 @@ def _single_results(likelihood: Likelihood, held_out: HeldOut) -> _Results:
 
 def _block_results(block: Block, by_component: Sequence[HeldOut]) -> list[_Results]:
     """The components are held. What they leave out counts as error."""
-    predictor, runs = block_at_mode(block), by_component[0].runs
+    predictor = block_at_mode(block, [held_out.mode for held_out in by_component])
+    runs = by_component[0].runs
     run_of_row, components = block.likelihoods[0].gp.run_of_row, predictor.components
-    latent = pd.DataFrame(block.outputs.latent).groupby(run_of_row).mean().to_numpy()
+    latent = means_by_run(block.outputs.latent, run_of_row)
     _, errors, surface_variances, noise_variances, _ = map(list, zip(*by_component))
     scores = np.array([each.gp.y[runs] for each in block.likelihoods]) - errors
     results = []
@@ -134,7 +141,7 @@ def _results(
     if predictor.link:
         f = equal_mixture((latent_means[runs] - errors)[None], surface_variances[None])
         noise = predictor.latent_left_out(np.unique(run_of_row, return_index=True)[1][runs])[1]
-        means = np.bincount(run_of_row, predictor.y) / np.bincount(run_of_row)
+        means = means_by_run(predictor.y, run_of_row)
         errors = means[runs] - predictor.link.surface(f, noise).table(0.95)[:, 0]
     return _Results(errors, is_covered)
 

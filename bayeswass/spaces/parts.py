@@ -16,6 +16,7 @@ from ..support import checks
 from ..support.threads import blocks
 
 BINS = 40
+MOST_DISTRIBUTIONS = 10**6  # In one sample.
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ class DistributionSpace(_Range):
     def sample(self, n: int, seed: checks.Seed = None) -> list[Distribution]:
         """Random 40-bin histograms: mixtures of one to three Betas, flattened at the cap."""
         rng = np.random.default_rng(seed)
-        n = checks.count(n, "n")
+        n = checks.count(n, "n", most=MOST_DISTRIBUTIONS)
         return [
             mu
             for block in blocks(n, 4096)

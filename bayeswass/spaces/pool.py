@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..distributions import sliced
 from ..distributions.distances import as_distributions
-from ..distributions.distribution import DistributionLike, barycentre
+from ..distributions.distribution import DistributionLike, barycentre, is_whole, rounded
 from ..distributions.joint import JointDistribution, matched
 from ..inputs.columns import objects
 from ..support import checks
@@ -20,6 +20,8 @@ _PARTNERS = 2
 
 class Pool:
     """The Wasserstein barycentres of these distributions; of joint ones, the members themselves.
+
+    If all of them are on whole numbers, the barycentres are rounded onto those.
 
     Attributes
     ----------
@@ -63,6 +65,7 @@ class Barycentres:
     def __init__(self, members: tuple[Any, ...]) -> None:
         self.members = objects(members)
         self.is_joint = isinstance(members[0], JointDistribution)
+        self.are_whole = not self.is_joint and all(map(is_whole, members))
 
     @cached_property
     def _scales(self) -> np.ndarray:
@@ -127,7 +130,8 @@ class Barycentres:
         mus = []
         for rows, shares in zip(which.astype(int), weights):
             members = self.members[rows]
-            mus.append(members[0] if shares[0] == 1 else barycentre(members, shares))
+            mu = members[0] if shares[0] == 1 else barycentre(members, shares)
+            mus.append(rounded(mu) if self.are_whole else mu)
         return objects(mus)
 
     def contains(self, values: np.ndarray) -> np.ndarray:

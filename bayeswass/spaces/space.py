@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -73,6 +73,11 @@ def as_space(space: object) -> Space:
             f"{type(space).__name__}."
         )
     return Space(space)
+
+
+def is_wave(space: object) -> TypeGuard[pd.DataFrame]:
+    """Whether it is a result of `history_match`."""
+    return isinstance(space, pd.DataFrame) and "implausibility" in space
 
 
 def varying(

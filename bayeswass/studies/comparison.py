@@ -106,7 +106,7 @@ def select(
     trends: Sequence[TrendName | Trend] = ("zero", "constant", "linear"),
     knots: int | None = None,
     noise: Noise = None,
-    by: Literal["rmse", "interval_score", "log_score", "crps"] = "rmse",
+    by: Literal["rmse", "interval_score", "log_score"] = "rmse",
     **options: Unpack[_Keywords],
 ) -> pd.DataFrame:
     """Fit each kernel and trend by maximum likelihood, and rank them by leave-one-out.
@@ -115,7 +115,7 @@ def select(
     that score first. Trends that need more runs are left out. Any other
     ``options``, such as ``metric``, go to every `WassersteinGP`.
     """
-    checks.choice(by, "by", ("rmse", "interval_score", "log_score", "crps"))
+    checks.choice(by, "by", ("rmse", "interval_score", "log_score"))
     if isinstance(kernels, str) or isinstance(trends, str) or not (len(kernels) and len(trends)):
         raise ValueError("kernels and trends must be lists with at least one entry.")
     rows, best, refusal = [], None, None
@@ -173,5 +173,5 @@ def unseen(
 
     return {
         name: pairs(name, truth)
-        for name, truth in read_field_data(y, predictors, runs.index, gaps=True).items()
+        for name, truth in read_field_data(y, predictors, runs.index, gaps="fitted").items()
     }

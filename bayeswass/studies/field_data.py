@@ -1,14 +1,14 @@
 """Matching what a user has observed to a fit's outputs."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..distributions.distribution import Distribution
 from ..distributions.polyline import is_scipy
-from ..inputs.columns import as_frame, finite, is_table, matched_rows
+from ..inputs.columns import as_frame, error_column, finite, is_table, matched_rows
 from ..inputs.distribution import DistributionInput
 from ..multioutput.responses import LEVELS, quantile_table
 from ..prediction.protocols import Predictors
@@ -23,64 +23,79 @@ def as_rows(y: Any, predictors: Predictors) -> Any:
     """One observation, in any form, as a list or a table with one row; more, as they are."""
     if predictors.is_single or predictors.is_distribution:
         lone = isinstance(y, Distribution) or is_scipy(y) or (not is_table(y) and np.ndim(y) == 0)
+        if isinstance(y, Mapping):
+            return as_frame(y)
         return [y] if lone else y
-    if isinstance(y, pd.Series) and not y.index.isin(list(predictors.by_output)).all():
+    names = list(predictors.by_output)
+    if isinstance(y, pd.Series) and not y.index.isin([*names, *_error_columns(names)]).all():
         return y.to_frame()
-    return (
-        as_frame(y.to_dict() if isinstance(y, pd.Series) else y)
-        if is_table(y) or isinstance(y, pd.Series)
-        else y
-    )
+    if is_table(y) or isinstance(y, pd.Series):
+        return as_frame(y.to_dict() if isinstance(y, pd.Series) else y)
+    return [y] if np.shape(y) == (len(names),) and len(names) > 1 else y
+
+
+def row_labels(rows: Any) -> pd.Index:
+    """Of what `as_rows` gives."""
+    return rows.index if isinstance(rows, pd.Series | pd.DataFrame) else pd.RangeIndex(len(rows))
+
+
+def _error_columns(names: list[Hashable]) -> list[str]:
+    """As `run_design` gives them."""
+    return [f"{name} se" for name in names]
 
 
 def read_field_data(
-    y: Any, predictors: Predictors, index: pd.Index, *, some: bool = False, gaps: bool = False
+    y: Any,
+    predictors: Predictors,
+    index: pd.Index,
+    *,
+    some: bool = False,
+    gaps: Literal["none", "fitted", "any"] = "none",
+    label: str = "y",
 ) -> dict[Hashable, np.ndarray]:
     """A number for each row, for each output that ``y`` has. ``some`` keeps `SOME_LEVELS`.
 
-    With ``gaps``, an output that was fitted with missing responses may have NaN.
+    ``gaps`` allows NaN in an output that was fitted with missing responses, or in any of several.
     """
 
     def numbers(name: Hashable, values: Any, label: str) -> np.ndarray:
-        allowed = gaps and predictors.by_output[name].missing is not None
+        allowed = gaps != "none" and predictors.by_output[name].missing is not None
+        allowed |= gaps == "any" and not predictors.is_single
         return finite(matched_rows(values, index, label), label, gaps=allowed)
 
     names = list(predictors.by_output)
     if predictors.is_single:
-        column = y[names[0]] if isinstance(y, Mapping) and names[0] in y else y
-        return {names[0]: numbers(names[0], column, "y")}
+        column = y[names[0]] if isinstance(y, Mapping | pd.DataFrame) and names[0] in y else y
+        return {names[0]: numbers(names[0], column, label)}
     if predictors.is_distribution:
         cells = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
-        levels = quantile_table(DistributionInput.read(matched_rows(cells, index, "y"), "y"))
+        levels = quantile_table(DistributionInput.read(matched_rows(cells, index, label), label))
         return {names[j]: levels[:, j] for j in (SOME_LEVELS if some else range(len(names)))}
     if not is_table(y):
         if np.shape(y) != (len(index), len(names)):
-            raise ValueError(f"y must be a table with some of the columns {listing(names)}.")
+            raise ValueError(f"{label} must be a table with some of the columns {listing(names)}.")
         y = dict(zip(names, checks.unmasked(y).T if isinstance(y, np.ndarray) else np.transpose(y)))
-    table: Any = (
-        y
-        if isinstance(y, Mapping | pd.DataFrame)
-        else {k: v.to_numpy() for k, v in as_frame(y).items()}
-    )
-    error_columns = {f"{name} se" for name in names}  # As run_design gives them.
-    if (
-        unknown_names := [
-            name for name in table if name not in predictors.by_output and name not in error_columns
-        ]
-    ) or not len([*table]):
+    table: Any = y
+    if not isinstance(y, Mapping | pd.DataFrame):
+        table = {name: column.to_numpy() for name, column in as_frame(y).items()}
+    allowed = {*names, *_error_columns(names)}
+    if (unknown := [name for name in table if name not in allowed]) or not len([*table]):
         raise ValueError(
-            f"y has the column [{listing(unknown_names)}], but the outputs are {listing(names)}."
+            f"{label} has the column [{listing(unknown)}], but the outputs are {listing(names)}."
         )
-    return {name: numbers(name, table[name], f"y[{name!r}]") for name in names if name in table}
+    return {
+        name: numbers(name, table[name], f"{label}[{name!r}]") for name in names if name in table
+    }
 
 
 def per_output(value: Any, names: list[Hashable], label: str) -> list[Any]:
-    """An argument that is given once for all these outputs, or by name."""
+    """Errors that are given once for all these outputs, or by name."""
     by_name = isinstance(value, Mapping | pd.DataFrame) or (
         isinstance(value, pd.Series) and names[0] in value.index and len(names) > 1
     )
     if not by_name:
         return [value] * len(names)
-    if missing := [name for name in names if name not in value]:
+    keys = [error_column(name, value) for name in names]
+    if missing := [name for name, key in zip(names, keys) if key not in value]:
         raise ValueError(f"{label} has no entry for {listing(missing)}.")
-    return [value[name] for name in names]
+    return [value[key] for key in keys]

@@ -1,85 +1,97 @@
 """History matching: ruling out the runs that could not have given what was observed."""
 
+from collections.abc import Hashable, Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from scipy.special import log_ndtr, ndtri_exp
 
 from ..distributions.distribution import DistributionLike
 from ..inputs.columns import standard_errors
+from ..inputs.runs import Runs
 from ..models.aliases import AnyFit
-from ..prediction.protocols import chance_of_failure, predictors_of
-from ..spaces.space import Space, as_space, varying
+from ..prediction.protocols import Predictor, chance_of_failure, predictors_of
+from ..spaces.space import Space, as_space, is_wave, varying
 from ..support import checks
 from ..support.aliases import Table
-from .field_data import as_rows, per_output, read_field_data
+from ..support.progress import tracked
+from ..support.threads import blocks
+from .field_data import as_rows, per_output, read_field_data, row_labels
 
 _DRAWS = 100
+_MOST_RUNS = 10**6
+_FEW_COMPARISONS = 9  # So many leave the true run under a cutoff of 3 with a chance of 97.6%.
 
 
 def history_match(
     fit: AnyFit,
-    observed: float | DistributionLike | Table,
+    observed: float | Sequence[float] | DistributionLike | Table,
     sd: float | Table,
-    space: Space,
+    space: Space | pd.DataFrame,
     n: int = 10_000,
     cutoff: float = 3,
     seed: checks.Seed = None,
+    *,
+    progressbar: bool = True,
 ) -> pd.DataFrame:
     """Sample ``n`` runs of a space, and keep those that are not ruled out.
 
-    A run's implausibility is the largest, over the outputs observed, of
-    ``|observed - mean| / sqrt(the surrogate's variance + sd^2)``.
+    A run's implausibility is the largest, over the numbers observed, of
+    ``|observed - mean| / sqrt(the surrogate's variance + sd^2)``. For more than nine numbers it is
+    scaled down, so that chance rules the true run out no more often than for nine.
 
     Parameters
     ----------
     observed : number, dict by output, or Distribution
-        A distribution is judged at nine of its quantiles.
+        Or several measurements of the same run. A distribution is judged at nine of its quantiles.
     sd : number or dict by output
-        Of all that may part the observation from the simulator's mean response.
-    space : Space
-        Hold the inputs that you know fixed in it.
+        Of all that may part one observation from the simulator's mean response.
+    space : Space or DataFrame
+        Hold the inputs that you know fixed in it. Or an earlier wave's result, whose runs are then
+        judged again and keep the larger implausibility.
+    n : int
+        Up to a million.
 
     Returns
     -------
     DataFrame
         The runs with an ``implausibility`` of at most ``cutoff``, the least first.
-        ``attrs["share"]`` is their share of the space. As the ``pool`` of `design.lh_type` or
-        `design.extend`, they are the candidates for the next wave. With ``missing="failed"`` they
-        have a ``p_fail``, and ``attrs["failing_share"]`` is the share of the space that fails.
+        ``attrs["share"]`` is their share of the first wave's space. As the ``pool`` of
+        `design.lh_type` or `design.extend`, or the space of `suggest`, they are the candidates for
+        the next wave. With ``missing="failed"`` they have a ``p_fail``, and
+        ``attrs["failing_share"]`` is the share of the runs tried that fails.
     """
-    predictors, space = predictors_of(fit).thinned(_DRAWS), as_space(space)
-    one_row = pd.RangeIndex(1)
+    predictors, n = predictors_of(fit).thinned(_DRAWS), checks.count(n, "n", most=_MOST_RUNS)
     if not checks.vector(cutoff, "cutoff").item() > 0:
         raise ValueError(f"cutoff must be positive, such as 3, not {cutoff!r}.")
-    if "implausibility" in space:
-        raise ValueError("Rename the input 'implausibility', which is a column of the result.")
     rows = as_rows(observed, predictors)
-    targets = read_field_data(
-        rows.reset_index(drop=True) if isinstance(rows, pd.DataFrame) else rows,
-        predictors,
-        one_row,
-        some=True,
-    )
-    sds = [standard_errors(given, one_row).item() for given in per_output(sd, list(targets), "sd")]
-    table = space.sample(n, seed)
-    runs, scores = predictors.read(table), np.empty((len(targets), len(table)))
-    for row, (name, target), observed_sd in zip(scores, targets.items(), sds):
-        for chunk, predictive in predictors.by_output[name].predictives(runs, observed=False):
-            mean, error = predictive.table(0.5).T[:2]
-            row[chunk] = np.abs(target - mean) / np.hypot(error, observed_sd).clip(1e-300)
-    worst = scores.max(axis=0)
-    p_fail = chance_of_failure([predictors.by_output[name] for name in targets], runs)
-    if p_fail is not None:
-        table = table.assign(p_fail=p_fail)
-    kept = table.assign(implausibility=worst)[worst <= cutoff].sort_values(
-        "implausibility", ignore_index=True
-    )
-    kept.attrs["share"] = len(kept) / len(table)
-    if p_fail is not None:
-        kept.attrs["failing_share"] = float(p_fail.mean())
-    kept.attrs["ranges"] = {
-        name: (part.low, part.high) if hasattr(part, "low") else None
-        for name, part in varying(space).items()
-    }
+    index = row_labels(rows)
+    targets = read_field_data(rows, predictors, index, some=True, gaps="any", label="observed")
+    targets = {name: y for name, y in targets.items() if not np.isnan(y).all()}
+    if not targets:
+        raise ValueError("observed holds no number.")
+    sds = [standard_errors(given, index) for given in per_output(sd, list(targets), "sd")]
+    table, earlier, attrs = _candidates(space, n, seed)
+    runs, outputs = predictors.read(table), [predictors.by_output[name] for name in targets]
+    allowance = _allowance(sum(np.isfinite(y).sum() for y in targets.values()), cutoff)
+
+    worst, least, least_without = np.empty(len(runs)), np.inf, np.inf
+    for block in tracked("Matching", blocks(len(runs), 10**7 // len(outputs)), progressbar):
+        some = runs.take(block)
+        scores = np.array([_scores(some, *each) for each in zip(outputs, targets.values(), sds)])
+        scores /= allowance
+        worst[block] = scores.max(axis=0)
+        second = np.sort(np.vstack([scores, np.zeros(len(some))]), axis=0)[-2]
+        without = np.where(scores == worst[block], second, worst[block])
+        least = np.minimum(least, scores.min(axis=1))
+        least_without = np.minimum(least_without, without.min(axis=1))
+    worst = np.maximum(worst, earlier)
+    if (p_fail := chance_of_failure(outputs, runs)) is not None:
+        table, attrs["failing_share"] = table.assign(p_fail=p_fail), float(p_fail.mean())
+    kept = table.assign(implausibility=worst)[worst <= cutoff]
+    kept = kept.sort_values("implausibility", ignore_index=True)
+    kept.attrs = attrs | {"share": attrs.get("share", 1) * len(kept) / len(table)}
     if kept.empty:
         labels = [
             f"the {name:.0%} quantile" if predictors.is_distribution else repr(name)
@@ -87,14 +99,50 @@ def history_match(
         ]
         checks.warn(
             f"Nothing is left: all {len(table):,} runs are ruled out. "
-            f"{_cause(scores, cutoff, labels)} Check the observation and its sd, widen the space, "
-            "or raise n."
+            f"{_cause(np.array(least), np.array(least_without), cutoff, labels)} Check the "
+            "observation and its sd, widen the space, or raise n."
         )
     return kept
 
 
-def _cause(scores: np.ndarray, cutoff: float, labels: list[str]) -> str:
-    least = scores.min(axis=1)
+def _candidates(
+    space: Space | pd.DataFrame, n: int, seed: checks.Seed
+) -> tuple[pd.DataFrame, np.ndarray, dict[Hashable, Any]]:
+    """The runs to judge, their implausibility so far, and what the result is to remember."""
+    if is_wave(space):
+        if space.empty:
+            raise ValueError("The earlier wave left no runs. Repeat it with a larger n.")
+        table = space.iloc[np.random.default_rng(seed).permutation(len(space))[:n]]
+        inputs = table.drop(columns="implausibility").reset_index(drop=True)
+        return inputs, table["implausibility"].to_numpy(), dict(space.attrs)
+    space = as_space(space)
+    if "implausibility" in space:
+        raise ValueError("Rename the input 'implausibility', which is a column of the result.")
+    ranges = {
+        name: (part.low, part.high) if hasattr(part, "low") else None
+        for name, part in varying(space).items()
+    }
+    return space.sample(n, seed), np.zeros(n), {"ranges": ranges}
+
+
+def _scores(runs: Runs, output: Predictor, y: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    tables = [predictive.table(0.5) for _, predictive in output.predictives(runs, observed=False)]
+    mean, error = np.concatenate(tables).T[:2]
+    worst = np.zeros(len(runs))
+    for target, sd in zip(y, sds):
+        worst = np.fmax(worst, np.abs(target - mean) / np.hypot(error, sd).clip(1e-300))
+    return worst
+
+
+def _allowance(comparisons: int, cutoff: float) -> float:
+    """Bonferroni's, as a factor on the cutoff."""
+    if comparisons <= _FEW_COMPARISONS:
+        return 1.0
+    return float(-ndtri_exp(log_ndtr(-cutoff) + np.log(_FEW_COMPARISONS / comparisons)) / cutoff)
+
+
+def _cause(least: np.ndarray, least_without: np.ndarray, cutoff: float, labels: list[str]) -> str:
+    """From each output's least implausibility, and the least that the others leave."""
     if least.max() > cutoff:
         alone = [
             f"{label} (at best {score:.1f})"
@@ -102,6 +150,5 @@ def _cause(scores: np.ndarray, cutoff: float, labels: list[str]) -> str:
             if score > cutoff
         ]
         return f"No run comes near {' or '.join(alone[:6])}."
-    without = [np.delete(scores, j, axis=0).max(axis=0).min() for j in range(len(scores))]
-    worst = labels[int(np.argmin(without))]
+    worst = labels[int(np.argmin(least_without))]
     return f"Each output can be matched, but not all at once; {worst} conflicts the most."

@@ -12,6 +12,7 @@ from ..inputs.geometry import Geometry
 from ..inputs.runs import Runs
 from ..models.aliases import AnyFit
 from ..prediction.ensemble import Ensemble
+from ..prediction.joint_ensemble import JointEnsemble
 from ..prediction.protocols import chance_of_failure, predictors_of
 from ..spaces.parts import Choice, Integer, Interval, from_unit
 from ..spaces.space import Space
@@ -23,6 +24,7 @@ from .field_data import SOME_LEVELS
 
 _SURFACES = 256
 _ANCHORS = 256
+_POINTS, _MOST_VALUES = 4096, 3 * 10**8
 _NOTABLE_FAILURES = 0.05
 
 
@@ -31,8 +33,9 @@ def sobol(
     population: Space | Table,
     seed: checks.Seed = None,
     *,
-    n: int = 4096,
+    n: int = _POINTS,
     level: float = 0.95,
+    progressbar: bool = True,
 ) -> pd.DataFrame:
     """First-order and total Sobol indices; a distribution input counts as one factor.
 
@@ -44,7 +47,8 @@ def sobol(
     population : Space or DataFrame
         Inputs vary as in `Space.sample`, or as the table's columns do, each on its own.
     n : int
-        Monte Carlo points, rounded up to a power of two.
+        Monte Carlo points, rounded up to a power of two. With five inputs and one output the limit
+        is 131,072; it falls as they and the components grow.
 
     Returns
     -------
@@ -55,23 +59,31 @@ def sobol(
         ``attrs["failing_share"]`` is the share of the population that fails.
     """
     level, rng = checks.level(level), np.random.default_rng(seed)
-    n = 1 << (checks.count(n, "n", 64) - 1).bit_length()
     predictors = predictors_of(fit)
     names = list(predictors.by_output)
     if predictors.is_distribution:
         names = [names[j] for j in SOME_LEVELS]
     ensembles = [predictors.by_output[name].ensemble() for name in names]
+    terms = len(JointEnsemble(ensembles).terms)
+    room = _MOST_VALUES // (terms * (len(predictors.geometry.inputs) + 2) * _SURFACES)
+    n = checks.count(n, "n", 64, most=1 << max(room, _POINTS).bit_length() - 1)
+    n = 1 << (n - 1).bit_length()
     a, b = _samples(predictors.geometry, population, n, rng)
     swaps = [[], list(a.columns), *([name] for name in a.columns)]
     # The outputs of one block share their components, and so their sample paths.
     by_block = {id(ensemble.terms[0].fitted): ensemble for ensemble in ensembles}
     by_term = {
-        key: _latent_values(ensemble, a, b, swaps, rng) for key, ensemble in by_block.items()
+        key: _latent_values(ensemble, a, b, swaps, rng, show=progressbar)
+        for key, ensemble in by_block.items()
     }
     bootstrap = rng.integers(n, size=(1, _SURFACES, n))
     results: list[np.ndarray] = []
     variances = []
-    for ensemble in tracked("Estimating indices", ensembles):
+    for name, ensemble in tracked("Estimating indices", [*zip(names, ensembles)], progressbar):
+        if not np.ptp(predictors.by_output[name].y):  # There is no variance to share out.
+            results.append(np.zeros((2, 2, _SURFACES, len(a.columns))))
+            variances.append(1e-300)
+            continue
         f = ensemble.combine(by_term[id(ensemble.terms[0].fitted)])
         if ensemble.link:
             f = np.array(
@@ -135,7 +147,7 @@ def _samples(
 
 
 def _latent_values(
-    ensemble: Ensemble, a: Runs, b: Runs, swaps: list[list], rng: np.random.Generator
+    ensemble: Ensemble, a: Runs, b: Runs, swaps: list[list], rng: np.random.Generator, *, show: bool
 ) -> np.ndarray:
     """Shape (terms, swaps, surfaces, points): on a, with each list of inputs taken from b."""
     geometry = ensemble.geometry
@@ -150,7 +162,7 @@ def _latent_values(
                 out[k, i, :, rows] = f
         advance()
 
-    with progress("Drawing surfaces", len(chunks)) as advance:
+    with progress("Drawing surfaces", len(chunks), show) as advance:
         parallel(fill, chunks)
     geometry.warn_if_far(a, far)
     return out

@@ -13,6 +13,7 @@ from ..models.aliases import AnyFit
 from ..prediction.ensemble import Ensemble
 from ..prediction.protocols import failures_of, predictor_of
 from ..spaces.encodings import encoding_of
+from ..spaces.finite import say_how_many_are_left
 from ..spaces.space import Space, check_varies, completed, varying
 from ..support import checks
 from ..support.aliases import Table
@@ -30,8 +31,6 @@ _REFERENCE_RUNS = 256
 _SAME = 1e-6  # Of the mean squared distance: anything nearer to an earlier run repeats it.
 _BERTH = 0.15  # Around a run to avoid, as a share of the space's typical distance.
 _MOST_RUNS = 1000
-_RISKIEST = 0.2  # A run that is likelier than this to fail is chosen only if all of them are:
-_LAST_RESORT = 1e13  # its log worth is lowered by more than any other can differ.
 
 
 def suggest(
@@ -86,9 +85,8 @@ def suggest(
                     name: np.concatenate([parents[name], children[name]]) for name in children
                 }
             if scores.max() == -np.inf:
-                raise ValueError(
-                    "The space holds no run that has not been made or avoided already."
-                )
+                say_how_many_are_left(len(batch), n)
+                break
             batch.append(_table(space, {k: v[[scores.argmax()]] for k, v in candidates.items()}))
             acquisition.believe(read(batch[-1]))
             advance()
@@ -229,7 +227,7 @@ class _Acquisition:
             scores = logsumexp(log_improvement(lead, sd), axis=0)
         if self.failures:
             p_fail = self.failures.chance_of_failure(runs).clip(max=1 - 1e-12)
-            scores += np.log1p(-p_fail) - np.where(p_fail > _RISKIEST, _LAST_RESORT, 0)
+            scores += np.log1p(-p_fail)
         earlier = [
             new[0].squared,
             *(d2 for pair, d2 in squared.items() if pair == ("batch", "runs")),

@@ -13,6 +13,8 @@ from .messages import listing
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+_MOST_VALUES = 2 * 10**8
+
 
 def warn(message: str) -> None:
     """Give a warning that points at the caller's line, however deep in the package it arose."""
@@ -24,10 +26,17 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def count(value: object, name: str, least: int = 1) -> int:
+def count(value: object, name: str, least: int = 1, most: float = 10**7) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}, over the limit of {int(most):,}.")
     return int(value)
+
+
+def draw_count(n: object, values_in_each: int) -> int:
+    """Of random draws that are all held in memory."""
+    return count(n, "n", most=_MOST_VALUES // max(values_in_each, 1))
 
 
 def choice(value: object, name: str, options: Collection[str]) -> str:

@@ -1,58 +1,33 @@
 """The decorators that compile a function with Numba, and keep the result on disk."""
 
-import hashlib
-import sys
+import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, update_wrapper
-from pathlib import Path
 from typing import Generic, ParamSpec, TypeVar
 
 import numba
-from numba.core.caching import FunctionCache
 from numba.extending import typeof_impl
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-@cache
-def _stamp() -> bytes:
-    """A hash of the whole package."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.digest()
+def _keep_on_disk(dispatcher: Callable[..., object], function: Callable[..., object]) -> None:
+    try:
+        from .disk_cache import attach
+
+        attach(dispatcher, function)
+    except (ImportError, AttributeError, TypeError):
+        _warn_of_no_cache()
 
 
 @cache
-def _announce() -> None:
-    """Once, and only where someone is watching."""
-    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
-        print("bayeswass is compiling; later uses will be quicker.", file=sys.stderr)
-
-
-class _PackageCache(FunctionCache):
-    """Numba's own cache watches only a function's file, and so misses a change to a callee."""
-
-    def __init__(self, function: Callable[..., object]) -> None:
-        super().__init__(function)
-        self._cache_file._source_stamp = _stamp()
-
-    def load_overload(self, signature: object, context: object) -> object:
-        try:
-            found = super().load_overload(signature, context)
-        except (AttributeError, ImportError):  # An earlier version's index names a type now gone.
-            found = None
-            with suppress(OSError):
-                self.flush()
-        if found is None:
-            _announce()
-        return found
-
-    def save_overload(self, signature: object, result: object) -> None:
-        with suppress(OSError):
-            super().save_overload(signature, result)
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        f"bayeswass cannot keep compiled code on disk under Numba {numba.__version__}, and will "
+        "compile in every process. Upgrade bayeswass, or install an earlier Numba.",
+        stacklevel=1,
+    )
 
 
 class Compiled(Generic[_Arguments, _Result]):
@@ -63,8 +38,7 @@ class Compiled(Generic[_Arguments, _Result]):
 
     def __init__(self, function: Callable[_Arguments, _Result], **options: object) -> None:
         self.dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
-        with suppress(RuntimeError, OSError):  # There is no folder to write to.
-            self.dispatcher._cache = _PackageCache(function)
+        _keep_on_disk(self.dispatcher, function)
         update_wrapper(self, function)
 
     def __call__(self, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:

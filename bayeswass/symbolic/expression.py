@@ -1,6 +1,7 @@
 """A fit's prediction as a PyTensor graph."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,55 +15,99 @@ from ..inputs.columns import as_frame, is_table
 from ..inputs.kind import InputTerms
 from ..inputs.runs import Runs
 from ..likelihoods.varying_noise import MOST_LOG_VARIANCE
-from ..prediction.ensemble import Ensemble
+from ..prediction.ensemble import Ensemble, Truncation, WeightedGP
+from ..prediction.joint_ensemble import JointEnsemble
 from ..support.aliases import Table
 from ..support.checks import unmasked
 from ..support.messages import listing
-from ..transforms.link import Tensor
+from ..transforms.link import Link, Tensor
 from ..transforms.quadrature import NORMAL
 from .kernel import correlation
 
 
-def expression(ensemble: Ensemble, inputs: Table) -> tuple[Tensor, Tensor]:
-    """The mean and covariance of the response surface."""
-    known, free = _split(ensemble.terms[0].conditional.gp, inputs)
-    mean: Tensor = np.float64(ensemble.offset)
-    covariance: Tensor = 0.0
-    noise: Tensor = np.float64(ensemble.truncation_variance)
-    variance_of_noise: Tensor = np.float64(0)  # How uncertain that variance itself is.
-    for term in ensemble.terms:
-        term_mean, term_covariance = _latent(term.conditional, term.variance_factor, known, free)
-        weight = np.float64(term.weight)
-        mean, covariance = mean + weight * term_mean, covariance + weight**2 * term_covariance
-        log_share = log_variance = np.float64(0)
-        if term.log_variance and ensemble.link:
-            centre, among = _latent(term.log_variance.conditional, 1.0, known, free)
-            log_variance = pt.minimum(pt.diagonal(among), MOST_LOG_VARIANCE)
-            log_share = centre + log_variance / 2 - np.float64(term.log_variance.log_mean)
-        term_noise = weight**2 * term.mean_noise_variance * pt.exp(log_share)
-        noise = noise + term_noise
-        variance_of_noise = variance_of_noise + term_noise**2 * log_variance
-    if ensemble.truncation_variance:
-        covariance = covariance + np.float64(ensemble.truncation_variance) * pt.eye(mean.shape[0])
-    if ensemble.link is None:
-        return mean, covariance
+class _Graph(NamedTuple):
+    """Each feature's squared distances to the training runs and among the new ones, and U'."""
 
-    # Each run keeps its own mean and variance; the correlations are those of the latent surface.
+    known: Runs
+    to_training: list[Tensor]
+    among: list[Tensor]
+    u: Tensor
+
+
+def expressions(ensembles: Sequence[Ensemble], inputs: Table) -> list[tuple[Tensor, Tensor]]:
+    """The mean and covariance of each output's surface. They share their components' graphs."""
+    joint = JointEnsemble(ensembles)
+    results: dict[int, tuple[Tensor, Tensor]] = {}
+    for places in joint.blocks():
+        terms = [joint.terms[k] for k in places]
+        known, free = _split(terms[0].conditional.gp, inputs)
+        graph = _graph(terms[0].conditional.gp, known, free)
+        outputs = [j for j, each in enumerate(ensembles) if each.terms[0].fitted is terms[0].fitted]
+        members, loadings = [ensembles[j] for j in outputs], joint.loadings[np.ix_(places, outputs)]
+        means, covariances = map(
+            pt.stack, zip(*(_latent(t.conditional, t.variance_factor, graph) for t in terms))
+        )
+        means = joint.offsets[outputs, None] + pt.dot(loadings.T, means)
+        covariances = pt.tensordot(loadings.T**2, covariances, 1)
+        if (truncation := members[0].truncation) and truncation.root.any():
+            variances = np.array([each.truncation_variance for each in members])
+            covariances = covariances + variances[:, None, None] * _truncated(truncation, graph)
+        noises = _noises(terms, known, free) if any(each.link for each in members) else None
+        for row, (j, ensemble) in enumerate(zip(outputs, members)):
+            results[j] = means[row], covariances[row]
+            if ensemble.link and noises:
+                weights = loadings[:, row] ** 2
+                noise = np.float64(ensemble.truncated_noise_variance) + pt.dot(weights, noises[0])
+                uncertainty = None if noises[1] is None else pt.dot(weights**2, noises[1])
+                results[j] = _linked(ensemble.link, *results[j], noise, uncertainty)
+    return [results[j] for j in range(len(ensembles))]
+
+
+def _truncated(truncation: Truncation, graph: _Graph) -> Tensor:
+    """`Truncation.correlation`."""
+    smooth = correlation(truncation.kernel, [len(graph.among)], truncation.theta, graph.among)
+    share = np.float64(truncation.nugget_share)
+    return (1 - share) * smooth + share * pt.eq(sum(graph.among), 0)
+
+
+def _noises(
+    terms: list[WeightedGP], known: Runs, free: dict[Hashable, Tensor]
+) -> tuple[Tensor, Tensor | None]:
+    """For each term (rows), the noise's variance, and the variance of that if it varies."""
+    variances = np.array([[term.mean_noise_variance] for term in terms])
+    if not all(term.log_variance for term in terms):
+        return variances, None
+    log_shares, uncertainties = [], []
+    for log_variance in filter(None, (term.log_variance for term in terms)):
+        conditional = log_variance.conditional
+        centre, among = _latent(conditional, 1.0, _graph(conditional.gp, known, free))
+        uncertainties.append(pt.minimum(pt.diagonal(among), MOST_LOG_VARIANCE))
+        log_shares.append(centre + uncertainties[-1] / 2 - np.float64(log_variance.log_mean))
+    noises = variances * pt.exp(pt.stack(log_shares))
+    return noises, noises**2 * pt.stack(uncertainties)
+
+
+def _linked(
+    link: Link, mean: Tensor, covariance: Tensor, noise: Tensor, variance_of_noise: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Each run keeps its own mean and variance, and the latent surface's correlations."""
     (nodes, weights), sd = NORMAL, pt.sqrt(pt.diagonal(covariance))
-    values = ensemble.link.mean_response(mean + sd * nodes[:, None], noise, pt)
-    factor = pt.exp(pt.sqrt(variance_of_noise / (noise**2 + 1e-300) + 1e-300))
-    low = ensemble.link.mean_response(mean, noise / factor, pt)
-    high = ensemble.link.mean_response(mean, noise * factor, pt)
+    values = link.mean_response(mean + sd * nodes[:, None], noise, pt)
+    from_noise: Tensor = 0.0
+    if variance_of_noise is not None:
+        factor = pt.exp(pt.sqrt(variance_of_noise / (noise**2 + 1e-300) + 1e-300))
+        low, high = (link.mean_response(mean, noise * f, pt) for f in (1 / factor, factor))
+        from_noise = ((high - low) / 2) ** 2
     mean, slope = weights @ values, (weights * nodes) @ values
-    nonlinear = pt.maximum(weights @ (values - mean) ** 2 - slope**2, 0) + ((high - low) / 2) ** 2
+    nonlinear = pt.maximum(weights @ (values - mean) ** 2 - slope**2, 0) + from_noise
     return mean, covariance * pt.outer(slope / sd, slope / sd) + pt.diag(nonlinear)
 
 
 def _latent(
-    conditional: ConditionalGP, variance_factor: float, known: Runs, free: dict[Hashable, Tensor]
+    conditional: ConditionalGP, variance_factor: float, graph: _Graph
 ) -> tuple[Tensor, Tensor]:
     """The mean and covariance of the mixture of a process's draws; see `kriging.algebra`."""
-    to_training, among, u = _terms(conditional.gp, known, free)
+    known, to_training, among, u = graph
     theta, sigma2, m = conditional.hyper.theta.T[:, :, None, None], conditional.scale2, u.shape[1]
 
     def correlated(squared: list[Tensor]) -> Tensor:
@@ -103,10 +148,7 @@ def _latent(
     return mean, (covariance + covariance.T) / 2 + floor
 
 
-def _terms(
-    gp: LatentGP, known: Runs, free: dict[Hashable, Tensor]
-) -> tuple[list[Tensor], list[Tensor], Tensor]:
-    """Each feature's squared distances to the training runs and among the new ones, and U'."""
+def _graph(gp: LatentGP, known: Runs, free: dict[Hashable, Tensor]) -> _Graph:
     geometry, regressors = gp.geometry, gp.regressors
     to_known, among_known = geometry.from_training(known), geometry.between(known, known)
     terms: dict[Hashable, InputTerms] = {}
@@ -137,7 +179,8 @@ def _terms(
     except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
         raise TypeError(f"The trend's g must also work on PyTensor variables: {error}") from None
     rows += [terms[name].regressors + zeros for name in regressors.bases]
-    return (
+    return _Graph(
+        known,
         [squared + zeros for term in terms.values() for squared in term.squared],
         [squared + zeros + zeros[:, None] for squared in among],
         pt.concatenate(rows) if rows else zeros[None][:0],

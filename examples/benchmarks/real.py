@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from rival import plain_gp, score
 
 import bayeswass as bw
 
@@ -13,9 +14,10 @@ QUIET = {"seed": 0, "progressbar": False}
 
 
 def emulate(X, y):
-    start = time.perf_counter()
+    start = time.process_time()
     fit = bw.emulate(X, y, **QUIET)
-    print(f"{fit.model}\nFitted in {time.perf_counter() - start:.0f} s")
+    shown = [line for line in repr(fit.model).splitlines() if "GP of" in line or "Cross-" in line]
+    print(*shown, f"Fitted in {time.process_time() - start:.0f} s of CPU", sep="\n", flush=True)
     return fit
 
 
@@ -23,21 +25,53 @@ def rmse(a, b):
     return float(np.sqrt(np.mean(np.square(np.subtract(a, b)))))
 
 
+def tables(data, name):
+    return [bw.read_runs(data / name / f"{part}.csv") for part in ("train", "test")]
+
+
+def beside_rival(label, predicted, X, Y, new, truths, errors=(0,)):
+    """``predicted`` has a table for each column of Y."""
+    plain = [plain_gp(X, y, new) for _, y in Y.items()]
+    print(f"{label}: {score(predicted, truths, errors)}; plain GP {score(plain, truths, errors)}")
+
+
+def battery(data):
+    train, test = (table.dropna() for table in tables(data, "battery"))
+    X, volts = train[["c_rate", "temp", "thick", "neg", "pos"]], list(train.filter(regex="^V"))
+    table = emulate(X, train[["capacity", *volts]]).predict(test)
+    for label, names in (("Capacity", ["capacity"]), ("Voltages", volts)):
+        predicted, truths = [table[name] for name in names], [test[name] for name in names]
+        beside_rival(label, predicted, X, train[names], test, truths)
+
+
+def epidemic(data):
+    """The truths are means of 100 outbreaks."""
+    train, test = tables(data, "epidemic")
+    X, weeks = train[["beta", "seeds", "period", "degree"]], list(train.filter(like="week"))
+    test["major_mean"] = share = test["major_share"]
+    test["major_sd"] = np.sqrt(share * (1 - share)).clip(0.1)  # Even if all hundred agree.
+    for names in (["final"], ["major"], ["peak"], weeks):
+        fit = emulate(X, train[names] if len(names) > 1 else train[names[0]])
+        table = fit.predict(test)
+        predicted = [table[name] for name in names] if len(names) > 1 else [table]
+        truths, errors = ([test[f"{name}_{kind}"] for name in names] for kind in ("mean", "sd"))
+        beside_rival(names[0], predicted, X, train[names], test, truths, [e / 10 for e in errors])
+        if names == ["final"]:
+            print(bw.sobol(fit, X, seed=0)["total"].round(3).to_dict())
+
+
 def queue(data):
     import queues
 
-    train, test = (bw.read_runs(data / "queue" / f"{name}.csv") for name in ("train", "test"))
-    fit = emulate(train[["rate", "servers", "service"]], train["mean_wait"])
+    train, test = tables(data, "queue")
+    X = train[["rate", "servers", "service"]]
+    fit = emulate(X, train["mean_wait"])
     surface, single = fit.predict(test), fit.predict(test, observed=True)
     shifts = test.filter(like="shift_")
     inside = (shifts.ge(single["lower"], axis=0) & shifts.le(single["upper"], axis=0)).mean(axis=1)
-    covered = test["mean_wait"].between(surface["lower"], surface["upper"]).mean()
     thirds = inside.groupby(pd.qcut(test["load"], 3), observed=True).mean().round(3).tolist()
-    print(f"RMSE {rmse(surface['mean'], test['mean_wait']):.2f}")
-    print(f"The lowest limit is {single['lower'].min():g}")
-    print(
-        f"Coverage: means {covered:.3f}, shifts {inside.mean():.3f}, by third of the load {thirds}"
-    )
+    beside_rival("Mean wait", [surface], X, train[["mean_wait"]], test, [test["mean_wait"]])
+    print(f"Single shifts: coverage {inside.mean():.3f}, by third of the load {thirds}")
 
     rng, held = np.random.default_rng(1), 0
     for rate in rng.uniform(0.35, 0.85, 20):
@@ -163,7 +197,19 @@ def wind_farms(data):
 
 PARTS = {
     part.__name__: part
-    for part in (queue, ato, ato_kernels, hetgpy, sieve, humanity, surmise, retention, wind_farms)
+    for part in (
+        battery,
+        epidemic,
+        queue,
+        ato,
+        ato_kernels,
+        hetgpy,
+        sieve,
+        humanity,
+        surmise,
+        retention,
+        wind_farms,
+    )
 }
 
 if __name__ == "__main__":

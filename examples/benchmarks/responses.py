@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import problems
+from rival import score
 from scipy import stats
 
 import bayeswass as bw
@@ -22,15 +23,6 @@ SQUARE = bw.Space({"a": bw.Interval(0, 1), "b": bw.Interval(0, 1)})
 def tables(name):
     folder = Path(os.environ["BAYESWASS_DATA"]) / name
     return [bw.read_runs(folder / f"{part}.csv") for part in ("train", "test")]
-
-
-def score(table, truth, standard_error):
-    """The test means have errors of their own, by which each side of an interval is widened."""
-    below = np.hypot(table["mean"] - table["lower"], 1.96 * standard_error)
-    above = np.hypot(table["upper"] - table["mean"], 1.96 * standard_error)
-    errors = truth - table["mean"]
-    coverage = errors.between(-below, above).mean()
-    return f"RMSE {np.sqrt(np.mean(errors**2)):.3g}, coverage {coverage:.3f}"
 
 
 def epidemic():
@@ -49,7 +41,7 @@ def epidemic():
         sd = np.maximum(
             test.get(f"{name}_sd", np.sqrt(truth * (1 - truth))), np.where(truth % 1, 0, 0.1)
         )
-        print(f"{name}: {score(table, truth, sd / 10)}", flush=True)
+        print(f"{name}: {score([table], [truth], [sd / 10])}", flush=True)
         if name == "final":
             two_modes = test["major_share"].between(0.2, 0.8) & (truth / test["major_share"] > 380)
             draws = fit.draw(test[two_modes], 1000, 0, observed=True)
@@ -63,7 +55,7 @@ def queue():
     fit = bw.emulate(
         train[["rate", "servers", "service"]], train["mean_wait"], family="positive", **QUIET
     )
-    print(score(fit.predict(test), test["mean_wait"], test["mean_wait_sd"] / np.sqrt(4000)))
+    print(score([fit.predict(test)], [test["mean_wait"]], [test["mean_wait_sd"] / np.sqrt(4000)]))
     table, shifts = fit.predict(test, observed=True), test.filter(like="shift_")
     inside = shifts.ge(table["lower"], axis=0) & shifts.le(table["upper"], axis=0)
     print(f"Single shifts: coverage {inside.to_numpy().mean():.3f}")

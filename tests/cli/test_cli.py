@@ -57,7 +57,7 @@ def test_from_a_space_to_a_report(run):
     assert "&lt;script&gt;é" in page and "<script" not in page
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
     assert page.count("<img") == 8
-    assert f"{bw.compare([bw.load('fit.nc')])['rmse'].item():.4g}" in page
+    assert f"{bw.compare([bw.load('fit.nc')], folds=5)['rmse'].item():.4g}" in page
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ print(bw.load(sys.argv[1]).predict(space.sample(4, seed=9)).to_numpy().tolist())
 """
     result = subprocess.run([sys.executable, "-c", code, path], capture_output=True, check=True)
     assert json.loads(result.stdout) == fit.predict(NEW).to_numpy().tolist()
-    assert not result.stderr
+    assert b"Warning" not in result.stderr  # It may show progress while it compiles.
 
 
 @pytest.mark.parametrize("method", ["fit_mle", "fit_map", "sample"])

@@ -1,0 +1,72 @@
+"""Spaces that hold only so many runs."""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import pandas as pd
+
+from ..support import checks
+from .parts import Choice, Integer
+from .pool import Pool, barycentres
+from .space import Space, completed, varying
+
+_MOST_LISTED = 100_000
+
+
+def _values(part: object) -> Sequence[object]:
+    """None are listed for a part that has endlessly many."""
+    if isinstance(part, Integer):
+        return range(part.low, part.high + 1)
+    if isinstance(part, Pool) and (barycentres(part).is_joint or len(part.members) == 1):
+        return part.members
+    return part.levels if isinstance(part, Choice) else ()
+
+
+def runs_left(space: Space, made: Mapping[Hashable, Any]) -> pd.DataFrame | None:
+    """All the runs that are not among those ``made``; None if they are too many to list."""
+    values = {name: _values(part) for name, part in varying(space).items()}
+    if not 0 < math.prod(map(len, values.values())) <= _MOST_LISTED:
+        return None
+    taken = set(zip(*(made.get(name, ()) for name in values)))
+    left = [run for run in product(*values.values()) if run not in taken]
+    columns = {name: [run[j] for run in left] for j, name in enumerate(values)}
+    return completed(space, columns, len(left))
+
+
+def say_how_many_are_left(left: int, wanted: int) -> None:
+    if not left:
+        raise ValueError("The space holds no run that has not been made or avoided already.")
+    checks.warn(
+        f"The space has only {left} different runs left, so you get those and not {wanted}. To "
+        "repeat the runs of a random simulator, give run_design replicates."
+    )
+
+
+def without_repeats(
+    space: Space, table: pd.DataFrame, earlier: Mapping[Hashable, Any]
+) -> pd.DataFrame:
+    """In a finite space, each repeat gives way to the run that best keeps the levels balanced."""
+    if runs_left(space, earlier) is None:
+        return table
+    names = [*varying(space)]
+    seen = set(zip(*(earlier.get(name, ()) for name in names)))
+    kept, repeats = [], []
+    for run in table[names].itertuples(index=False, name=None):
+        (repeats if run in seen else kept).append(run)
+        seen.add(run)
+    if not repeats:
+        return table
+    left = runs_left(space, dict(zip(names, zip(*seen))))
+    assert left is not None
+    spare = [*left[names].itertuples(index=False, name=None)]
+    if len(spare) < len(repeats):
+        say_how_many_are_left(len(kept) + len(spare), len(table))
+    wanting = Counter(level for run in repeats for level in enumerate(run))
+    for _ in repeats[: len(spare)]:
+        kept.append(max(spare, key=lambda run: sum(wanting[level] for level in enumerate(run))))
+        spare.remove(kept[-1])
+        wanting.subtract(enumerate(kept[-1]))
+    return completed(space, dict(zip(names, map(list, zip(*kept)))), len(kept))
