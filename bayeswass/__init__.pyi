@@ -21,6 +21,8 @@ from .models.multi_output_gp import MultiOutputGP as MultiOutputGP
 from .models.plugin_fit import PluginFit as PluginFit
 from .models.posterior_fit import PosteriorFit as PosteriorFit
 from .models.wasserstein_gp import WassersteinGP as WassersteinGP
+from .spaces.ball import Ball as Ball
+from .spaces.measured import Measured as Measured
 from .spaces.parts import Choice as Choice
 from .spaces.parts import DistributionSpace as DistributionSpace
 from .spaces.parts import Integer as Integer
@@ -30,6 +32,9 @@ from .spaces.space import Space as Space
 from .studies.comparison import compare as compare
 from .studies.comparison import select as select
 from .studies.history_matching import history_match as history_match
+from .studies.influence import influence as influence
+from .studies.optimization import optimize as optimize
+from .studies.propagation import propagate as propagate
 from .studies.sensitivity import sobol as sobol
 from .studies.suggestion import suggest as suggest
 from .symbolic.kernel import WassersteinKernel as WassersteinKernel

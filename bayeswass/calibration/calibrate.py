@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -17,15 +17,15 @@ from ..inputs.columns import as_frame
 from ..models.aliases import AnyFit
 from ..prediction.protocols import predictors_of
 from ..spaces.parts import Choice, Integer
-from ..studies.field_data import as_rows, per_output, read_field_data
+from ..studies.field_data import as_rows, per_output, read_field_data, row_labels
 from ..support import checks
 from ..support.aliases import Responses, Table
 from ..support.messages import listing
 from ..support.threads import blas_threads
-from .log_density import CalibrationDensity, FieldNoise
+from .field_errors import quantile_errors, stated_covariance
+from .log_density import MOST_DENSE, CalibrationDensity
+from .observed_output import FieldNoise
 from .result import Calibration, with_fixed
-
-_MOST_OBSERVATIONS = 2000
 
 
 def calibrate(
@@ -52,6 +52,7 @@ def calibrate(
     X, y
         The known inputs of each observation (None if there are none), and the observations. For a
         fit of several outputs y is a table of some or all of them, or else holds distributions.
+        It may have gaps, as curves that end at different times do.
     unknown : dict or Space
         For a number an `Interval`, an `Integer` or a PyMC distribution; for a category a `Choice`;
         for a distribution a `DistributionSpace` or a `Pool`. A bare value is held fixed. Each
@@ -59,7 +60,8 @@ def calibrate(
     noise : "estimate", number, array or None, or a dict of them by output
         The standard deviation of the observations. If it is not stated and the fit's noise varies,
         is transformed or is of several outputs, each observation also carries the noise of one
-        run of the simulator.
+        run of the simulator. The points of a curve share one estimate, unless a dict asks for each
+        one's. A DataFrame with the outputs' names along both sides is their covariance.
     discrepancy : bool or float
         Add Kennedy and O'Hagan's Gaussian process for what the simulator gets wrong. A number is
         the scale of the half-normal prior on its sd; True takes a quarter of the training runs' sd.
@@ -81,16 +83,18 @@ def calibrate(
     if not isinstance(discrepancy, Real) or not 0 <= float(discrepancy) < np.inf:
         raise ValueError(f"discrepancy must be True, False or a scale, not {discrepancy!r}.")
     rows = as_rows(y, predictors)
-    if X is None:
-        X = pd.DataFrame(
-            index=rows.index if isinstance(rows, pd.Series | pd.DataFrame) else range(len(rows))
-        )
-    _warn_if_varying(as_frame(X), priors)
+    X = pd.DataFrame(index=row_labels(rows)) if X is None else as_frame(X)
+    if isinstance(rows, pd.DataFrame) and len(rows) == len(X) and not _has_labels(y, rows):
+        rows = rows.set_axis(X.index)
+    _warn_if_varying(X, priors)
     known = predictors.geometry.read(with_fixed(X, fixed), without=priors)
-    observed = read_field_data(rows, predictors, known.index, some=True)
-    if not 0 < (count := len(known) * len(observed)) <= _MOST_OBSERVATIONS:
-        raise ValueError(f"Give from 1 to {_MOST_OBSERVATIONS:,} observations, not {count:,}.")
-    noises = per_output(noise, list(observed), "noise")
+    if not 0 < len(known) <= MOST_DENSE:
+        raise ValueError(f"Give from 1 to {MOST_DENSE:,} observations, not {len(known):,}.")
+    observed = read_field_data(rows, predictors, known.index, some=True, gaps="any")
+    observed = {name: values for name, values in observed.items() if not np.isnan(values).all()}
+    if not observed:
+        raise ValueError("y holds no number.")
+    noises, pattern = _noises(noise, observed, known.index, predictors.is_distribution)
     density = CalibrationDensity(
         predictors,
         observed,
@@ -99,18 +103,41 @@ def calibrate(
         priors,
         discrepancy=discrepancy,
         surrogate_error=bool(surrogate_error),
-        pattern=_quantile_errors(observed) if predictors.is_distribution else None,
+        pattern=pattern,
+        share_noise=isinstance(noise, str),
     )
 
     with blas_threads(1):
         modes = density.modes(rng, show=progressbar)
-    threads = len(density.outputs[0].ensemble) * len(predictors.geometry.runs) * count > 15_000
+    draws_in_all = sum(len(term.conditional) for term in density.joint.terms)
+    threads = draws_in_all * len(predictors.geometry.runs) * len(known) > 15_000
     vectors, statistics = sampling.sample(
         density, modes, settings, rng, widest=1.0, threads=threads
     )
     result = Calibration(density, observed, fixed, predictors.is_single, vectors, statistics, rng)
     result._warn()
     return result
+
+
+def _has_labels(y: object, rows: pd.DataFrame) -> bool:
+    """Whether the rows' labels are the user's, and so are to be matched with those of X."""
+    if isinstance(y, Mapping):
+        return any(isinstance(column, pd.Series) for column in y.values())
+    return isinstance(y, pd.DataFrame) or (isinstance(y, pd.Series) and rows.index.equals(y.index))
+
+
+def _noises(
+    noise: FieldNoise | Table,
+    observed: dict[Hashable, np.ndarray],
+    rows: pd.Index,
+    are_quantiles: bool,
+) -> tuple[list[FieldNoise], np.ndarray | None]:
+    """By output, and any pattern of their covariance."""
+    if (covariance := stated_covariance(noise, [*observed], rows)) is not None:
+        sds = np.sqrt(covariance.diagonal().clip(1e-300))
+        return [*sds], covariance / sds / sds[:, None]
+    pattern = quantile_errors(observed) if are_quantiles else None
+    return per_output(noise, [*observed], "noise"), pattern
 
 
 def _unknowns(unknown: Any, inputs: tuple[Any, ...]) -> tuple[dict[Any, Any], dict[Any, Any]]:
@@ -144,12 +171,3 @@ def _warn_if_varying(X: pd.DataFrame, priors: dict[Any, Any]) -> None:
             "all the observations, so they are ignored. Take it out of unknown if it is known, "
             "and out of X if it is not."
         )
-
-
-def _quantile_errors(observed: dict[Any, np.ndarray]) -> np.ndarray:
-    """The covariance of a sample's quantiles, scaled to a mean variance of one, with some slack."""
-    p, quantiles = np.array([*observed]), np.array([y.mean() for y in observed.values()])
-    slopes = np.gradient(quantiles, p)
-    slopes = np.maximum(slopes, 0.2 * slopes.mean()) if slopes.any() else np.ones(len(p))
-    bridge = (np.minimum.outer(p, p) - np.outer(p, p)) * np.outer(slopes, slopes)
-    return (0.8 * bridge + 0.2 * np.diag(bridge.diagonal())) / bridge.diagonal().mean()

@@ -10,41 +10,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_STEPS, _TOLERANCE = 50, 1e-7
+from .factor_normal import FactorNormal, Moments
+
+_MOST_STEPS, _TOLERANCE = 50, 1e-6
 _STEP = 1e-3  # For derivatives, in scales of the latent response.
 
 
 class WorkingResponses(NamedTuple):
+    normal: FactorNormal
     y: np.ndarray
-    variances: np.ndarray  # To be added to the covariance's diagonal.
     log_correction: float  # From their normal log density to the observations'.
 
 
 def working_responses(
     log_likelihood: Callable[[np.ndarray], np.ndarray],
-    at: np.ndarray,
+    columns: list[int],
     scales: np.ndarray,
     y: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
+    moments: Moments,
 ) -> WorkingResponses:
-    """The entries ``at`` have this likelihood of their latent values; the rest of y is normal."""
-    y, variances, f, h = y.copy(), np.zeros(len(y)), mean[at], _STEP * scales
+    """These columns have this likelihood of their latent values; the rest of y is normal."""
+    y, f, h = y.copy(), moments.mean[:, columns], _STEP * scales
+    present = np.isfinite(moments.variances[:, columns])
     for _ in range(_MOST_STEPS):
-        below, value, above = log_likelihood(f + h * np.array([[-1], [0], [1]]))
+        below, value, above = log_likelihood(np.array([f - h, f, f + h]))
         score = (above - below) / (2 * h)
         # Where it is not concave, the floor also keeps a step within a few scales.
         information = np.maximum(
             (2 * value - above - below) / h**2, (np.abs(score) + 1e-6 / scales) / (4 * scales)
         )
-        y[at], variances[at] = f + score / information, 1 / information
+        y[:, columns], variances = f + score / information, moments.variances.copy()
+        variances[:, columns] += 1 / information
+        normal = FactorNormal(moments._replace(variances=variances))
         try:
-            weights = np.linalg.solve(covariance + np.diag(variances), y - mean)
+            step = (score - normal.solve(y - moments.mean)[:, columns]) / information * present
         except np.linalg.LinAlgError:
-            return WorkingResponses(y, variances, -np.inf)
-        step = (mean + covariance @ weights)[at] - f
+            return WorkingResponses(normal, y, -np.inf)
         if not (step**2 * information).max() > _TOLERANCE:
             break
         f = f + step.clip(-scales, scales)
     correction = value + (score**2 / information - np.log(information)) / 2
-    return WorkingResponses(y, variances, float(correction.sum()))
+    return WorkingResponses(normal, y, float(correction[present].sum()))

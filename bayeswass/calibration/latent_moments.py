@@ -1,42 +1,34 @@
-"""A latent process at some known inputs, as a differentiable function of the unknown ones."""
+"""Latent processes at some known inputs, as a differentiable function of the unknown ones."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
 from ..gp.conditional import ConditionalGP
-from ..inputs.kind import FreeInput, InputTerms
+from ..gp.local_inflation import LocalInflations
+from ..inputs.kind import InputTerms
 from ..inputs.runs import Runs
 from ..kriging import algebra, lapack
 from ..kriging.kernels import KernelSpec
 from ..support.compiling import compiled
-from ..transforms.link import Tensor
 
 Values = dict[Hashable, np.ndarray]  # A number, as an array of one, or a vector of quantiles.
 PullBack = Callable[[np.ndarray, np.ndarray], Values]
 
 
-class LatentMoments:
-    """The mean and covariance of the mixture over the process's draws, which stay as they are.
-
-    `symbolic.expression` is the same in PyTensor. Here the gradient is written out, so that a new
-    fit needs no compiling.
-    """
+class _Draws:
+    """One process's draws, in the arguments of the compiled functions."""
 
     def __init__(
-        self,
-        conditional: ConditionalGP,
-        variance_factor: float,
-        known: Runs,
-        free: dict[Hashable, FreeInput],
+        self, conditional: ConditionalGP, variance_factor: float, among: np.ndarray
     ) -> None:
-        self._free, self._size = free, len(known)
-        self._geometry, self._regressors = conditional.gp.geometry, conditional.gp.regressors
         factorisations = [conditional.factorisation(s) for s in range(len(conditional))]
         shares = variance_factor * conditional.scale2 / len(conditional)
-        self._kernel, self._ends = conditional.data.kernel_spec
-        self._jitter = conditional.data.jitter
-        self._draws = (
+        (self.kernel, self.ends), self.jitter = (
+            conditional.data.kernel_spec,
+            conditional.data.jitter,
+        )
+        self.arrays = (
             np.array([factorisation.factor for factorisation in factorisations]),
             np.array([factorisation.b for factorisation in factorisations]),
             np.ascontiguousarray(conditional.hyper.theta),
@@ -44,53 +36,74 @@ class LatentMoments:
             np.ascontiguousarray(conditional.centres),
             shares,
         )
+        correlations = [conditional.prior_correlation(s, among) for s in range(len(shares))]
+        self.prior = np.tensordot(shares, correlations, 1)
 
+
+class LatentMoments:
+    """The mean and covariance of the mixture over each process's draws, which stay as they are.
+
+    The processes have the same runs and regressors, and each comes with a factor on its covariance.
+    ``grids`` has the levels of each unknown input's quantiles. `symbolic.expression` is the same in
+    PyTensor. Here the gradient is written out, so that a new fit needs no compiling.
+    """
+
+    def __init__(
+        self,
+        processes: Sequence[tuple[ConditionalGP, float]],
+        known: Runs,
+        grids: dict[Hashable, np.ndarray],
+    ) -> None:
+        gp, self._size = processes[0][0].gp, len(known)
+        self._geometry, self._regressors = gp.geometry, gp.regressors
+        self._free = {
+            name: gp.geometry.inputs[name].free(gp.regressors.bases.get(name), grid)
+            for name, grid in grids.items()
+        }
         self._to_training = self._geometry.from_training(known)
         self._covariates = self._regressors.covariates(known)
         self._u = np.zeros((self._regressors.size, len(known)))
         for name, basis in self._regressors.bases.items():
-            if name not in free:
+            if name not in grids:
                 self._u[self._regressors.slices[name]] = basis.expect(known[name]).T
-
-        among = self._geometry.between(known, known)
-        self._prior: Tensor = sum(
-            w * conditional.prior_correlation(s, among) for s, w in enumerate(shares)
-        )
-        extrapolation = conditional.gp.extrapolation_sds(known)
-        self._extrapolation = variance_factor * extrapolation.T @ extrapolation
-        self._local_inflation = conditional.gp.local_inflation
-        self._moves_g = len(self._covariates) < len(
-            self._regressors.covariates(self._geometry.runs)
-        )
+        self._moves_g = len(self._covariates) < len(self._regressors.covariates(gp.geometry.runs))
         if not self._moves_g:
             self._u[: len(self._regressors.beta)] = self._g({})
 
+        among, sds = self._geometry.between(known, known), gp.extrapolation_sds(known) / gp.y_scale
+        self._draws = [_Draws(*process, among) for process in processes]
+        scales = [factor * conditional.gp.y_scale**2 for conditional, factor in processes]
+        self._extrapolation = np.multiply.outer(scales, sds.T @ sds)
+        inflations = [*filter(None, (each.gp.local_inflation for each, _ in processes))]
+        self._inflations = LocalInflations(inflations) if inflations else None
+
     def __call__(self, values: Values) -> tuple[np.ndarray, np.ndarray, PullBack]:
-        """Also a function from gradients in the mean and covariance to those in the values."""
+        """A row for each process. Also a map from the gradients in both to those in the values."""
         terms = {name: free.terms(values[name]) for name, free in self._free.items()}
         squared, u = self._squared(terms), self._regress(terms)
-        mean, within, weighted, slope, deviations = _moments(
-            self._kernel, self._ends, self._jitter, *self._draws, self._prior, squared, u
-        )
-        local = self._local_inflation
-        factors = local.at(squared) if local else np.ones(self._size)
-        inflation = factors[:, None] * factors
-        between = deviations.T @ deviations / len(deviations)
-        covariance = inflation * within + between + self._extrapolation
+        found = [
+            _moments(each.kernel, each.ends, each.jitter, *each.arrays, each.prior, squared, u)
+            for each in self._draws
+        ]
+        means, within, between = (np.array([each[j] for each in found]) for j in range(3))
+        inflation: np.ndarray | float = 1.0
+        if self._inflations:
+            factors, pull_back_factors = self._inflations(squared)
+            inflation = factors[:, :, None] * factors[:, None]
 
-        def pull_back(by_mean: np.ndarray, by_covariance: np.ndarray) -> Values:
-            by_squared, by_u = _pull_back(
-                self._ends,
-                *self._draws,
-                weighted,
-                slope,
-                deviations,
-                by_mean,
-                np.ascontiguousarray(by_covariance),
-                np.ascontiguousarray(inflation * by_covariance),
+        def pull_back(by_means: np.ndarray, by_covariances: np.ndarray) -> Values:
+            by_squared, by_u = np.zeros(squared.shape[:2]), np.zeros(u.shape)
+            gradients = map(
+                np.ascontiguousarray, (by_means, by_covariances, inflation * by_covariances)
             )
-            if local:
-                by_squared += local.pull_back(squared, 2 * (by_covariance * within) @ factors)
+            for each, workings, by_mean, by_between, by_within in zip(
+                self._draws, found, *gradients
+            ):
+                by = by_mean, by_between, by_within
+                _pull_back(each.ends, *each.arrays, *workings[3:], *by, by_squared, by_u)
+            if self._inflations:
+                by_factors = 2 * (by_covariances * within) @ factors[..., None]
+                by_squared += pull_back_factors(by_factors[..., 0])
             by_squared *= self._geometry.weights[:, None]
             return {
                 name: free.gradient(
@@ -99,7 +112,7 @@ class LatentMoments:
                 for name, free in self._free.items()
             }
 
-        return mean, covariance, pull_back
+        return means, inflation * within + between + self._extrapolation, pull_back
 
     def _squared(self, terms: dict[Hashable, InputTerms]) -> np.ndarray:
         """The squared distances from the training runs."""
@@ -167,8 +180,8 @@ def _moments(
     prior: np.ndarray,
     squared: np.ndarray,
     u: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The mixture's mean, the mean of its draws' covariances, and what `_pull_back` needs.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The mixture's mean, its covariances within and between the draws, and workings for later.
 
     In the notation of `algebra`, a draw adds its share of ``-v' diag(signs) v`` to the covariance.
     """
@@ -197,7 +210,7 @@ def _moments(
     for i in range(m):
         for j in range(m):
             within[i, j] = prior[i, j] - within[i, j]
-    return mean, within, weighted, slope, means
+    return mean, within, np.dot(means.T, means) / draws, weighted, slope, means
 
 
 @compiled
@@ -215,12 +228,14 @@ def _pull_back(
     by_mean: np.ndarray,
     by_between: np.ndarray,
     by_within: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients in each feature's distances (summed over the new runs) and the regressors."""
+    by_squared: np.ndarray,
+    by_u: np.ndarray,
+) -> None:
+    """Add to the gradients in each feature's distances, summed over the new runs, and in u."""
     (draws, size), m = b.shape, len(by_mean)
     n = size - root.shape[1]
     by_means, by_v = np.dot(deviations, by_between), np.dot(weighted, by_within)
-    by_squared, by_w = np.zeros((theta.shape[1], n)), np.zeros((size - n, m))
+    by_w = np.zeros((size - n, m))
     for s in range(draws):
         by_projected = by_v[s * size : (s + 1) * size]
         for j in range(m):
@@ -239,12 +254,11 @@ def _pull_back(
         for i in range(n, size):
             for j in range(m):
                 by_w[i - n, j] += by_projected[i, j]
-    by_u = _product(root, by_w)
+    by_u += _product(root, by_w)
     for s in range(draws):
         for i in range(len(by_u)):
             for j in range(m):
                 by_u[i, j] += centres[s, i] * by_means[s, j]
-    return by_squared, by_u
 
 
 @compiled

@@ -13,16 +13,19 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import expit, log_expit
 
-from ..distributions.distribution import Distribution, from_polyline
+from ..distributions.distribution import Distribution, from_polyline, rounded
 from ..inputs.geometry import Geometry
 from ..inputs.quantiles import closest_polylines
+from ..spaces.distribution_set import DistributionSet, encoding_of_set
+from ..spaces.measured import Measured
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_unit
-from ..spaces.pool import Pool, barycentres
+from ..spaces.pool import Pool
 from ..support.compiling import compiled
 
 _MOST_LEVELS = 12
 _EDGE = 0.02  # The share of the prior that counts as each of its ends.
 _TILTS = (1.3, 1.0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5)
+_REACH = 1.25
 _PIECES = 16
 PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, _PIECES + 1))) / 2
 
@@ -66,7 +69,8 @@ def as_unknown(name: Hashable, prior: Any, geometry: Geometry) -> UnknownInput:
     if name in geometry.log and getattr(prior, "low", 0) < 0:
         raise ValueError(f"{name!r} is on a log scale, so its prior cannot reach below zero.")
     if name in training.distributions:
-        if isinstance(prior, Pool) and not barycentres(prior).is_joint and len(prior.members) > 1:
+        is_set = isinstance(prior, DistributionSet) and not encoding_of_set(prior).is_joint
+        if is_set and len(encoding_of_set(prior).members) > 1:
             return Barycentre(prior)
         if not isinstance(prior, DistributionSpace) or prior.tau == 1:
             raise TypeError(
@@ -174,20 +178,29 @@ class Barycentre(Quantiles):
     """A barycentre of a pool, whose weights tilt exponentially along its main components.
 
     A tilt of z moves the barycentre by about z standard deviations of the pool, and the tilts reach
-    all of its convex hull in those components.
+    all of its convex hull in those components. A `Pool` is first stretched about its mean, since a
+    new distribution often lies outside the hull of a few measured ones.
     """
 
-    def __init__(self, pool: Pool) -> None:
-        ends = np.array([mu.support() for mu in pool.members])
-        closest = closest_polylines(pool.members, self.levels)[0].clip(ends[:, :1], ends[:, 1:])
+    def __init__(self, pool: DistributionSet) -> None:
+        members = encoding_of_set(pool).members
+        ends = np.array([mu.support() for mu in members])
+        closest = closest_polylines(members, self.levels)[0].clip(ends[:, :1], ends[:, 1:])
         self._members, self.span = np.maximum.accumulate(closest, axis=1), (ends.min(), ends.max())
-        self.slack = float(np.median([*map(self._miss, pool.members, self._members)]))
+        self.slack = float(np.median([*map(self._miss, members, self._members)]))
+        self._are_whole = encoding_of_set(pool).are_whole
+        if isinstance(pool, Pool):
+            self._members = _stretched(self._members)
+            self.span = min(ends.min(), self._members.min()), max(ends.max(), self._members.max())
         gaps = (self._members - self._members.mean(axis=0)) * np.sqrt(np.gradient(self.levels))
         scores, sizes, _ = np.linalg.svd(gaps, full_matrices=False)
         self.size = int(np.clip(np.count_nonzero(sizes > 0.01 * sizes[0]), 1, len(_TILTS)))
         # The minor components get gentler tilts, or single members would take all the weight.
-        tilts = np.array(_TILTS[: self.size])
+        tilts = np.ones(self.size) if isinstance(pool, Measured) else np.array(_TILTS[: self.size])
         self._scores = tilts * (np.sqrt(len(gaps)) * scores[:, : self.size]).clip(-3, 3)
+
+    def cell(self, value: np.ndarray) -> Distribution:
+        return rounded(super().cell(value)) if self._are_whole else super().cell(value)
 
     def is_at_edge(self, posterior: np.ndarray, prior: np.ndarray) -> bool:
         """Also if the posterior has shrunk onto one member."""
@@ -215,6 +228,13 @@ class Barycentre(Quantiles):
         logs = self._scores @ vector
         weights = np.exp(logs - logs.max())
         return weights / weights.sum()
+
+
+def _stretched(members: np.ndarray) -> np.ndarray:
+    """Rows of quantiles, moved away from their mean. What was positive stays so."""
+    centre, lowest = members.mean(axis=0), members.min(axis=0)
+    floor = np.where(lowest >= 0, lowest / _REACH, -np.inf)
+    return np.sort(np.maximum(centre + _REACH * (members - centre), floor), axis=1)
 
 
 class CappedDistribution(Quantiles):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,25 @@ from ..inference import compat
 from ..inference.diagnostics import dataset, describe_chains, summarise, warn_if_unconverged
 from ..inputs.columns import as_frame
 from ..inputs.runs import Runs
+from ..multioutput.curves import Curve
+from ..studies.calibrated import CalibratedInputs
 from ..support import checks
 from ..support.aliases import Table
+from ..support.messages import Message, Phrase, listing
 from ..support.progress import tracked
 from ..support.threads import blas_threads, blocks
+from .field_errors import Nuisance
 from .forecast import forecast
 from .latent_moments import Values
-from .log_density import CalibrationDensity, Nuisance
+from .log_density import CalibrationDensity
+from .misfit import Misfit, misfit
 from .priors import PROBABILITIES, ManyIntegers, Quantiles
+from .summary import Summary, features
 
+_DISCREPANCY = Phrase("discrepancy=True", "--discrepancy")
 _PRIOR_DRAWS = 4000
-_PREDICTIVE_DRAWS = 400
+_PREDICTIVE_DRAWS, _CHECKED_DRAWS = 400, 100
+_MISFIT = 0.01  # The posterior predictive p-value under which the user is warned.
 _UNINFORMED = 0.06  # Nats from prior to posterior; about a quarter off a normal prior's sd.
 
 
@@ -86,8 +95,33 @@ class Calibration:
         )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each unknown's mean, sd, equal-tailed interval, median, bulk ESS and R-hat."""
-        return summarise(compat.group(self.idata, "posterior"), level)
+        """Each unknown's mean, sd, equal-tailed interval, median, bulk ESS and R-hat.
+
+        A distribution has rows for its own mean, sd and 10%, 50% and 90% points, and at the end
+        for its quantiles.
+        """
+        posterior = compat.group(self.idata, "posterior")
+        quantiles = {k: x for k, x in posterior.items() if "probability" in x.dims}
+        return Summary(summarise(self._readable(posterior).assign(quantiles), level))
+
+    def check(self) -> pd.DataFrame:
+        """How well the calibrated simulator matches the observations.
+
+        Returns
+        -------
+        DataFrame
+            A row for each output: the ``mean`` and ``rms`` of its standardised residuals, which
+            should be near zero and one, and a posterior predictive ``p_value``.
+            ``attrs["p_value"]`` is that of all the outputs together. A small one shows a misfit.
+        """
+        residuals, p_values, p_value = self._misfit
+        columns = {
+            "mean": np.nanmean(residuals, axis=0),
+            "rms": np.nanmean(residuals**2, axis=0) ** 0.5,
+        }
+        table = pd.DataFrame(columns | {"p_value": p_values}, pd.Index(self._names, name="output"))
+        table.attrs["p_value"] = p_value
+        return table
 
     def cdf(
         self,
@@ -126,22 +160,61 @@ class Calibration:
         """The real system at these known inputs: the surrogate, plus any discrepancy.
 
         The columns are ``mean``, ``sd``, ``lower`` and ``upper``, under each output or quantile
-        that was observed if there are predictors. ``observed=True`` adds the field's noise.
+        that was observed if there are several. ``observed=True`` adds the field's noise.
         """
         density, level = self._density, checks.level(level)
         unknown_names = [*density.inputs, *density.levels]
         runs = density.geometry.read(with_fixed(X, self._fixed), without=unknown_names)
         tables = np.empty((len(self._names), len(runs), len(COLUMNS)))
-        some = np.unique(np.arange(_PREDICTIVE_DRAWS) * len(self._cases) // _PREDICTIVE_DRAWS)
-        draws = [{name: self._posterior[name][s] for name in density.unknowns} for s in some]
+        draws, cases = self._evenly(_PREDICTIVE_DRAWS)
         with blas_threads(1):
             for rows in tracked("Predicting", blocks(len(runs), max(64 // len(tables), 4))):
                 tables[:, rows] = forecast(
-                    density, draws, self._cases[some], runs.take(rows), level, observed=observed
+                    density, draws, cases, runs.take(rows), level, observed=observed
                 )
         self._warn_if_far(runs)
         columns = COLUMNS if self._is_single else pd.MultiIndex.from_product([self._names, COLUMNS])
         return pd.DataFrame(np.hstack(list(tables)), index=runs.index, columns=columns)
+
+    def __calibrated__(self) -> CalibratedInputs:
+        density = self._density
+
+        def draw(n: int, rng: np.random.Generator) -> pd.DataFrame:
+            some = np.resize(rng.permutation(len(self._cases)), n)
+            columns = {
+                name: [*map(unknown.cell, self._posterior[name][some])]
+                for name, unknown in density.inputs.items()
+            }
+            levels = {
+                name: [density.cases[case][name] for case in self._cases[some]]
+                for name in density.levels
+            }
+            return pd.DataFrame(columns | levels)
+
+        return CalibratedInputs(density.known.frame(), draw, self._names, bool(density.discrepancy))
+
+    def _evenly(self, most: int) -> tuple[list[Values], np.ndarray]:
+        """Some of the draws, and their cases."""
+        some = np.unique(np.arange(most) * len(self._cases) // most)
+        draws = [{name: self._posterior[name][s] for name in self._density.unknowns} for s in some]
+        return draws, self._cases[some]
+
+    @cached_property
+    def _misfit(self) -> Misfit:
+        with blas_threads(1):
+            return misfit(self._density, *self._evenly(_CHECKED_DRAWS))
+
+    @staticmethod
+    def _readable(posterior: xr.Dataset) -> xr.Dataset:
+        """With each distribution's `features` in place of its quantiles."""
+        variables = {}
+        for name, draws in posterior.items():
+            if "probability" not in draws.dims:
+                variables[name] = draws
+                continue
+            for feature, values in features(draws.values).items():
+                variables[f"{name} {feature}"] = xr.DataArray(values, dims=("chain", "draw"))
+        return xr.Dataset(variables)
 
     def _is_category(self, name: Hashable) -> bool:
         return name in self._density.levels and name not in self._density.geometry.runs.numbers
@@ -160,8 +233,8 @@ class Calibration:
         coords: dict[str, Any] = {
             "probability": PROBABILITIES,
             "input": [str(labels[j]) for j in density.geometry.features_of(density.known.columns)],
-            "output": [output.name for output in density.outputs],
-            "noisy_output": [output.name for output in density.outputs if output.estimates_noise],
+            "output": [group.label for group in density.groups],
+            "noisy_output": [group.label for group in density.errors.groups],
         }
         variables: dict[str, tuple[list[str], np.ndarray]] = {}
         for name, values in draws.items():
@@ -193,19 +266,43 @@ class Calibration:
                 warn_if_unconverged(
                     draws.reshape(self._chains, -1, draws.shape[1]), self._statistics, remedy
                 )
+        cornered = []
         for name, unknown in self._density.inputs.items():
             after, before = self._posterior[name], self._prior[name]
             if unknown.is_at_edge(after, before):
-                checks.warn(
-                    f"The data push {name!r} against a bound of its prior. Widen the prior, or "
-                    "allow for the simulator's error with discrepancy=True."
-                )
+                cornered.append(name)
             elif max(map(_information, after.T, before.T)) < _UNINFORMED:
                 checks.warn(
                     f"The data say almost nothing about {name!r}: its posterior is about as wide "
                     "as its prior. Observe where it matters more, or add training runs."
                 )
+        self._warn_of_misfit(cornered)
         self._warn_if_far(self._density.known)
+
+    def _warn_of_misfit(self, cornered: list[Hashable]) -> None:
+        faults, remedies = [], []
+        if (table := self.check()).attrs["p_value"] < _MISFIT:
+            worst = table.sort_values("rms", ascending=False)
+            worst = worst[worst["p_value"] <= max(0.05, worst["p_value"].min())]
+            faults.append(
+                f"The observations of {listing(worst.index)} disagree with the calibrated "
+                f"simulator by more than their errors allow (p = {table.attrs['p_value']:.1g}), so "
+                "the intervals cannot be trusted; see check()."
+            )
+            remedies.append("check the units and that noise is an sd, not a variance")
+        if cornered:
+            faults.append(f"The data push {listing(cornered)} against a bound of its prior.")
+            remedies.append("widen the prior")
+        if faults:
+            has_one = self._density.discrepancy is not None
+            checks.warn(
+                Message(
+                    "{faults} {remedies}, or allow for the simulator's error with {option}.",
+                    faults=" ".join(faults),
+                    remedies=", ".join(remedies).capitalize(),
+                    option="a larger scale for discrepancy" if has_one else _DISCREPANCY,
+                )
+            )
 
     def _warn_if_far(self, known: Runs) -> None:
         density = self._density
@@ -219,9 +316,9 @@ class Calibration:
         density.geometry.warn_if_far(density.geometry.read(table))
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format)
+        table = Summary(summarise(self._readable(compat.group(self.idata, "posterior")), 0.95))
         chains = describe_chains(self._statistics)
-        return f"Calibration on {len(self._density.known)} observations: {chains}\n{table}"
+        return f"Calibration on {len(self._density.known)} observations: {chains}\n{table!r}"
 
 
 def with_fixed(X: Table, fixed: dict[Hashable, Any]) -> pd.DataFrame:
@@ -241,6 +338,13 @@ def unknowns(result: Calibration) -> dict[Hashable, tuple[np.ndarray, np.ndarray
     return {
         name: (result._prior[name], result._posterior[name], levels.get(name)) for name in names
     }
+
+
+def field_data(result: Calibration) -> tuple[pd.DataFrame, pd.DataFrame, list[Curve]]:
+    """The known inputs, the observations, and the curves among the fit's outputs."""
+    known, y = result._density.known, compat.group(result.idata, "observed_data")["y"].values
+    observed = pd.DataFrame(y.reshape(len(known), -1), known.index, result._names)
+    return known.frame(), observed, result._density.curves
 
 
 def _information(posterior: np.ndarray, prior: np.ndarray) -> float:

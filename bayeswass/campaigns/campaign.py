@@ -64,7 +64,8 @@ def run_design(
     ----------
     simulator : callable
         Called as ``simulator(**inputs, rng=rng)`` with the cells of one row. It returns a number,
-        a `Distribution` or a dict of them, and takes all its randomness from the generator ``rng``.
+        a `Distribution`, a curve (an array, or a Series on its own axis) or a dict of them, and
+        takes all its randomness from the generator ``rng``.
     X : DataFrame
         The runs, with a column for each input.
     replicates : int
@@ -90,7 +91,8 @@ def run_design(
     -------
     DataFrame
         On the index of ``X``: the mean ``y`` and its standard error ``se``, which is NaN for one
-        replicate. From a dict, each number gets the columns ``name`` and ``name se``. Distributions
+        replicate. From a dict, each number gets the columns ``name`` and ``name se``. A curve's
+        points are named as in ``y[0.5]``, and are NaN where it has ended. Distributions
         are averaged as a mixture. A run in which any replicate raises, or returns anything else,
         is NaN and is named in one warning. ``attrs["failures"]`` lists the ``row``, ``error``
         and ``traceback`` of each such run, and ``attrs["seed"]`` reproduces the campaign.

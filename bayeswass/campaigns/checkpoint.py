@@ -20,10 +20,10 @@ import numpy as np
 from ..distributions.distribution import Distribution, from_polyline, is_polyline, vertices
 from ..inputs.runs import Runs
 from ..support.aliases import FilePath
-from .results import Result
+from .results import POINT, Result
 
 FORMAT = "bayeswass checkpoint"
-VERSION = 2
+VERSION = 3
 
 _OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
 _FOREIGN = "does not begin as a checkpoint of run_design does. Move it"
@@ -150,7 +150,7 @@ class Checkpoint:
                 f"has format version {version}, and this release reads up to {VERSION}. "
                 "Upgrade bayeswass"
             )
-        if version not in (1, VERSION) or not (isinstance(stored, str) and stored.isdecimal()):
+        if version not in (1, 2, VERSION) or not (isinstance(stored, str) and stored.isdecimal()):
             raise self._refusal("has a damaged first line. Restore it from a copy")
         if header.get("design") != self._design:
             raise self._refusal(
@@ -182,17 +182,19 @@ class Checkpoint:
         return ValueError(f"{self.path} {reason}, {_ELSEWHERE}")
 
 
-def _as_json(output: float | Distribution) -> float | list[list[float]]:
+def _as_json(output: float | Distribution) -> float | list[list[float]] | None:
     if isinstance(output, Distribution):
         return [array.tolist() for array in vertices(output)]
-    return output
+    return None if math.isnan(output) else output
 
 
 def _result(fields: dict[str, Any], replicates: int) -> Result | None:
     """None if the line is damaged."""
     if "outputs" in fields:
         named = fields["outputs"] if isinstance(fields["outputs"], dict) else {}
-        outputs = {name or None: _values(stored, replicates) for name, stored in named.items()}
+        outputs = {
+            name or None: _values(stored, replicates, name) for name, stored in named.items()
+        }
         return Result(outputs) if outputs and all(outputs.values()) else None
     y: Any = fields.get("y")
     se: Any = fields.get("se")
@@ -205,12 +207,13 @@ def _result(fields: dict[str, Any], replicates: int) -> Result | None:
     return Result({None: values}) if values else None
 
 
-def _values(stored: object, replicates: int) -> list[Any]:
+def _values(stored: object, replicates: int, name: str = "") -> list[Any]:
     """Numbers or distributions; none if they are damaged."""
     if not isinstance(stored, list):
         return []
-    if all(map(_is_finite, stored)):
-        return [*map(float, stored)] if len(stored) == replicates else []
+    present = [value for value in stored if value is not None or not POINT.search(name)]
+    if present and all(map(_is_finite, present)):  # A curve may end sooner in some replicates.
+        return np.array(stored, dtype=float).tolist() if len(stored) == replicates else []
     try:
         polylines = [np.array(polyline, dtype=float) for polyline in stored]
         sound = len(stored) in (1, replicates) and all(

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 import statistics
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sized
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from ..distributions.polyline import is_scipy
 
 Signature = frozenset[tuple[str | None, bool]]  # Each output's name, and if it is a distribution.
 Outputs = dict[str | None, float | Distribution]  # Of one call; a lone output's name is None.
+
+POINT = re.compile(r"\[[-+.e\d]+\]$")  # How the name of a point of a curve ends.
 
 
 class Result(NamedTuple):
@@ -27,9 +30,10 @@ class Result(NamedTuple):
     @classmethod
     def of(cls, replicates: list[Outputs], *, average: bool) -> Result:
         """If they are to be averaged, distributions are mixed at once, since they can be large."""
-        result = cls({name: [call[name] for call in replicates] for name in replicates[0]})
-        for name, is_distribution in result.signature:
-            if average and is_distribution:
+        names = dict.fromkeys(name for call in replicates for name in call)
+        result = cls({name: [call.get(name, math.nan) for call in replicates] for name in names})
+        for name in names if average else ():
+            if isinstance(result.outputs[name][0], Distribution):
                 result.outputs[name] = [mixture(result.outputs[name])]
         return result
 
@@ -51,6 +55,7 @@ class Result(NamedTuple):
             if isinstance(replicates[0], Distribution):
                 row[name or "y"] = mixture(replicates)
                 continue
+            replicates = [value for value in replicates if not math.isnan(value)]
             se = (
                 statistics.stdev(replicates) / math.sqrt(len(replicates))
                 if len(replicates) > 1
@@ -65,7 +70,11 @@ class Result(NamedTuple):
 
 
 def signature(outputs: Mapping[str | None, Any]) -> Signature:
-    return frozenset((name, isinstance(output, Distribution)) for name, output in outputs.items())
+    """A curve counts once, since it may end at any point."""
+    return frozenset(
+        (name and POINT.sub("[]", name), isinstance(output, Distribution))
+        for name, output in outputs.items()
+    )
 
 
 def in_words(returned: Signature) -> str:
@@ -83,9 +92,11 @@ def commonest_signature(results: Mapping[int, Result]) -> Signature | None:
 
 
 def checked(returned: Any) -> Outputs:
-    """One call's outputs by name."""
-    if isinstance(returned, pd.Series) and len(returned) > 1:
+    """One call's outputs by name. A curve gives one for each point that it has."""
+    if isinstance(returned, pd.Series) and len(returned) > 1 and not _is_curve(returned):
         returned = returned.to_dict()
+    if _is_curve(returned):
+        returned = {"y": returned}
     if not isinstance(returned, Mapping):
         return {None: _output(returned, "")}
     if not returned or not all(isinstance(name, str) and name for name in returned):
@@ -94,7 +105,28 @@ def checked(returned: Any) -> Outputs:
         )
     if clashes := [name for name in returned if f"{name} se" in returned]:
         raise ValueError(f"The simulator returned '{clashes[0]} se', which names a standard error.")
-    return {name: _output(output, f" for {name!r}") for name, output in returned.items()}
+    outputs: Outputs = {}
+    for name, output in returned.items():
+        for key, value in _points(name, output) if _is_curve(output) else [(name, output)]:
+            if key in outputs:
+                raise ValueError(f"The simulator returned {key!r} twice.")
+            outputs[key] = _output(value, f" for {key!r}")
+    return outputs
+
+
+def _is_curve(value: object) -> bool:
+    """An array of several numbers, or a Series of them on an axis of numbers."""
+    if isinstance(value, pd.Series):
+        return len(value) > 1 and value.index.dtype.kind in "iuf"
+    is_flat = isinstance(value, np.ndarray) and value.ndim == 1
+    return (is_flat or isinstance(value, list | tuple)) and len(cast(Sized, value)) > 1
+
+
+def _points(name: str, curve: Any) -> list[tuple[str, object]]:
+    points = (curve if isinstance(curve, pd.Series) else pd.Series(curve)).dropna()
+    if points.empty:
+        raise ValueError(f"The simulator returned nothing but NaN for {name!r}.")
+    return [(f"{name}[{at:.12g}]", value) for at, value in points.items()]
 
 
 def _output(value: Any, where: str) -> float | Distribution:
@@ -103,7 +135,8 @@ def _output(value: Any, where: str) -> float | Distribution:
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "biuf" or np.ma.is_masked(value):
         raise TypeError(
-            f"The simulator returned {value!r:.60}{where}, not one real number or a Distribution."
+            f"The simulator returned {value!r:.60}{where}, not a real number, a curve of them or a "
+            "Distribution."
         )
     number = float(array.item())
     if not math.isfinite(number):
@@ -124,5 +157,5 @@ def table(
             rows += [results[row].averaged()] if average else results[row].one_by_one()
     if not results:
         return pd.DataFrame(np.nan, index.repeat(count), ["y", "se"] if average else ["y"])
-    first_finished = next(cells for cells in rows if cells)
-    return pd.DataFrame(rows, index.repeat(count), list(first_finished))
+    names = dict.fromkeys(name for cells in sorted(rows, key=len, reverse=True) for name in cells)
+    return pd.DataFrame(rows, index.repeat(count), list(names))

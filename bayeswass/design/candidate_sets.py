@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..distributions.distribution import Distribution
+from ..spaces.distribution_set import DistributionSet, encoding_of_set
 from ..spaces.encodings import encoding_of
 from ..spaces.parts import DistributionSpace
-from ..spaces.pool import Pool, barycentres
 from .aliases import Criterion
 from .objective import EXPONENT
 from .subset_selection import choose
@@ -17,7 +17,7 @@ _CANDIDATES = 1500
 
 
 def select_distributions(
-    part: Pool | DistributionSpace,
+    part: DistributionSet | DistributionSpace,
     n: int,
     criterion: Criterion,
     p: float,
@@ -30,14 +30,14 @@ def select_distributions(
     encoding = encoding_of(part)
     count = max(_CANDIDATES, 2 * n)
     codes = encoding.random(count, rng)
-    if isinstance(part, Pool):
-        blends = barycentres(part)
+    if isinstance(part, DistributionSet):
+        blends = encoding_of_set(part)
         typical = blends.embed_codes(codes)
         corners = blends.corners()
         from_centre = ((blends.embed_codes(corners) - typical.mean(axis=0)) ** 2).sum(axis=1)
         extremes = corners[np.argsort(-from_centre)[:count]]
-        codes = np.unique(np.vstack([codes, extremes]), axis=0)
-        points = blends.embed_codes(codes)
+        codes, first = np.unique(np.vstack([codes, extremes]), axis=0, return_index=True)
+        points = np.vstack([typical, blends.embed_codes(extremes)])[first]
     else:
         points = typical = encoding.embed(encoding.decode(codes))
     if target is not None:

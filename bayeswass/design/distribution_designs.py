@@ -7,8 +7,8 @@ import numpy as np
 
 from ..distributions.distances import as_distributions, wasserstein_matrix
 from ..distributions.distribution import Distribution, from_polyline, vertices
+from ..spaces.distribution_set import DistributionSet
 from ..spaces.parts import BINS, DistributionSpace, histograms
-from ..spaces.pool import Pool
 from ..support import checks
 from ..support.progress import progress
 from ..support.threads import parallel, spawn
@@ -43,7 +43,7 @@ def distributions(
 ) -> list[Distribution]: ...
 @overload
 def distributions(
-    distribution_space: Pool,
+    distribution_space: DistributionSet,
     n: int,
     criterion: Criterion = ...,
     p: float = ...,
@@ -55,7 +55,7 @@ def distributions(
     progressbar: bool = ...,
 ) -> list[Any]: ...  # Of Distribution or of JointDistribution, as the pool's members are.
 def distributions(
-    distribution_space: DistributionSpace | Pool,
+    distribution_space: DistributionSpace | DistributionSet,
     n: int,
     criterion: Criterion = "maximin",
     p: float = 2,
@@ -70,7 +70,7 @@ def distributions(
 
     Parameters
     ----------
-    distribution_space : DistributionSpace or Pool
+    distribution_space : DistributionSpace, Pool, Measured or Ball
     n : int
         From 2 to 2,000.
     criterion : {"maximin", "minimax", "phi_p", "energy", "lattice"}
@@ -89,7 +89,7 @@ def distributions(
         Histograms with 40 equal bins, or barycentres of a `Pool`, in order of their means.
     """
     space = distribution_space
-    if not isinstance(space, DistributionSpace | Pool):
+    if not isinstance(space, DistributionSpace | DistributionSet):
         raise TypeError(
             f"The space must be a DistributionSpace or a Pool, not a {type(space).__name__}. For a "
             "Space of several inputs, use lh_type."
@@ -101,7 +101,7 @@ def distributions(
 
 
 def plan(
-    space: DistributionSpace | Pool,
+    space: DistributionSpace | DistributionSet,
     n: int,
     criterion: Criterion,
     p: float,

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ..distributions.distribution import Distribution
 from ..inputs.columns import as_frame, is_table
+from ..spaces.distribution_set import DistributionSet
 from ..spaces.finite import without_repeats
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, from_unit, to_unit
-from ..spaces.pool import Pool
 from ..spaces.space import Space, as_space, check_varies, completed, is_wave, varying
 from ..support import checks
 from ..support.aliases import Table
@@ -135,7 +135,7 @@ def extend(
 @overload
 def extend(
     design: Distributions,
-    space: Pool,
+    space: DistributionSet,
     n: int,
     criterion: Criterion = ...,
     p: float = ...,
@@ -147,7 +147,7 @@ def extend(
 ) -> list[Any]: ...  # Of Distribution or of JointDistribution, as the pool's members are.
 def extend(
     design: Table | Distributions,
-    space: SpaceLike | DistributionSpace | Pool,
+    space: SpaceLike | DistributionSpace | DistributionSet,
     n: int,
     criterion: Criterion = "maximin",
     p: float = 2,

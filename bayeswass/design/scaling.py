@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..distributions.distribution import Distribution, from_polyline, vertices
+from ..spaces.distribution_set import DistributionSet
 from ..spaces.encodings import encoding_of
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval, to_unit
-from ..spaces.pool import Pool
 from ..spaces.space import Space, varying
 
 
@@ -30,7 +30,7 @@ def numeric_inputs(space: Space) -> dict[Hashable, Interval | Integer]:
 
 def paired_inputs(space: Space) -> list[Hashable]:
     """The inputs that have a base design each, in the order of `Scaled.others` and `Scaled.mus`."""
-    return [*varying(space, (Choice, Pool)), *varying(space, DistributionSpace)]
+    return [*varying(space, (Choice, DistributionSet)), *varying(space, DistributionSpace)]
 
 
 def on_unit(space: DistributionSpace, mu: Distribution) -> Distribution:
@@ -49,6 +49,6 @@ def scaled(space: Space, values: Mapping[Hashable, Any], n: int) -> Scaled:
     ]
     others = [
         encoding_of(part).embed(values[name])
-        for name, part in varying(space, (Choice, Pool)).items()
+        for name, part in varying(space, (Choice, DistributionSet)).items()
     ]
     return Scaled(np.reshape(numbers, (len(numbers), n)), mus, tuple(others))

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ..distributions.distances import mixed
+from ..spaces.distribution_set import DistributionSet
 from ..spaces.parts import DistributionSpace
-from ..spaces.pool import Pool
 from ..support import checks
 from ..support.aliases import Table
 from . import scaling, subset_selection, validation
@@ -18,7 +18,7 @@ _NODES = 1000
 
 def criteria(
     design: Table | Distributions,
-    space: SpaceLike | DistributionSpace | Pool,
+    space: SpaceLike | DistributionSpace | DistributionSet,
     p: float = 2,
     q: float | None = None,
     *,

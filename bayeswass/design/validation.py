@@ -9,15 +9,16 @@ from ..distributions.distances import as_distributions
 from ..distributions.joint import matched
 from ..inputs.columns import as_frame, is_table
 from ..inputs.runs import as_runs
+from ..spaces.distribution_set import DistributionSet, encoding_of_set
 from ..spaces.parts import DistributionSpace, Integer, Interval
-from ..spaces.pool import Pool, barycentres
+from ..spaces.pool import Pool
 from ..spaces.space import Space, as_space, check_varies, varying
 from ..support import checks
 from ..support.aliases import Table
 from ..support.messages import listing
 from .aliases import Columns, Distributions, SpaceLike
 
-DISTRIBUTION_PARTS = (DistributionSpace, Pool)
+DISTRIBUTION_PARTS = (DistributionSpace, DistributionSet)
 MOST_RUNS = 2000
 _MOST_PAIRS = 20_000_000
 
@@ -41,9 +42,9 @@ def check_size(runs: int, pool: int) -> None:
 
 
 def checked_distributions(
-    part: DistributionSpace | Pool, values: Distributions, label: str
+    part: DistributionSpace | DistributionSet, values: Distributions, label: str
 ) -> list[Any]:
-    if isinstance(part, Pool) and barycentres(part).is_joint:
+    if isinstance(part, Pool) and encoding_of_set(part).is_joint:
         return [matched(mu, part.members[0].names, f"{label}[{i}]") for i, mu in enumerate(values)]
     return as_distributions(values, label)
 
@@ -60,7 +61,7 @@ def checked_columns(space: Space, runs: Table | Distributions, label: str = "des
 
 def checked_design(
     design: Table | Distributions,
-    space: SpaceLike | DistributionSpace | Pool,
+    space: SpaceLike | DistributionSpace | DistributionSet,
     p: float,
     q: float | None,
     least: int,
@@ -85,10 +86,10 @@ def checked_design(
 
 
 def check_inside(
-    part: Interval | Integer | DistributionSpace | Pool, values: Any, label: str
+    part: Interval | Integer | DistributionSpace | DistributionSet, values: Any, label: str
 ) -> None:
     """Catch other units. A distribution is judged by its median, since its tails may be long."""
-    if isinstance(part, Pool):
+    if isinstance(part, DistributionSet):
         return
     if isinstance(part, Integer) and (values % 1).any():
         raise ValueError(f"{label} is not whole at position {listing(np.flatnonzero(values % 1))}.")

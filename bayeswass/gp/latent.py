@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..inputs.columns import once_each
 from ..inputs.runs import Runs
 from ..kriging.algebra import KrigingData
 from ..kriging.kernels import KernelSpec
@@ -121,7 +122,7 @@ class LatentGP:
         effects = [*_UNTIED_SLOPE * self.geometry.departures(runs)]
         for name, basis in self.regressors.bases.items():
             if name in runs.columns and name in self.geometry.scales:
-                beyond = basis.overshoot(runs[name]) / self.geometry.scales[name]
+                beyond = once_each(basis.overshoot, runs[name]) / self.geometry.scales[name]
                 effects.append(beyond / np.hypot(1, beyond))
         return self.y_scale * np.reshape(effects, (len(effects), len(runs)))
 

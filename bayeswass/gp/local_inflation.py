@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from ..inputs.kind import Arrays
 
@@ -23,16 +24,9 @@ class LocalInflation(NamedTuple):
 
     def at(self, squared: np.ndarray | Sequence[Any], library: ModuleType = np) -> Any:
         """From each feature's squared distances (training runs, m), as arrays or in PyTensor."""
-        return library.exp(library.dot(self.log_factors, self._weights(squared, library)))
-
-    def pull_back(self, squared: np.ndarray, by_factors: np.ndarray) -> np.ndarray:
-        """The gradient in the squared distances, summed over the new runs."""
-        weights = self._weights(squared, np)
-        mean = self.log_factors @ weights
-        by_run = (weights * (mean - self.log_factors[:, None])) @ (by_factors * np.exp(mean))
-        gradient = np.zeros(squared.shape[:2])
-        gradient[:, self.runs] = np.outer(self.theta, by_run)
-        return gradient
+        distances: Any = sum(theta * each for theta, each in zip(self.theta, squared))
+        weights = library.exp(distances[self.runs].min(axis=0) - distances[self.runs])
+        return library.exp(library.dot(self.log_factors, weights) / weights.sum(axis=0))
 
     def to_arrays(self) -> Arrays:
         return {_PREFIX + name: pair for name, pair in zip(self._fields, zip(_DIMENSIONS, self))}
@@ -43,7 +37,32 @@ class LocalInflation(NamedTuple):
             return None
         return cls._make(arrays[_PREFIX + name] for name in cls._fields)
 
-    def _weights(self, squared: np.ndarray | Sequence[Any], library: ModuleType) -> Any:
-        distances: Any = sum(theta * each for theta, each in zip(self.theta, squared))
-        weights = library.exp(distances[self.runs].min(axis=0) - distances[self.runs])
-        return weights / weights.sum(axis=0)
+
+class LocalInflations:
+    """Those of several processes with the same held-out runs, all at once and with a gradient."""
+
+    def __init__(self, inflations: Sequence[LocalInflation]) -> None:
+        self._theta, (self._runs, *_), self._log_factors = map(np.array, zip(*inflations))
+
+    def __call__(
+        self, squared: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The factors (processes, m), and a map from their gradient to that in the distances.
+
+        That is summed over the new runs.
+        """
+        distances = (self._theta @ squared.reshape(len(squared), -1)).reshape(
+            -1, *squared.shape[1:]
+        )
+        weights = softmax(-distances[:, self._runs], axis=1)
+        logs = self._log_factors[:, None] @ weights
+        factors = np.exp(logs[:, 0])
+
+        def pull_back(by_factors: np.ndarray) -> np.ndarray:
+            by_distances = weights * (logs - self._log_factors[..., None])
+            gradient = np.zeros(squared.shape[:2])
+            by_run = (by_distances @ (by_factors * factors)[..., None])[..., 0]
+            gradient[:, self._runs] = self._theta.T @ by_run
+            return gradient
+
+        return factors, pull_back

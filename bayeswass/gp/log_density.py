@@ -68,6 +68,16 @@ class LogDensity:
         values = np.append(np.exp(point), self._least_squares())[self._is_other]
         return np.append(point[self.built_in], self.other.near(values))
 
+    def near(self, hyper: Hyperparameters) -> np.ndarray:
+        """A vector near the first of these values."""
+        theta, sigma2, noise, *alphas = (np.log(np.clip(x[0], 1e-300, None)) for x in hyper[:5])
+        vector = self.start(theta, max(2 * noise - sigma2, -25))
+        if self.other is None:
+            later = np.hstack([sigma2, [noise][: self.gp.sizes["noise"]], *alphas])
+            first = 1 + self.gp.sizes["noise"] if self.reference else 0
+            vector[len(theta) + first :] = later[first:]
+        return vector.clip(*self.bounds().T)
+
     def bounds(self) -> np.ndarray:
         """Limits where the likelihood is flat to rounding error, or a prior would overflow."""
         features = self.gp.geometry.size

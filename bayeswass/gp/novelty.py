@@ -14,7 +14,7 @@ from ..support import checks
 from ..support.messages import Message, in_rows, listing
 from .conditional import ConditionalGP, NewRuns
 
-_LESS_SURE = 3  # A predictive sd, over the largest among the training runs when each is left out.
+_LESS_SURE = 2  # A predictive sd, over the largest among the training runs when each is left out.
 
 
 class Novelty:

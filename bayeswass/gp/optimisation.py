@@ -23,10 +23,17 @@ def maximise(
     show: bool = False,
     thorough: bool = True,
     roughly: bool = False,
+    near: Hyperparameters | None = None,
 ) -> list[Mode]:
-    """The `rivals` among several climbs; a given ``theta`` is held fixed."""
+    """The `rivals` among several climbs; a given ``theta`` is held fixed.
+
+    With one of them from ``near`` an earlier mode, there are fewer, and only the best is finished.
+    """
     n = len(density.gp.y)
-    vectors = _starts(density, starts or (10 if n <= 100 else 4), theta)
+    starts = starts or (10 if n <= 100 else 4)
+    vectors = _starts(density, starts if near is None else starts // 2, theta)
+    if near is not None:
+        vectors.append(density.near(near))
     bounds = density.bounds()
     if theta is not None:
         bounds[: len(theta)] = np.log(theta)[:, None]
@@ -35,6 +42,7 @@ def maximise(
     inputs = len(density.gp.geometry.inputs)
     if (
         theta is None
+        and near is None
         and inputs >= (_MANY_INPUTS if thorough else 2 * _MANY_INPUTS)
         and n < _AMPLE_RUNS * inputs
     ):
@@ -47,7 +55,9 @@ def maximise(
     if n > 2 * scouted:
         scout = LogDensity(density.gp.at_most(scouted), density.method)
 
-    def climb_from(density: LogDensity, vectors: list[np.ndarray], label: str) -> list[Mode]:
+    def climb_from(
+        density: LogDensity, vectors: list[np.ndarray], label: str, *, roughly: bool
+    ) -> list[Mode]:
         runs = len(density.gp.y)
         with progress(label, len(vectors), show=show) as advance:
             modes = parallel(
@@ -58,9 +68,10 @@ def maximise(
             )
         return rivals(modes)
 
-    modes = climb_from(scout, vectors, "Optimising")
-    if scout is not density:
-        modes = climb_from(density, [modes[0].vector], f"Optimising on all {n:,} runs")
+    modes = climb_from(scout, vectors, "Optimising", roughly=roughly or near is not None)
+    if scout is not density or near is not None:
+        label = f"Optimising on all {n:,} runs"
+        modes = climb_from(density, [modes[0].vector], label, roughly=roughly)
     return modes
 
 

@@ -25,10 +25,11 @@ def plug_in(
     *,
     theta: np.ndarray | None = None,
     show: bool = False,
+    near: Hyperparameters | None = None,
 ) -> "PluginGP":
     """Maximise the likelihood ("mle") or the posterior ("map"); a given theta is held fixed."""
     density = LogDensity(gp, method)
-    mode = maximise(density, starts, theta=theta, show=show)[0]
+    mode = maximise(density, starts, theta=theta, show=show, near=near)[0]
     hyper = density.hyperparameters(mode.vector[None])
     if theta is not None:
         hyper = hyper._replace(theta=theta[None])

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
+from ..inputs.columns import once_each
 from ..inputs.geometry import Geometry
 from ..inputs.kind import Basis, BasisChoice
 from ..inputs.runs import Runs
@@ -127,5 +128,5 @@ class Regressors:
 
     def __call__(self, runs: Runs) -> np.ndarray:
         """The transpose of U: shape (coefficients, runs)."""
-        expectations = [basis.expect(runs[name]).T for name, basis in self.bases.items()]
+        expectations = [once_each(basis.expect, runs[name]).T for name, basis in self.bases.items()]
         return np.concatenate([self.numeric(self.covariates(runs), len(runs)), *expectations])

@@ -1,6 +1,6 @@
 """Checks of a table's columns, with errors that name the row."""
 
-from collections.abc import Container, Hashable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -148,6 +148,20 @@ def standard_errors(noise: StandardErrors, index: pd.Index) -> np.ndarray:
             )
         )
     return se
+
+
+def distinct_objects(values: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:
+    """A column without repeats of one object, and the index that brings them back."""
+    if values.dtype != object or len(values) < 2:
+        return values, slice(None)
+    _, first, which = np.unique([*map(id, values)], return_index=True, return_inverse=True)
+    return (values, slice(None)) if len(first) == len(values) else (values[first], which)
+
+
+def once_each(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """A function with a row for each of a column's values, which is spared their repeats."""
+    distinct, which = distinct_objects(values)
+    return function(distinct)[which]
 
 
 def objects(cells: Sequence[Any]) -> np.ndarray:

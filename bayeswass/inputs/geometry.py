@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Collection, Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import squareform
@@ -14,17 +14,23 @@ from ..support.aliases import Table
 from ..support.messages import Message, in_rows, listing
 from ..support.progress import progress
 from ..support.threads import blocks
+from .columns import distinct_objects, once_each
 from .logarithm import LogInput, check_positive
 from .runs import Runs, as_runs
 from .ties import Ties
-
-Embedded = dict[Hashable, Any]
 
 METRICS = ("w2", "learned")
 _NEGLIGIBLE = 1e-7  # A feature with less than this share of its input's distance is rounding error.
 _FEW_INPUTS = 7
 _FAR = 0.75  # Of an input's diameter in the training runs.
 SAME = 1e-26  # Of a mean squared distance: anything less is rounding error.
+
+
+class Embedded(NamedTuple):
+    """For each input, its different values as its kind embeds them, and which each run has."""
+
+    by_input: dict[Hashable, tuple[Any, np.ndarray | slice]]
+    runs: int
 
 
 class Geometry:
@@ -136,16 +142,40 @@ class Geometry:
         self.warn_if_far(runs, far)
 
     def embed(self, runs: Runs) -> Embedded:
-        return {name: self.inputs[name].embed(runs[name]) for name in runs.columns}
+        embedded = {}
+        for name in runs.columns:
+            distinct, which = distinct_objects(runs[name])
+            embedded[name] = self.inputs[name].embed(distinct), which
+        return Embedded(embedded, len(runs))
 
     def from_training(self, runs: Runs) -> np.ndarray:
         """From the training runs to these; see `between`."""
-        return self._squared(self._embedded, self.embed(runs), (len(self.runs), len(runs)))
+        return self.squared(self._embedded, self.embed(runs))
 
     def between(self, a: Runs, b: Runs) -> np.ndarray:
         """Shape (features, len(a), len(b)); zero for an input that ``b`` lacks."""
         first = self.embed(a)
-        return self._squared(first, first if b is a else self.embed(b), (len(a), len(b)))
+        return self.squared(first, first if b is a else self.embed(b))
+
+    def squared(self, a: Embedded, b: Embedded) -> np.ndarray:
+        """As `between`, for runs that are embedded already."""
+        out = np.zeros((self.size, a.runs, b.runs))
+        for name, (second, columns) in b.by_input.items():
+            first, rows = a.by_input[name]
+            out[self.slices[name]] = self.inputs[name].squared(first, second)[:, rows][..., columns]
+        if self.learned:
+            out *= self.weights[:, None, None]
+        return out
+
+    def beyond(self, runs: Runs, margin: float) -> np.ndarray:
+        """As `far`: whether a number or a mean is past its training range by this share of it."""
+        is_beyond = np.zeros((len(self.inputs), len(runs)), dtype=bool)
+        for row, (name, kind) in zip(is_beyond, self.inputs.items()):
+            if kind.is_ordered:
+                known, new = (once_each(kind.locate, table[name]) for table in (self.runs, runs))
+                slack = margin * np.ptp(known) + 1e-9 * np.abs(known).max()
+                row[:] = (new < known.min() - slack) | (new > known.max() + slack)
+        return is_beyond
 
     def far(self, across: np.ndarray) -> np.ndarray:
         """Whether each input (rows) of each new run (columns) is an extrapolation."""
@@ -156,7 +186,7 @@ class Geometry:
         """`Ties.departures`; there are none if the runs lack an input."""
         if not len(self.ties) or len(runs.columns) < len(self.inputs):
             return np.zeros((0, len(runs)))
-        locations = {name: self.inputs[name].locate(runs[name]) for name in self.ties.names}
+        locations = {k: once_each(self.inputs[k].locate, runs[k]) for k in self.ties.names}
         return self.ties.departures(locations)
 
     def warn_if_far(self, runs: Runs, far: np.ndarray | None = None) -> None:
@@ -198,22 +228,14 @@ class Geometry:
     def _feature_counts(self) -> list[int]:
         return [len(self.inputs[name].features) for name in self.inputs]
 
-    def _squared(self, a: Embedded, b: Embedded, shape: tuple[int, int]) -> np.ndarray:
-        out = np.zeros((self.size, *shape))
-        for name in b:
-            out[self.slices[name]] = self.inputs[name].squared(a[name], b[name])
-        if self.learned:
-            out *= self.weights[:, None, None]
-        return out
-
     def _set_runs(self, runs: Runs) -> None:
         self.runs = runs
         self._embedded = self.embed(runs)
         self.pairs = np.empty((self.size, len(runs) * (len(runs) - 1) // 2))
-        for name, embedded in self._embedded.items():
+        for name, (embedded, which) in self._embedded.by_input.items():
             matrices = self.inputs[name].squared(embedded, embedded)
             for row, matrix in zip(self.pairs[self.slices[name]], matrices):
-                row[:] = squareform(matrix, checks=False)
+                row[:] = squareform(matrix[which][:, which], checks=False)
         if self.learned:
             self.pairs *= self.weights[:, None]
 

@@ -3,16 +3,20 @@
 import tomllib
 from math import inf
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from ..distributions.distribution import Distribution
 from ..distributions.joint import JointDistribution
 from ..inputs.columns import holds_objects
+from ..spaces.ball import Ball
+from ..spaces.measured import Measured
 from ..spaces.parts import Choice, DistributionSpace, Integer, Interval
 from ..spaces.pool import Pool
 from ..spaces.space import Space
 from ..support.aliases import FilePath
-from ..support.checks import flag
+from ..support.checks import flag, vector
 from ..support.messages import Message, listing
 from . import _text
 from .runs import read_runs
@@ -51,7 +55,7 @@ def read_space(path: FilePath) -> Space:
 
 def _input(
     name: str, table: object, folder: Path
-) -> float | Interval | Integer | Choice | DistributionSpace | _Pooled:
+) -> float | Interval | Integer | Choice | DistributionSpace | Measured | Ball | _Pooled:
     if not isinstance(table, dict):
         raise ValueError("it must be a table in brackets, followed by low and high, or by value.")
     if any(isinstance(value, dict) for value in table.values()):
@@ -68,6 +72,17 @@ def _input(
         return Choice(values["levels"])
     if keys - {"column"} == {"pool"}:
         return _pool(folder / str(values["pool"]), values.get("column"), name)
+    if "samples" in keys and keys <= {"samples", "column", "radius", "low", "high"}:
+        samples = _samples(values["samples"], values.get("column"), name, folder)
+        if "radius" in keys:
+            return _ball(Distribution.from_samples(samples), values)
+        if not keys & {"low", "high"}:
+            return Measured(samples)
+    if {"ball", "radius"} <= keys <= {"ball", "radius", "column", "low", "high"}:
+        centre = _pool(folder / str(values["ball"]), values.get("column"), name)
+        if not isinstance(centre, Distribution):
+            raise ValueError(f"{values['ball']} must hold one distribution, of one coordinate.")
+        return _ball(centre, values)
     if keys == {"low", "high", "integer"}:
         is_integer = flag(values.pop("integer"), "integer")
         return Integer(**values) if is_integer else Interval(**values)
@@ -75,8 +90,26 @@ def _input(
         return DistributionSpace(**values) if "tau" in values else Interval(**values)
     raise ValueError(
         "it takes low and high, with perhaps one of tau, log and integer; or levels; or pool; or "
+        "samples; or samples or ball with a radius; or "
         f"a number as its value. It has {listing(table) or 'none'}."
     )
+
+
+def _samples(given: object, column: str | None, name: str, folder: Path) -> np.ndarray:
+    """A list, or a file's column: by default the input's own, or the only one of numbers."""
+    if not isinstance(given, str):
+        return vector(given, "samples")
+    table = read_runs(folder / given, [column or name]).select_dtypes("number")
+    column = column or (table.columns[0] if table.shape[1] == 1 else name)
+    if column not in table:
+        raise ValueError(
+            f"{given} has no numbers {column!r}; give column as one of [{listing(table.columns)}]."
+        )
+    return vector(table[column].dropna(), f"Column {column!r}")
+
+
+def _ball(centre: Distribution, values: dict[str, Any]) -> Ball:
+    return Ball(centre, values["radius"], (values.get("low"), values.get("high")))
 
 
 def _pool(path: Path, column: str | None, name: str) -> _Pooled:

@@ -36,7 +36,7 @@ from ..inference.settings import Sampler
 from ..inputs.runs import as_runs
 from ..likelihoods.missing import missing_rows
 from ..likelihoods.registry import make_likelihood
-from ..multioutput.blocks import group_outputs
+from ..multioutput.blocks import group_outputs, names_in
 from ..multioutput.responses import NoiseByOutput, has_several, read_outputs
 from ..selection.candidates import with_knots
 from ..selection.responses import Settings
@@ -208,7 +208,7 @@ def _choose_for_several(
         blocks, lines = BlockSearch(count, free, show=show).choose(groups)
     else:
         blocks, lines = build_as_given(groups, count, show=show)
-    return MultiOutputGP(X, Y, count, _built=Built(outputs.names, blocks, lines))
+    return MultiOutputGP(X, Y, count, _built=Built(names_in(groups, outputs), blocks, lines))
 
 
 def _effort(runs: int, components: int) -> tuple[int, int, int]:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..gp.fitted import FittedGP
+from ..gp.options import Noise
 from ..inputs.kind import Arrays
 from ..inputs.runs import Runs
 from ..prediction.protocols import (
@@ -26,7 +27,7 @@ from ..saved_fits.missing import GROUP as MISSING_GROUP
 from ..saved_fits.model import DISPLACED_GROUP, GROUP, store_model
 from ..saved_fits.table import store_table
 from ..support import archive, checks
-from ..support.aliases import FilePath, Table
+from ..support.aliases import FilePath, Responses, Table
 from .refitting import CrossValidated, cross_validate
 
 if TYPE_CHECKING:
@@ -109,6 +110,26 @@ class Fit(ABC):
 
         return expressions([self._predictor.ensemble()], inputs)[0]
 
+    def update(
+        self,
+        X: Table,
+        y: Responses,
+        seed: checks.Seed = None,
+        *,
+        noise: Noise = None,
+        progressbar: bool = True,
+    ) -> Self:
+        """A new fit, with these runs added and the same options. This one does not change.
+
+        A plug-in fit climbs from its own estimate, and a posterior is sampled anew with as many
+        draws. A fit from `emulate` keeps its choices and sets its intervals again. ``y`` may be
+        the table of `run_design`. ``noise`` has the new standard errors, if the fit's were stated.
+        """
+        model = self.model._with_runs(X, y, noise, show=progressbar)
+        fit = self._again(model, seed, show=progressbar)
+        fit._predictor.check()
+        return fit
+
     def save(self, path: FilePath) -> None:
         """Write one netCDF file, atomically, for `bayeswass.load`."""
         groups, settings, attrs = self._record()
@@ -133,6 +154,10 @@ class Fit(ABC):
     @abstractmethod
     def summary(self) -> pd.DataFrame:
         """A row for each parameter."""
+
+    @abstractmethod
+    def _again(self, model: WassersteinGP, seed: checks.Seed, *, show: bool) -> Self:
+        """The same kind of fit of a model like its own."""
 
     @abstractmethod
     def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, Any]]:

@@ -13,7 +13,7 @@ import xarray as xr
 from ..inputs.columns import objects
 from ..multioutput.joined import MultiOutputPredictor
 from ..multioutput.predictor import ComponentSum
-from ..multioutput.responses import WEIGHTS
+from ..multioutput.responses import WEIGHTS, NoiseByOutput
 from ..prediction.protocols import (
     chance_of_failure,
     failures_of,
@@ -27,8 +27,9 @@ from ..saved_fits.outputs import GROUP as OUTPUTS_GROUP
 from ..saved_fits.outputs import numbered, store_outputs
 from ..saved_fits.table import store_table
 from ..support import archive, checks
-from ..support.aliases import FilePath, Table
+from ..support.aliases import FilePath, Responses, Table
 from ..support.archive import to_json
+from ..support.threads import spawn
 from .plugin_fit import PluginFit
 from .refitting import CrossValidated, cross_validate, cross_validate_block
 
@@ -130,6 +131,27 @@ class MultiOutputFit:
         if not posteriors:
             raise TypeError("A plug-in fit has no draws to thin.")
         return MultiOutputFit(self.model, [fit.thinned(draws) for fit in posteriors])
+
+    def update(
+        self,
+        X: Table,
+        y: Responses,
+        seed: checks.Seed = None,
+        *,
+        noise: NoiseByOutput = None,
+        progressbar: bool = True,
+    ) -> MultiOutputFit:
+        """A new fit, with these runs added and the same options. This one does not change.
+
+        The components are found anew, and are as many as before. See `PluginFit.update`.
+        """
+        model, places = self.model._with_runs(X, y, noise, show=progressbar)
+        streams = spawn(np.random.default_rng(seed), len(places))
+        fits = [
+            self.components[k]._again(component, rng, show=progressbar)
+            for k, component, rng in zip(places, model._models, streams)
+        ]
+        return model._checked(MultiOutputFit(model, fits))
 
     def save(self, path: FilePath) -> None:
         """Write one netCDF file, atomically, for `bayeswass.load`."""

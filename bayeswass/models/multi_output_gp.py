@@ -15,7 +15,7 @@ from ..gp.priors import Priors
 from ..gp.trend import Trend, TrendName
 from ..inference.settings import Sampler, SamplerSettings
 from ..inputs.runs import as_runs
-from ..multioutput.blocks import Block, group_outputs
+from ..multioutput.blocks import Block, group_outputs, names_in
 from ..multioutput.responses import NoiseByOutput, read_outputs
 from ..selection.several_outputs import build_as_given
 from ..support import checks
@@ -25,6 +25,7 @@ from ..support.progress import progress
 from ..support.threads import parallel, spawn
 from .multi_output_fit import MultiOutputFit
 from .plugin_fit import PluginFit
+from .updating import AddedRuns, kept_decisions, updated_blocks
 from .wasserstein_gp import WassersteinGP, describe, model_with, with_decisions
 
 _Option = TypeVar("_Option")
@@ -95,7 +96,9 @@ class MultiOutputGP:
             noise, inputs = given.pop("noise", None), as_runs(X)
             outputs = read_outputs(Y, inputs.index)
             groups = group_outputs(inputs, outputs, noise, given, by_curve=components is None)
-            _built = Built(outputs.names, *build_as_given(groups, components, show=True))
+            _built = Built(
+                names_in(groups, outputs), *build_as_given(groups, components, show=True)
+            )
         if components is not None and all(block.components is None for block in _built.blocks):
             raise ValueError("Each of these outputs has a model of its own; leave components out.")
         self._names, self._blocks, self._decisions = _built
@@ -177,6 +180,19 @@ class MultiOutputGP:
         raise TypeError(
             "Each component has its own PyMC model: fit.components[0].model.build_model()."
         )
+
+    def _with_runs(
+        self, X: Table, Y: Responses, noise: NoiseByOutput, *, show: bool
+    ) -> tuple[MultiOutputGP, list[int]]:
+        """And for each of its components, the place of the one here that it succeeds."""
+        added, lines = AddedRuns(self._inputs, X, Y, noise), kept_decisions(self._decisions)
+        blocks: list[Block] = []
+        places, first = [], 0
+        for block in self._blocks:
+            fresh, scores = updated_blocks(block, self._names, added, show=show)
+            places += [first + k for each in fresh for k in range(len(each.likelihoods))]
+            blocks, lines, first = blocks + fresh, lines + scores, first + len(block.likelihoods)
+        return MultiOutputGP(X, Y, _built=Built(self._names, blocks, lines)), places
 
     def _plug_in(self, method: Method, starts: int | None, *, show: bool) -> MultiOutputFit:
         starts = None if starts is None else checks.count(starts, "starts", most=1000)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..gp.plugin import PluginGP
+from ..gp.plugin import PluginGP, plug_in
 from ..inputs.kind import Arrays
+from ..support import checks
 from .fit import Fit
 
 if TYPE_CHECKING:
@@ -63,6 +64,11 @@ class PluginFit(Fit):
             if getattr(self, name) is not None:
                 rows[name] = getattr(self, name)
         return pd.Series(rows, name="estimate").rename_axis("parameter").to_frame()
+
+    def _again(self, model: WassersteinGP, seed: checks.Seed, *, show: bool) -> Self:
+        is_alike = model._gp.sizes | {"gamma": 0} == self._gp.sizes | {"gamma": 0}
+        near = self._predictor.conditional.hyper if is_alike else None
+        return type(self)(model, plug_in(model._gp, self.method, show=show, near=near))
 
     def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, Any]]:
         estimates = self._predictor.conditional.hyper.to_arrays()

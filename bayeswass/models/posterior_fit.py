@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import xarray as xr
 from ..gp.posterior import AUXILIARY, LeftOut, PosteriorGP
 from ..inference import compat
 from ..inference.diagnostics import describe_chains, summarise
+from ..inference.settings import SamplerSettings
 from ..inputs.kind import Arrays
 from ..support import checks
 from .fit import Fit
@@ -90,6 +91,11 @@ class PosteriorFit(Fit):
         copies = {name: group.copy() for name, group in compat.groups(self.idata).items()}
         added = check_groups(self._posterior, np.random.default_rng(seed))
         return compat.inference_data(copies | added, self.idata.attrs)
+
+    def _again(self, model: WassersteinGP, seed: checks.Seed, *, show: bool) -> Self:
+        chains, draws = self._posterior.statistics["diverging"].shape
+        settings = SamplerSettings(draws=max(draws, 8), chains=chains, tune=300, progressbar=show)
+        return cast(Self, model._sample(settings, seed))
 
     def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, Any]]:
         return compat.groups(self.idata), {}, dict(self.idata.attrs)

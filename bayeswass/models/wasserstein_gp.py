@@ -32,9 +32,10 @@ from ..likelihoods.missing import MissingRows, missing_rows
 from ..likelihoods.registry import make_likelihood
 from ..selection.single_output import choose_options
 from ..support import checks
-from ..support.aliases import Response, Table
+from ..support.aliases import Response, Responses, Table
 from ..support.messages import listing
 from .plugin_fit import PluginFit
+from .updating import AddedRuns, kept_decisions, updated_likelihood
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -201,6 +202,13 @@ class WassersteinGP:
 
         return build(self._gp)
 
+    def _with_runs(self, X: Table, y: Responses, noise: Noise, *, show: bool) -> WassersteinGP:
+        earlier = self._missing.inputs if self._missing else self._likelihood.observations.inputs
+        likelihood, lines, missing = updated_likelihood(
+            self._likelihood, self._missing, AddedRuns(earlier, X, y, noise), show=show
+        )
+        return model_with(likelihood, [*kept_decisions(self._decisions), *lines], missing)
+
     def _sample(self, settings: SamplerSettings, seed: checks.Seed) -> PosteriorFit:
         from ..gp import posterior
         from .posterior_fit import PosteriorFit
@@ -261,8 +269,8 @@ def quiet_mle(model: WassersteinGP) -> PluginFit:
 
 
 def with_decisions(description: str, decisions: list[str]) -> str:
-    scores = [line for line in decisions if line.startswith("Cross-validated")]
-    choices = [line for line in decisions if line not in scores]
+    choices = kept_decisions(decisions)
+    scores = [line for line in decisions if line not in choices]
     heading = ["Chosen by leave-one-out:"] if choices else []
     return "\n  ".join([description, *scores, *heading, *choices])
 

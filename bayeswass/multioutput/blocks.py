@@ -7,7 +7,7 @@ responses, is a block by itself.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,15 +16,17 @@ import numpy as np
 from ..gp.latent import TooFewRuns
 from ..gp.observations import Observations, with_family_of
 from ..gp.options import ModelOptions
+from ..gp.replicates import LEAST_DF
 from ..inputs.runs import Runs, warn_of_like_levels
 from ..likelihoods.base import Likelihood
 from ..likelihoods.missing import MissingRows, missing_rows
 from ..likelihoods.registry import check_bounds, family_of, make_likelihood
+from ..support import checks
 from ..support.messages import Message, listing
 from ..transforms.box_cox import Transform
 from .component_models import component_models
 from .components import Components
-from .curves import Curve, find_curves
+from .curves import Curve
 from .responses import NoiseByOutput, Outputs
 
 BY_OUTPUT = ("transform", "family", "bounds", "missing")  # The options that may be dicts.
@@ -77,15 +79,18 @@ class OutputGroup:
         blocks = [self._some([j], is_separate=True) for j in separate]
         return [self._some(together, is_separate=False), *blocks] if together else blocks
 
-    def build(self, count: int | None, *, show: bool) -> Block:
+    def build(self, count: int | None, *, show: bool, at_most: bool = False) -> Block:
         """The model of one of `blocks`, with ``count`` components or as many as prove useful."""
         try:
-            return self._build(count, show=show)
+            return self._build(count, show=show, at_most=at_most)
         except TooFewRuns as error:
+            if self.curve and self.options[0].trend == "linear" and not self.given.present.all():
+                options = [replace(each, trend="constant") for each in self.options]
+                return replace(self, options=options).build(count, show=show, at_most=at_most)
             names = listing(self.outputs.names)
             raise TooFewRuns(Message("Output {names}: {error}", names=names, error=error)) from None
 
-    def _build(self, count: int | None, *, show: bool) -> Block:
+    def _build(self, count: int | None, *, show: bool, at_most: bool) -> Block:
         missing = missing_rows(self.given, self.options[0])
         if self.is_separate:
             return Block(
@@ -95,7 +100,9 @@ class OutputGroup:
                 missing,
             )
         outputs = self.transformed_outputs
-        models = component_models(outputs, self.observations, self.shared_options, count, show=show)
+        models = component_models(
+            outputs, self.observations, self.shared_options, count, show=show, at_most=at_most
+        )
         return Block(outputs, *models, missing)
 
     def only(self, names: list[Hashable]) -> OutputGroup:
@@ -128,10 +135,13 @@ def group_outputs(
     ]
     if outputs.distributions is not None and np.isfinite([each.support for each in options]).any():
         raise ValueError("A distribution as the response takes no family and no bounds.")
-    curves = find_curves(outputs.names, outputs.y) if by_curve else []
+    curves = outputs.curves if by_curve else []
     curve_of = {name: curve for curve in curves for name in curve.positions}
     columns_by_pattern: dict[tuple[bytes, bool, int], list[int]] = {}
+    sparse = _sparse_points(outputs.names, by_output, options, curve_of)
     for j, observations in enumerate(by_output):
+        if j in sparse:
+            continue
         curve = id(curve_of.get(outputs.names[j]))
         pattern = observations.present.tobytes(), options[j].missing == "failed", curve
         columns_by_pattern.setdefault(pattern, []).append(j)
@@ -148,6 +158,36 @@ def group_outputs(
         )
         for columns in columns_by_pattern.values()
     ]
+
+
+def names_in(groups: list[OutputGroup], outputs: Outputs) -> list[Hashable]:
+    """In the order in which they were given."""
+    kept = {name for group in groups for name in group.outputs.names}
+    return [name for name in outputs.names if name in kept]
+
+
+def _sparse_points(
+    names: list[Hashable],
+    by_output: list[Observations],
+    options: list[ModelOptions],
+    on_curves: Container[Hashable],
+) -> list[int]:
+    """The last points of curves that end at different times, which too few runs have reached."""
+    run_of_row = by_output[0].inputs.distinct()[1]
+    sparse = [
+        j
+        for j, (name, y) in enumerate(zip(names, by_output))
+        if name in on_curves
+        and options[j].missing != "error"
+        and len(set(run_of_row[y.present])) <= min(LEAST_DF, run_of_row.max())
+    ]
+    if 0 < len(sparse) < len(names):
+        checks.warn(
+            f"No more than {LEAST_DF} runs reach {listing(names[j] for j in sparse)}, so the model "
+            "leaves those points out."
+        )
+        return sparse
+    return []
 
 
 def _options_of(name: Hashable, given: Mapping[str, Any]) -> ModelOptions:

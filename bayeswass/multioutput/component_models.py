@@ -20,12 +20,13 @@ from ..support.messages import listing
 from ..support.progress import progress
 from ..support.threads import parallel
 from .components import PCA, Components
-from .curves import FEW_OUTPUTS, find_curves
+from .curves import FEW_OUTPUTS
 from .responses import Outputs
 from .truncation import TruncationError
 
 _AT_A_TIME, _MOST_COMPONENTS = 12, 48
 _USEFUL = 0.15  # The leave-one-out R^2 that earns a component its place.
+_WORTHWHILE = 0.01  # It must also take this share off the squared error of all the outputs.
 _LOST = 0.1  # An output with more of its variance than this left out is not well served.
 
 
@@ -38,7 +39,10 @@ def component_models(
     show: bool,
     at_most: bool = False,
 ) -> tuple[Components, list[Likelihood]]:
-    """For ``count`` components, or as many as prove useful. ``at_most`` allows fewer."""
+    """For ``count`` components, or as many as prove useful. ``at_most`` allows fewer.
+
+    Outputs that make no curve need have nothing in common, so by default they keep them all.
+    """
     distinct = find_distinct_runs(by_output[0], options)
     pca, most = principal_components(outputs, by_output, distinct, None if at_most else count)
     if at_most and count:
@@ -48,10 +52,11 @@ def component_models(
         scores = scores_of(components, outputs, by_output)[first:]
         return _left_out_errors(scores, options, distinct, show)
 
-    if count is None and pca.varies.sum() > FEW_OUTPUTS:
+    is_curve = outputs.distributions is not None or bool(outputs.curves)
+    if count is None and pca.varies.sum() > (FEW_OUTPUTS if is_curve else _MOST_COMPONENTS):
         components, errors = _as_many_as_useful(pca, outputs, distinct, left_out_errors)
     else:
-        components = pca.first(most)
+        components = pca.first(most if count else max(pca.rank, 1))
         errors = left_out_errors(components)
     if len(components.loadings) > 1:
         turned = components.decorrelated(components.scores(outputs.latent), errors)
@@ -80,31 +85,27 @@ def _as_many_as_useful(
     distinct: DistinctRuns,
     left_out_errors: Callable[[Components, int], np.ndarray],
 ) -> tuple[Components, np.ndarray]:
-    """And their leave-one-out errors. More are tried while those left out cause most of the error.
-
-    Outputs that are no curve need have nothing in common, so all are kept if some would be lost.
-    """
+    """And their leave-one-out errors. More are tried for as long as the last is useful."""
     latent, most = outputs.latent, min(pca.rank, _MOST_COMPONENTS)
     errors = np.empty((len(latent), 0))
     while True:
         components = pca.principal(min(errors.shape[1] + _AT_A_TIME, most))
         errors = np.hstack([errors, left_out_errors(components, errors.shape[1])])
-        useful = _useful(components.scores(latent), errors, distinct.run_of_row)
-        missed = means_by_run(errors, distinct.run_of_row).var(axis=0).sum()
-        if useful < errors.shape[1] or useful == most or pca.variance_beyond(useful) < missed:
+        tried, beyond = errors.shape[1], pca.variance_beyond(errors.shape[1])
+        useful = _useful(components.scores(latent), errors, distinct.run_of_row, beyond)
+        if useful < tried or tried == most:
             break
-    components = pca.principal(useful)
-    is_curve = bool(find_curves(outputs.names, outputs.y))
-    has_lost_some = not is_curve and _lost(components, outputs, share=_LOST**2)
-    if pca.is_whole(useful) or (has_lost_some and pca.is_whole(most)):
-        components = pca.first(most)
-        return components, left_out_errors(components, 0)
-    return components, errors[:, :useful]
+    return pca.principal(useful), errors[:, :useful]
 
 
-def _lost(components: Components, outputs: Outputs, share: float = _LOST) -> list[Hashable]:
-    left_out, variances = (components.truncation_root**2).sum(axis=0), outputs.latent.var(axis=0)
-    return [outputs.names[j] for j in np.flatnonzero(left_out > share * variances)]
+def _lost(components: Components, outputs: Outputs) -> list[Hashable]:
+    """What is less than the noise is no loss."""
+    left_out, noise = (
+        (root**2).sum(axis=0) for root in (components.truncation_root, components.noise_root)
+    )
+    noise = noise if outputs.se is None else (outputs.se**2).mean(axis=0)
+    is_lost = left_out > np.maximum(_LOST * outputs.latent.var(axis=0), noise)
+    return [outputs.names[j] for j in np.flatnonzero(is_lost)]
 
 
 def _log_volume(components: Components, errors: np.ndarray) -> float:
@@ -143,12 +144,16 @@ def scores_of(
     return [replace(observations, se=se) for observations, se in zip(scores, errors)]
 
 
-def _useful(scores: np.ndarray, errors: np.ndarray, run_of_row: np.ndarray) -> int:
-    """The components up to the last that is predicted well, in its rows or in its runs' means."""
-    by_row = errors.var(axis=0) < (1 - _USEFUL) * scores.var(axis=0)
-    means, missed = means_by_run(scores, run_of_row), means_by_run(errors, run_of_row)
-    by_run = 1 - (missed**2).mean(axis=0) / means.var(axis=0).clip(1e-300) > _USEFUL
-    return int(np.flatnonzero(by_row | by_run).max(initial=0)) + 1
+def _useful(scores: np.ndarray, errors: np.ndarray, run_of_row: np.ndarray, beyond: float) -> int:
+    """The components up to the last that is predicted well enough to lower the outputs' error.
+
+    ``beyond`` is the variance of the components after these.
+    """
+    variances = means_by_run(scores, run_of_row).var(axis=0)
+    missed = (means_by_run(errors, run_of_row) ** 2).mean(axis=0)
+    gains, total = variances - missed, np.minimum(missed, variances).sum() + beyond
+    is_useful = (gains > _USEFUL * variances) & (gains > _WORTHWHILE * total)
+    return int(np.flatnonzero(is_useful).max(initial=0)) + 1
 
 
 def _left_out_errors(

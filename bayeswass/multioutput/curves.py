@@ -1,12 +1,11 @@
 """Which outputs are the points of one curve."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 FEW_OUTPUTS = 6  # No more than this are taken one by one, however they are named.
 
@@ -25,19 +24,17 @@ class Curve(NamedTuple):
 
 
 def find_curves(
-    names: Sequence[Hashable], y: np.ndarray, least: int = FEW_OUTPUTS + 1
+    responses: Mapping[Hashable, np.ndarray], least: int = FEW_OUTPUTS + 1
 ) -> list[Curve]:
-    """Outputs that are named by numbers, or by one word and a number, and are of like size.
-
-    ``y`` has a column for each name, and may have gaps.
-    """
+    """Outputs that are named by numbers, or by one word and a number, and are of like size."""
     by_pattern: dict[tuple[str, str], dict[Hashable, float]] = {}
-    for name in names:
+    for name in responses:
         if isinstance(name, Real):
             by_pattern.setdefault(("", ""), {})[name] = float(name)
         elif isinstance(name, str) and (match := _NUMBERED.fullmatch(name)):
             by_pattern.setdefault((match[1], match[3]), {})[name] = float(match[2])
-    sds, curves = dict(zip(names, pd.DataFrame(y).std())), []
+    sds = {name: np.nanstd(y) if np.isfinite(y).any() else 0 for name, y in responses.items()}
+    curves = []
     for (before, after), positions in by_pattern.items():
         points = sorted(positions, key=positions.__getitem__)
         steps = np.diff(np.log([sds[name] for name in points if sds[name] > 0]))

@@ -28,6 +28,7 @@ from ..support import checks
 from ..support.aliases import Responses, Table
 from ..support.messages import listing
 from ..transforms.box_cox import Transform
+from .curves import Curve, find_curves
 
 NoiseByOutput: TypeAlias = Noise | Table
 
@@ -64,6 +65,10 @@ class Outputs:
     def latent(self) -> np.ndarray:
         pairs = zip(self.transforms, self.y.T)
         return np.column_stack([transform(y) if transform else y for transform, y in pairs])
+
+    @property
+    def curves(self) -> list[Curve]:
+        return find_curves(dict(zip(self.names, self.y.T)))
 
     def observations(self, inputs: Runs, noise: NoiseByOutput) -> list[Observations]:
         """Of each output, under one ``noise`` argument or one by output."""

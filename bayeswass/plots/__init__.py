@@ -4,22 +4,26 @@ A plot knows a fit as a `prediction.protocols.Predictor`. This folder may import
 what lies below it.
 """
 
+from .decisions import influence, propagation
 from .designs import cdfs, clouds, pairing
 from .fits import alpha, coverage, loo, predicted, theta
 from .predictions import curves, profile
-from .studies import calibration, region, sobol
+from .studies import calibration, check, region, sobol
 
 __all__ = [
     "alpha",
     "calibration",
     "cdfs",
+    "check",
     "clouds",
     "coverage",
     "curves",
+    "influence",
     "loo",
     "pairing",
     "predicted",
     "profile",
+    "propagation",
     "region",
     "sobol",
     "theta",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from ..prediction.protocols import Predictor, predictor_of, predictors_of
@@ -61,6 +62,19 @@ def pick(name: Hashable | None, options: Collection[Hashable], kind: str) -> Has
     return next(iter(options)) if name is None else name
 
 
+def legend(ax: Axes) -> None:
+    """Under the axes, where it covers no data."""
+    count = len(ax.get_legend_handles_labels()[1])
+    below = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)  # In inches.
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
+        ncols=min(count, 4) or 1,
+        frameon=False,
+    )
+
+
 def band(ax: Axes, x: ArrayLike, table: pd.DataFrame, label: Hashable, **style: Any) -> None:
-    (line,) = ax.plot(x, table["mean"], label=text(label), **style)
+    (line,) = ax.plot(x, table["mean"], label=None if label is None else text(label), **style)
     ax.fill_between(x, table["lower"], table["upper"], color=line.get_color(), alpha=0.2, lw=0)

@@ -15,7 +15,7 @@ from ..distributions.joint import JointDistribution, boxes
 from ..inputs.columns import is_table
 from ..inputs.runs import Runs, as_runs
 from ..support.aliases import Table
-from ._common import axes, pick, text
+from ._common import axes, legend, pick, text
 
 
 def cdfs(
@@ -103,7 +103,7 @@ def clouds(
             label=f"run {text(label)}",
         )
     ax.set(xlabel=text(names[shown[0]]), ylabel=text(names[shown[1]]))
-    ax.legend(fontsize="small", ncols=2)
+    legend(ax)
     return ax
 
 

@@ -13,7 +13,7 @@ from ..prediction.protocols import Predictor, predictor_of, predictors_of
 from ..studies.comparison import unseen
 from ..support import checks
 from ..support.aliases import Responses, Table
-from ._common import axes, band, labelled, pick, response_label, shown_predictor, text
+from ._common import axes, band, labelled, legend, pick, response_label, shown_predictor, text
 
 if TYPE_CHECKING:  # Importing these would load ArviZ.
     from ..models.aliases import AnyFit, Fits
@@ -30,10 +30,10 @@ def loo(
     for i, (label, fit) in enumerate(fits.items()):
         y, mean, lower, upper, missed = _left_out(shown_predictor(fit, output), level)
         positions = y + 0.004 * np.ptp(y) * (i - (len(fits) - 1) / 2)  # Side by side, not on top.
-        legend = f"{text(label)}: {missed.sum()} of {len(y)} missed"
+        entry = f"{text(label)}: {missed.sum()} of {len(y)} missed"
         if missed.any():
-            legend += " (crossed)"
-        (dots,) = ax.plot(positions, mean - y, "o", ms=3, label=legend)
+            entry += " (crossed)"
+        (dots,) = ax.plot(positions, mean - y, "o", ms=3, label=entry)
         ax.vlines(
             positions,
             lower - y,
@@ -44,11 +44,10 @@ def loo(
         )
         ax.scatter(positions[missed], (mean - y)[missed], **_MISS)
     ax.axhline(0, color="black", lw=0.8)
-    ax.margins(y=0.15)  # Room for the legend.
     ax.set(
         xlabel=response_label(fit, output), ylabel=f"leave-one-out error, {100 * level:g}% interval"
     )
-    ax.legend()
+    legend(ax)
     return ax
 
 
@@ -62,7 +61,7 @@ def predicted(fits: Fits, *, output: Hashable | None = None, ax: Axes | None = N
         ax.set(xscale="log", yscale="log")
     ax.plot([y.min(), y.max()], [y.min(), y.max()], color="black", lw=0.8)
     ax.set(xlabel=f"observed {response_label(fit, output)}", ylabel="predicted from the other runs")
-    ax.legend()
+    legend(ax)
     return ax
 
 
@@ -100,7 +99,7 @@ def coverage(
         ax.plot(levels, np.hstack(hits).mean(axis=1), "o-", ms=3, label=text(label))
     ax.plot([0, 1], [0, 1], color="black", lw=0.8)
     ax.set(xlabel="nominal level", ylabel="coverage", xlim=(0, 1.02), ylim=(0, 1.02))
-    ax.legend()
+    legend(ax)
     return ax
 
 
@@ -129,8 +128,8 @@ def theta(posterior: AnyFit, mle: AnyFit | None = None, *, ax: Axes | None = Non
     xlabel = r"$\log_{10}\theta$"
     if predictor.geometry.learned:
         xlabel += ", free of units: larger matters more"
-    ax.set(xlabel=xlabel, ylim=(len(names) - 0.7, -1.4))
-    ax.legend(loc="upper left", ncols=2)
+    ax.set(xlabel=xlabel, ylim=(len(names) - 0.7, -0.9))
+    legend(ax)
     return ax
 
 
@@ -149,5 +148,5 @@ def alpha(
         table = pd.DataFrame({"mean": curves.mean(axis=0), "lower": lower, "upper": upper})
         band(ax, t, table, label)
     ax.set(xlabel=text(name), ylabel=rf"$\alpha$, {100 * level:g}% band")
-    ax.legend()
+    legend(ax)
     return ax

@@ -16,11 +16,13 @@ from ..distributions.distribution import Distribution, barycentre, vertices
 from ..inputs.columns import matched_rows, objects
 from ..inputs.distribution import DistributionInput
 from ..inputs.geometry import Geometry
+from ..multioutput.curves import Curve, find_curves
 from ..prediction.protocols import Predictors, predictors_of
 from ..studies.field_data import read_field_data
 from ..support import checks
 from ..support.aliases import Responses, Table
-from ._common import axes, band, labelled, pick, response_label, shown_predictor, text
+from ..support.messages import listing
+from ._common import axes, band, labelled, legend, pick, response_label, shown_predictor, text
 
 if TYPE_CHECKING:  # Importing these would load ArviZ.
     from ..models.aliases import AnyFit, Fits
@@ -81,7 +83,7 @@ def profile(
     ax.set(xlabel=label, ylabel=f"{response_label(fit, output)}, {100 * level:g}% band")
     words = "; ".join(f"{text(name)} = {_in_words(cell)}" for name, cell in held.items())
     ax.set_title("\n".join(textwrap.wrap(words, 70, max_lines=3)), fontsize="small")
-    ax.legend()
+    legend(ax)
     return ax
 
 
@@ -133,9 +135,13 @@ def curves(
     truth: Responses | None = None,
     level: float = 0.95,
     *,
+    output: Hashable | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each of a few runs' outputs as a curve, or its CDF, with a band and the ``truth``."""
+    """Each of a few runs' curve along its own axis, or its CDF, with a band and the ``truth``.
+
+    Outputs that are no points of the curve are left out. ``output`` names one of several curves.
+    """
     predictors = predictors_of(fit)
     if predictors.is_single:
         raise TypeError("This plot needs a fit of several outputs, or of a distribution.")
@@ -148,10 +154,11 @@ def curves(
         _cdfs(ax, table, truth)
         quantity = "cumulative probability"
     else:
-        _curves(ax, predictors, table, truth)
+        curve = _curve_of(predictors, output)
+        _curves(ax, predictors, table, truth, curve)
         quantity = "response"
     ax.set_ylabel(f"{quantity}, {100 * level:g}% band")
-    ax.legend()
+    legend(ax)
     return ax
 
 
@@ -171,19 +178,39 @@ def _cdfs(ax: Axes, table: pd.DataFrame, truth: Responses | None) -> None:
     ax.set_xlabel("response")
 
 
-def _curves(ax: Axes, predictors: Predictors, table: pd.DataFrame, truth: Responses | None) -> None:
-    names = list(predictors.by_output)
-    is_numeric = all(isinstance(name, Real) for name in names)
-    positions: dict[Hashable, Any] = dict(zip(names, names if is_numeric else range(len(names))))
+def _curves(
+    ax: Axes,
+    predictors: Predictors,
+    table: pd.DataFrame,
+    truth: Responses | None,
+    curve: Curve | None,
+) -> None:
+    """Outputs that make no curve stand side by side, in their order."""
+    names = list(curve.positions if curve else predictors.by_output)
+    positions = curve.positions if curve else dict(zip(names, range(len(names))))
     for label, row in table.iterrows():
         band(ax, [*positions.values()], row.unstack().loc[names], f"run {label}")
     if truth is not None:
-        known = read_field_data(truth, predictors, table.index)
-        lines = ax.plot([positions[name] for name in known], [*known.values()], "k--", lw=0.8)
+        given = read_field_data(truth, predictors, table.index, gaps="any")
+        known = [name for name in names if name in given]
+        lines = ax.plot([positions[k] for k in known], [given[k] for k in known], "k--", lw=0.8)
         lines[0].set_label("truth")
-    if not is_numeric:
-        step = len(names) // 12 + 1
-        ax.set_xticks(
-            [*positions.values()][::step], [*map(text, names[::step])], rotation=30, ha="right"
-        )
+    if curve:
+        ax.set_xlabel(f"point of {text(curve.stem)}" if curve.stem else "point of the curve")
+        return
+    step = len(names) // 12 + 1
+    ax.set_xticks(
+        [*positions.values()][::step], [*map(text, names[::step])], rotation=30, ha="right"
+    )
     ax.set_xlabel("output")
+
+
+def _curve_of(predictors: Predictors, output: Hashable | None) -> Curve | None:
+    """The one with this stem or this point; by default the longest."""
+    found = find_curves({name: each.y for name, each in predictors.by_output.items()}, least=3)
+    if output is None:
+        return max(found, key=lambda curve: len(curve.positions), default=None)
+    for curve in found:
+        if output == curve.stem or output in curve.positions:
+            return curve
+    raise ValueError(f"{output!r} is no curve; there are [{listing(c.stem for c in found)}].")

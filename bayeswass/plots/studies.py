@@ -11,10 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..distributions.distribution import as_distribution
-from ._common import axes, band, pick, text
+from ._common import axes, band, legend, pick, text
 
 if TYPE_CHECKING:  # Importing it would load ArviZ.
     from ..calibration.result import Calibration
+
+_MOST_CURVES = 6
 
 
 def calibration(
@@ -64,7 +66,53 @@ def calibration(
             ax.axvline(truth, color="black", ls="--", label="truth")
         ax.set_ylabel("density")
     ax.set_xlabel(text(name))
-    ax.legend()
+    legend(ax)
+    return ax
+
+
+def check(
+    result: Calibration,
+    output: Hashable | None = None,
+    level: float = 0.95,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The observations against the calibrated prediction, with intervals that include the noise.
+
+    By default it shows the output that fits worst; if that is a point of a curve, the whole curve.
+    """
+    from ..calibration.result import field_data  # It loads ArviZ.
+
+    (known, observed, curves), checked = field_data(result), result.check()
+    output = checked["p_value"].idxmin() if output is None else output
+    curve = next((c for c in curves if output == c.stem or output in c.positions), None)
+    table = result.predict(known.reset_index(drop=True), level, observed=True)
+    ax = axes(ax)
+    if curve and len(names := [name for name in curve.positions if name in observed]) > 1:
+        at = [curve.positions[name] for name in names]
+        for i, row in table[:_MOST_CURVES].iterrows():
+            band(ax, at, row.unstack().loc[names], "calibrated" if i == 0 else None, color="C0")
+        dots = ax.plot(at, observed[names][:_MOST_CURVES].T, "k.", ms=4)
+        dots[0].set_label("observed")
+        ax.set(
+            xlabel=f"point of {text(curve.stem or 'the curve')}",
+            ylabel=f"response, {100 * level:g}% band",
+        )
+    else:
+        output = pick(output, list(observed.columns), "observed output")
+        table = table[output] if table.columns.nlevels > 1 else table
+        order = np.argsort(table["mean"].to_numpy())
+        rows, places = table.iloc[order], np.arange(1, len(order) + 1)
+        ax.vlines(places, rows["lower"], rows["upper"], "C0", alpha=0.4, lw=3)
+        ax.plot(places, rows["mean"], "C0_", label="calibrated")
+        ax.plot(places, observed[output].to_numpy()[order], "k.", label="observed")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.set(
+            xlabel="observation, by its prediction",
+            ylabel=f"{text(output)}, {100 * level:g}% interval",
+        )
+    ax.set_title(f"Posterior predictive p-value {checked.attrs['p_value']:.2g}", fontsize="medium")
+    legend(ax)
     return ax
 
 
@@ -83,7 +131,7 @@ def sobol(indices: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         ],
     )
     ax.set(xlabel="Sobol index", xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
-    ax.legend()
+    legend(ax)
     return ax
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +14,8 @@ from ..inputs.runs import Runs
 from ..likelihoods.varying_noise import LogVarianceGP
 from ..transforms.link import Link
 from .sample_paths import SamplePaths
+
+_REACH = 64  # How far a latent value is sought, in scales of the latent responses.
 
 
 class WeightedGP(NamedTuple):
@@ -34,8 +35,25 @@ class WeightedGP(NamedTuple):
         return self.mean_noise_variance * np.exp(log_share + variance / 2)
 
     @property
-    def covariance_weight(self) -> float:
-        return self.weight**2 * self.variance_factor
+    def jitter(self) -> np.ndarray:
+        """For each draw, the least variance that it resolves."""
+        return self.variance_factor * self.conditional.scale2 * self.conditional.data.jitter
+
+    def at(self, s: int, new: NewRuns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """One draw's means, its variances before any local inflation, and its projections.
+
+        Like `covariance`, they leave the weight out.
+        """
+        conditional = self.conditional
+        factorisation = conditional.factorisation(s)
+        v = conditional.project(s, factorisation, new)
+        unexplained = (1 + conditional.data.jitter - conditional.signs @ v**2).clip(0)
+        mean = conditional.centres[s] @ new.u + factorisation.b @ v
+        return mean, self.variance_factor * conditional.scale2[s] * unexplained, v
+
+    def covariance(self, s: int, a: np.ndarray, b: np.ndarray, squared: np.ndarray) -> np.ndarray:
+        """Between two sets of runs, from their projections and their squared distances."""
+        return self.variance_factor * self.conditional.covariance(s, a, b, squared)
 
 
 class Truncation(Protocol):
@@ -92,7 +110,9 @@ class Ensemble:
 
     @property
     def prior_variance(self) -> float:
-        return sum(term.covariance_weight * term.conditional.scale2.mean() for term in self.terms)
+        return sum(
+            t.weight**2 * t.variance_factor * t.conditional.scale2.mean() for t in self.terms
+        )
 
     @property
     def has_shaped_noise(self) -> bool:
@@ -100,61 +120,25 @@ class Ensemble:
         varies = any(term.log_variance for term in self.terms)
         return varies or (self.link is not None and self.link.shapes_noise)
 
-    def prepare(self, runs: Runs) -> list[NewRuns]:
-        """For each term, the work that new runs need only once.
-
-        It leaves out what `covariance` could not follow: extrapolation, and local inflation.
-        """
-        first = self.terms[0].conditional
-        new = first.prepare(runs)._replace(extrapolation_sds=np.empty((0, len(runs))))
-        adopted = [term.conditional.adopt(new, first) for term in self.terms]
-        return [each._replace(local_inflation=None) for each in adopted]
-
-    def moments(self, prepared: list[NewRuns]) -> tuple[np.ndarray, np.ndarray]:
-        """Means and variances of the latent surface, each of shape (S, m)."""
-        means, variances = np.zeros((2, len(self), prepared[0].u.shape[1]))
-        for term, new in zip(self.terms, prepared):
-            mean, variance = term.conditional.moments(new)
-            means += term.weight * mean
-            variances += term.covariance_weight * variance
-        return self.offset + means, variances
-
     def noise_variance(self, runs: Runs) -> np.ndarray:
         """That of a new observation at each run, on the latent scale."""
         by_term = [term.weight**2 * term.noise_variance(runs) for term in self.terms]
         return self.truncated_noise_variance + np.sum(by_term, axis=0)
 
-    def jitter(self) -> np.ndarray:
-        """For each process, the least variance that it resolves."""
-        by_term = [
-            term.covariance_weight * term.conditional.scale2 * term.conditional.data.jitter
-            for term in self.terms
-        ]
-        return np.sum(by_term, axis=0)
-
     def mean_response(self, f: np.ndarray, runs: Runs) -> np.ndarray:
         """The response surface, in the user's units, for values (..., runs) of the latent one."""
         return self.link.mean_response(f, self.noise_variance(runs)) if self.link else f
 
-    def project(self, s: int, prepared: list[NewRuns]) -> list[np.ndarray]:
-        """What `covariance` needs of new runs."""
-        return [
-            term.conditional.project(s, term.conditional.factorisation(s), new)
-            for term, new in zip(self.terms, prepared)
-        ]
-
-    def covariance(
-        self, s: int, a: list[np.ndarray], b: list[np.ndarray], squared: np.ndarray
-    ) -> np.ndarray:
-        """Between two sets of runs, from their projections and their squared distances."""
-        total = np.zeros(squared.shape[1:])
-        for term, first, second in zip(self.terms, a, b):
-            total += term.covariance_weight * term.conditional.covariance(s, first, second, squared)
-        return total
-
-    def for_each_draw(self, job: Callable[[int], None], columns: int) -> None:
-        """Do a job on this many runs for every process."""
-        self.terms[0].conditional.for_each_draw(job, columns)
+    def latent_level(self, level: float, runs: Runs) -> np.ndarray:
+        """The value of the latent surface at which each run's mean response passes this level."""
+        if self.link is None or np.isinf(level):
+            return np.full(len(runs), level)
+        centre = self.offset + sum(t.weight * t.conditional.gp.y.mean() for t in self.terms)
+        noise, f = self.noise_variance(runs), np.full(len(runs), centre)
+        for step in _REACH * self.y_scale / 2 ** np.arange(1, 40):
+            mean = self.link.mean_response(f, noise)
+            f += np.where((mean > level) | (mean >= self.link.support[1]), -step, step)
+        return f
 
     def sample_paths(
         self, count: int, anchors: Runs, rng: np.random.Generator

@@ -14,6 +14,7 @@ from ..inputs.runs import Runs
 from ..likelihoods.missing import MissingRows
 from ..support.aliases import Table
 from ..support.messages import Message, Option, listing
+from ..transforms.link import Link
 from .ensemble import Ensemble
 
 
@@ -38,6 +39,9 @@ class Predictor(LeavesOut, Protocol):
     y: np.ndarray  # The training responses, row by row.
     geometry: Geometry  # The training runs. It checks new ones, and measures distances.
     missing: MissingRows | None  # If the table had rows without this output, or may have had.
+
+    @property
+    def link(self) -> Link | None: ...
 
     def predictives(self, runs: Runs, *, observed: bool) -> Iterator[tuple[slice, Predictive]]:
         """Chunk by chunk, so that memory does not grow with the number of runs."""
@@ -71,6 +75,9 @@ class Predictors(Protocol):
     def thinned(self, draws: int) -> Predictors:
         """With at most so many draws of a posterior."""
 
+    def draw(self, runs: Runs, n: int, rng: np.random.Generator, *, observed: bool) -> np.ndarray:
+        """Joint draws: shape (n, runs), and then the outputs if there are several."""
+
     def check(self) -> bool:
         """Warn, and say so, if the fitting went badly or the model does not suit the runs."""
 
@@ -99,8 +106,15 @@ def held_out_of(fit: HasPredictors, folds: int | None) -> Mapping[Hashable, Leav
 
 
 def predictor_of(fit: HasPredictors, output: Hashable | None = None) -> Predictor:
-    """The named output, or the only one. For a distribution, the name is a quantile's level."""
     predictors = predictors_of(fit)
+    return predictors.by_output[key_of(predictors, output)]
+
+
+def key_of(predictors: Predictors, output: Hashable | None, argument: str = "") -> Hashable:
+    """The named output, or the only one. For a distribution, the name is a quantile's level.
+
+    ``argument`` is where the user names it, if not in ``output``.
+    """
     names = list(predictors.by_output)
     if predictors.is_distribution:
         if not isinstance(output, float) or not 0 <= output <= 1:
@@ -118,11 +132,11 @@ def predictor_of(fit: HasPredictors, output: Hashable | None = None) -> Predicto
             Message(
                 "Name one of the outputs {names} with {option}, not {given!r}.",
                 names=listing(names),
-                option=Option("output"),
+                option=argument or Option("output"),
                 given=output,
             )
         )
-    return predictors.by_output[output]
+    return output
 
 
 def predictive_tables(

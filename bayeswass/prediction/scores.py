@@ -1,15 +1,63 @@
-"""The continuous ranked probability score, ``E|X - y| - E|X - X'| / 2``. Lower is better."""
+"""Proper scores: the log score, and the continuous ranked probability score (CRPS)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erf
+from scipy.special import erf, logsumexp
 
 from ..gp.predictive import Predictive
+from ..likelihoods.family_link import FamilyLink
+from ..transforms.smearing import Smearing
+from .protocols import Predictor
 
 _LEVELS = (np.arange(128) + 0.5) / 128
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+class Atoms(NamedTuple):
+    """Where a response has probabilities and not a density. A density cannot be set against one."""
+
+    low: float  # A bound that some training response lies on, or else infinite.
+    high: float
+    step: float  # Of a count's lattice, or else zero.
+    is_scored: bool = True  # Whether the fit's own log density gives those probabilities.
+
+
+NO_ATOMS = Atoms(-np.inf, np.inf, 0.0)
+
+
+def atoms_of(output: Predictor) -> Atoms:
+    if (link := output.link) is None:
+        return NO_ATOMS
+    low, high = (end if end in output.y else far for end, far in zip(link.support, NO_ATOMS))
+    step = link.one_run.step if isinstance(link, FamilyLink) else 0.0
+    return Atoms(low, high, step, not isinstance(link, Smearing))
+
+
+def union(atoms: Sequence[Atoms]) -> Atoms:
+    lows, highs, steps, _ = zip(*atoms)
+    return Atoms(max(lows), min(highs), max(steps))
+
+
+def log_score(predictive: Predictive, y: np.ndarray, own: Atoms, shared: Atoms) -> np.ndarray:
+    """As if its values were rounded to the ``shared`` lattice, and cut off at those bounds."""
+    scores = predictive.logpdf(y)
+    if shared.step and not own.step:
+        within = [predictive.logpdf(y + shared.step * node / 2) for node in _NODES]
+        scores = logsumexp(within, 0, shared.step * _WEIGHTS[:, None] / 2).clip(max=0)
+    for side, end, own_end in ((1, shared.low, own.low), (-1, shared.high, own.high)):
+        is_known = own.is_scored and own_end == end and own.step == shared.step
+        if not is_known and (y == end).any():
+            beyond = side * (predictive.quantiles(_LEVELS) - end) <= shared.step / 2
+            least = np.exp(scores.clip(-700, 0)) if shared.step else _LEVELS[0]
+            chance = np.maximum(beyond.mean(axis=0), least)
+            scores = np.where(y == end, np.log(chance), scores)
+    return scores
 
 
 def crps(predictive: Predictive, y: np.ndarray) -> np.ndarray:
-    """Twice the mean pinball loss of its quantiles."""
+    """``E|X - y| - E|X - X'| / 2``, as twice the mean pinball loss of its quantiles."""
     gaps = predictive.quantiles(_LEVELS) - y
     return 2 * np.mean(gaps * ((gaps > 0) - _LEVELS[:, None]), axis=0)
 

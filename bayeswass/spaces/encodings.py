@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..inputs.columns import objects
+from .distribution_set import LEVELS, DistributionSet, encoding_of_set
 from .parts import (
     BINS,
     Choice,
@@ -17,7 +18,6 @@ from .parts import (
     random_masses,
     to_unit,
 )
-from .pool import LEVELS, Pool, barycentres
 
 
 class Encoding(Protocol):
@@ -38,9 +38,11 @@ class Encoding(Protocol):
         """Rows whose root mean square gaps are the values' distances, on the unit range."""
 
 
-def encoding_of(part: Interval | Integer | Choice | DistributionSpace | Pool) -> Encoding:
-    if isinstance(part, Pool):
-        return barycentres(part)
+def encoding_of(
+    part: Interval | Integer | Choice | DistributionSpace | DistributionSet,
+) -> Encoding:
+    if isinstance(part, DistributionSet):
+        return encoding_of_set(part)
     if isinstance(part, Choice):
         return _Levels(part)
     if isinstance(part, DistributionSpace):

@@ -9,8 +9,9 @@ from typing import Any
 import pandas as pd
 
 from ..support import checks
+from .distribution_set import encoding_of_set
 from .parts import Choice, Integer
-from .pool import Pool, barycentres
+from .pool import Pool
 from .space import Space, completed, varying
 
 _MOST_LISTED = 100_000
@@ -20,7 +21,7 @@ def _values(part: object) -> Sequence[object]:
     """None are listed for a part that has endlessly many."""
     if isinstance(part, Integer):
         return range(part.low, part.high + 1)
-    if isinstance(part, Pool) and (barycentres(part).is_joint or len(part.members) == 1):
+    if isinstance(part, Pool) and (encoding_of_set(part).is_joint or len(part.members) == 1):
         return part.members
     return part.levels if isinstance(part, Choice) else ()
 
@@ -53,7 +54,8 @@ def without_repeats(
         return table
     names = [*varying(space)]
     seen = set(zip(*(earlier.get(name, ()) for name in names)))
-    kept, repeats = [], []
+    kept: list[tuple[object, ...]] = []
+    repeats: list[tuple[object, ...]] = []
     for run in table[names].itertuples(index=False, name=None):
         (repeats if run in seen else kept).append(run)
         seen.add(run)

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from ..distributions import sliced
 from ..distributions.distances import as_distributions
@@ -13,12 +12,12 @@ from ..distributions.distribution import DistributionLike, barycentre, is_whole,
 from ..distributions.joint import JointDistribution, matched
 from ..inputs.columns import objects
 from ..support import checks
+from .distribution_set import LEVELS, DistributionSet, SetEncoding
 
-LEVELS = (np.arange(128) + 0.5) / 128
 _PARTNERS = 2
 
 
-class Pool:
+class Pool(DistributionSet):
     """The Wasserstein barycentres of these distributions; of joint ones, the members themselves.
 
     If all of them are on whole numbers, the barycentres are rounded onto those.
@@ -39,25 +38,18 @@ class Pool:
         else:
             given = as_distributions(given, "distributions")
         self.members: tuple[Any, ...] = tuple(dict.fromkeys(given))
-        self._barycentres = Barycentres(self.members)
+        super().__init__(Barycentres(self.members), self.members)
 
     def sample(self, n: int, seed: checks.Seed = None) -> list[Any]:
         """Each is a random member, moved up to half way toward two others that are not far off."""
-        codes = self._barycentres.random(checks.count(n, "n"), np.random.default_rng(seed))
-        return list(self._barycentres.decode(codes))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pool) and self.members == other.members
-
-    def __hash__(self) -> int:
-        return hash(self.members)
+        return super().sample(n, seed)
 
     def __repr__(self) -> str:
         return f"Pool({len(self.members)} distributions)"
 
 
-class Barycentres:
-    """A pool's distributions as rows of three members and their weights. See `encodings.Encoding`.
+class Barycentres(SetEncoding):
+    """A pool's distributions as rows of three members and their weights.
 
     A blend of all the members would always lie near their centre.
     """
@@ -70,20 +62,6 @@ class Barycentres:
     @cached_property
     def _scales(self) -> np.ndarray:
         return sliced.pooled_scales(self.members)
-
-    @cached_property
-    def _member_quantiles(self) -> np.ndarray:
-        return self._quantiles(self.members)
-
-    @cached_property
-    def diameter(self) -> float:
-        """Nearly the largest W2 between two members."""
-        quantiles = self._member_quantiles
-        farthest = quantiles[cdist(quantiles[:1], quantiles).argmax()]
-        return float(cdist(farthest[None], quantiles).max() / np.sqrt(len(farthest))) or 1.0
-
-    def embed(self, values: Any) -> np.ndarray:
-        return self._quantiles(values) / self.diameter
 
     def embed_codes(self, codes: np.ndarray) -> np.ndarray:
         """As `embed` of `decode`, without making the distributions."""
@@ -134,20 +112,10 @@ class Barycentres:
             mus.append(rounded(mu) if self.are_whole else mu)
         return objects(mus)
 
-    def contains(self, values: np.ndarray) -> np.ndarray:
-        """Roughly: whether they are near some member, or the middle of them all."""
-        quantiles = self._member_quantiles
-        centres = np.vstack([quantiles, quantiles.mean(axis=0)]) / self.diameter
-        return cdist(self.embed(values), centres).min(axis=1) < 0.25 * np.sqrt(centres.shape[1])
-
     def _quantiles(self, values: Any) -> np.ndarray:
         if not self.is_joint:
-            return np.reshape([mu.ppf(LEVELS) for mu in values], (-1, len(LEVELS)))
+            return super()._quantiles(values)
         names = self.members[0].names
         return sliced.quantiles(
             [matched(mu, names, "A run") for mu in values], self._scales, LEVELS[4::8]
         )
-
-
-def barycentres(pool: Pool) -> Barycentres:
-    return pool._barycentres

@@ -12,17 +12,17 @@ from ..distributions.joint import JointDistribution
 from ..distributions.polyline import is_scipy
 from ..support import checks
 from ..support.messages import listing
+from .distribution_set import DistributionSet
 from .parts import Choice, DistributionSpace, Integer, Interval
-from .pool import Pool
 
-VARYING = (Interval, Integer, Choice, DistributionSpace, Pool)
+VARYING = (Interval, Integer, Choice, DistributionSpace, DistributionSet)
 
 
 class Space(Mapping[Hashable, Any]):
     """A read-only mapping from each input's name to where it may lie.
 
-    That is an `Interval`, an `Integer`, a `Choice`, a `DistributionSpace` or a `Pool`. A bare
-    number or distribution is held fixed.
+    That is an `Interval`, an `Integer`, a `Choice`, a `DistributionSpace`, a `Pool`, a `Measured`
+    or a `Ball`. A bare number or distribution is held fixed.
     """
 
     def __init__(self, inputs: Mapping[Any, Any]) -> None:
@@ -36,8 +36,9 @@ class Space(Mapping[Hashable, Any]):
         if wrong:
             raise TypeError(
                 f"Input {listing(wrong)} must be an Interval, an Integer, a Choice, a "
-                "DistributionSpace or a Pool, or a finite number or a distribution to hold fixed. "
-                "To hold a category fixed, give a Choice of one level."
+                "DistributionSpace, a Pool, a Measured or a Ball, or a finite number or a "
+                "distribution to hold fixed. To hold a category fixed, give a Choice of one "
+                "level."
             )
 
     def sample(self, n: int, seed: checks.Seed = None) -> pd.DataFrame:

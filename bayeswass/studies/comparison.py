@@ -15,7 +15,7 @@ from ..models.aliases import AnyFit, Fits
 from ..models.wasserstein_gp import WassersteinGP, quiet_mle
 from ..multioutput.responses import WEIGHTS
 from ..prediction.protocols import held_out_of, predictors_of
-from ..prediction.scores import crps
+from ..prediction.scores import NO_ATOMS, Atoms, atoms_of, crps, log_score, union
 from ..support import checks
 from ..support.aliases import Response, Responses, Table
 from .field_data import read_field_data
@@ -54,8 +54,9 @@ def compare(
         quantiles, so its ``rmse`` is in W2.
         ``coverage`` and ``width`` are means over the runs. ``interval_score``
         is the width plus ``2 / (1 - level)`` times any miss, so lower is better. ``log_score`` is
-        the mean log predictive density, or probability on a bound or for a count, so higher is
-        better. ``crps`` is in the response's units, and lower is better.
+        the mean log predictive density, so higher is better; where one of the fits has a bound or
+        counts, it is a probability for all of them.
+        ``crps`` is in the response's units, and lower is better.
     """
     level = checks.level(level)
     if folds is not None and X is not None:
@@ -70,12 +71,24 @@ def compare(
         raise ValueError("These fits have different runs; compare them on the same X and y.")
     by_name = any(not (other.is_single or other.is_distribution) for other in by_fit.values())
     rows: dict[Hashable, list[float]] = {}
+    measures: dict[Hashable, list[Atoms]] = {}
+    for predictors in by_fit.values():
+        for name, output in predictors.by_output.items():
+            measures.setdefault(name if by_name else None, []).append(atoms_of(output))
     for label, predictors in by_fit.items():
         truth: Any = y
         if by_name and predictors.is_single and y is not None:
             truth = truth[next(iter(predictors.by_output))]
         by_output = unseen(by_label[label], X, truth, folds)
-        scores = {name: _scores(pairs, level) for name, pairs in by_output.items()}
+        scores = {}
+        for name, pairs in by_output.items():
+            own = atoms_of(predictors.by_output[name])
+            shared = (
+                NO_ATOMS
+                if predictors.is_distribution
+                else union(measures[name if by_name else None])
+            )
+            scores[name] = _scores(pairs, level, own, shared)
         if predictors.is_distribution:
             table = np.array([*scores.values()])
             scores = {"y": [np.sqrt(WEIGHTS @ table[:, 0] ** 2), *(WEIGHTS @ table[:, 1:])]}
@@ -88,8 +101,12 @@ def compare(
     return pd.DataFrame(rows.values(), index=index, columns=SCORES)
 
 
-def _scores(pairs: Iterable[tuple[Predictive, np.ndarray]], level: float) -> list[float]:
-    chunks = [(*p.table(level).T[:4], p.logpdf(y), crps(p, y), y) for p, y in pairs]
+def _scores(
+    pairs: Iterable[tuple[Predictive, np.ndarray]], level: float, own: Atoms, shared: Atoms
+) -> list[float]:
+    chunks = [
+        (*p.table(level).T[:4], log_score(p, y, own, shared), crps(p, y), y) for p, y in pairs
+    ]
     mean, _, lower, upper, log_density, ranked, truth = map(np.concatenate, zip(*chunks))
     miss = np.maximum(lower - truth, truth - upper).clip(0)
     covered = miss <= 1e-14 * np.abs(truth).max()

@@ -19,6 +19,12 @@ from ..support.messages import listing
 SOME_LEVELS = np.abs(LEVELS[:, None] - np.linspace(0.05, 0.95, 9)).argmin(axis=0)
 
 
+def some_outputs(predictors: Predictors) -> list[Hashable]:
+    """All their names; of a distribution, those of `SOME_LEVELS`."""
+    names = list(predictors.by_output)
+    return [names[j] for j in SOME_LEVELS] if predictors.is_distribution else names
+
+
 def as_rows(y: Any, predictors: Predictors) -> Any:
     """One observation, in any form, as a list or a table with one row; more, as they are."""
     if predictors.is_single or predictors.is_distribution:
@@ -79,7 +85,8 @@ def read_field_data(
     if not isinstance(y, Mapping | pd.DataFrame):
         table = {name: column.to_numpy() for name, column in as_frame(y).items()}
     allowed = {*names, *_error_columns(names)}
-    if (unknown := [name for name in table if name not in allowed]) or not len([*table]):
+    unknown = [name for name in table if name not in allowed and not np.all(pd.isna(table[name]))]
+    if unknown or not len([*table]):
         raise ValueError(
             f"{label} has the column [{listing(unknown)}], but the outputs are {listing(names)}."
         )

@@ -20,7 +20,7 @@ from ..support import checks
 from ..support.aliases import Table
 from ..support.progress import progress, tracked
 from ..support.threads import blocks, parallel
-from .field_data import SOME_LEVELS
+from .field_data import some_outputs
 
 _SURFACES = 256
 _ANCHORS = 256
@@ -60,9 +60,7 @@ def sobol(
     """
     level, rng = checks.level(level), np.random.default_rng(seed)
     predictors = predictors_of(fit)
-    names = list(predictors.by_output)
-    if predictors.is_distribution:
-        names = [names[j] for j in SOME_LEVELS]
+    names = some_outputs(predictors)
     ensembles = [predictors.by_output[name].ensemble() for name in names]
     terms = len(JointEnsemble(ensembles).terms)
     room = _MOST_VALUES // (terms * (len(predictors.geometry.inputs) + 2) * _SURFACES)

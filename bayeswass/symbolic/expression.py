@@ -43,7 +43,7 @@ def expressions(ensembles: Sequence[Ensemble], inputs: Table) -> list[tuple[Tens
         known, free = _split(terms[0].conditional.gp, inputs)
         graph = _graph(terms[0].conditional.gp, known, free)
         outputs = [j for j, each in enumerate(ensembles) if each.terms[0].fitted is terms[0].fitted]
-        members, loadings = [ensembles[j] for j in outputs], joint.loadings[np.ix_(places, outputs)]
+        members, loadings = [ensembles[j] for j in outputs], joint.loadings[places][:, outputs]
         means, covariances = map(
             pt.stack, zip(*(_latent(t.conditional, t.variance_factor, graph) for t in terms))
         )

@@ -61,8 +61,6 @@ def epidemic(data):
 
 
 def queue(data):
-    import queues
-
     train, test = tables(data, "queue")
     X = train[["rate", "servers", "service"]]
     fit = emulate(X, train["mean_wait"])
@@ -72,25 +70,6 @@ def queue(data):
     thirds = inside.groupby(pd.qcut(test["load"], 3), observed=True).mean().round(3).tolist()
     beside_rival("Mean wait", [surface], X, train[["mean_wait"]], test, [test["mean_wait"]])
     print(f"Single shifts: coverage {inside.mean():.3f}, by third of the load {thirds}")
-
-    rng, held = np.random.default_rng(1), 0
-    for rate in rng.uniform(0.35, 0.85, 20):
-        field = test.sample(12, random_state=rng)[["servers", "service"]].reset_index(drop=True)
-        waits = bw.run_design(queues.shift, field.assign(rate=rate), seed=rng)["mean_wait"]
-        result = bw.calibrate(
-            fit,
-            field,
-            waits,
-            {"rate": bw.Interval(0.3, 0.9)},
-            seed=rng,
-            draws=200,
-            chains=2,
-            tune=100,
-            progressbar=False,
-        )
-        lower, upper = result.summary().loc["rate", ["lower", "upper"]]
-        held += lower < rate < upper
-    print(f"From 12 new shifts, the interval holds the arrival rate in {held} of 20 trials")
 
 
 def _ato(data):

@@ -142,16 +142,16 @@ def test_every_form_of_the_prediction_has_the_local_factor(fit, tmp_path):
 def test_calibration_follows_the_local_factor_and_its_gradient(fit):
     term = predictor_of(fit).ensemble().terms[0]
     geometry, field = term.conditional.gp.geometry, pd.DataFrame({"b": [0.2, 0.5, 0.9]})
-    free = {"a": geometry.inputs["a"].free(None, np.zeros(0))}
+    free = {"a": np.zeros(1)}
     known = geometry.read(field, without=free)
-    moments = LatentMoments(term.conditional, term.variance_factor, known, free)
-    _, covariance, pull_back = moments({"a": np.array([0.62])})
+    moments = LatentMoments([(term.conditional, term.variance_factor)], known, free)
+    _, (covariance,), pull_back = moments({"a": np.array([0.62])})
     assert_allclose(np.sqrt(np.diag(covariance)), fit.predict(field.assign(a=0.62))["sd"], 1e-5)
     weights = np.array([[1, 0.3, 0], [0.3, 2, -1], [0, -1, 0.5]])
     expected = numerical_gradient(
         lambda a: (weights * moments({"a": a})[1]).sum(), np.array([0.62])
     )
-    assert_allclose(pull_back(np.zeros(3), weights)["a"], expected, rtol=1e-3)
+    assert_allclose(pull_back(np.zeros((1, 3)), weights[None])["a"], expected, rtol=1e-3)
 
 
 def test_an_output_is_as_well_predicted_beside_others_as_alone():

@@ -181,8 +181,10 @@ def test_suggestions_keep_away_from_runs_to_avoid_and_never_repeat():
     fit = bw.WassersteinGP(made, (made["a"] - 1.2) ** 2 + made["b"]).fit_mle()
     batch = bw.suggest(fit, space, 6, avoid=grid.iloc[[1, 5]], **QUIET)
     assert not pd.concat([made, grid.iloc[[1, 5]], batch]).duplicated().any()
+    with pytest.warns(UserWarning, match="only 6 different runs"):
+        assert len(bw.suggest(fit, space, 7, avoid=grid.iloc[[1, 5]], **QUIET)) == 6
     with pytest.raises(ValueError, match="no run that has not"):
-        bw.suggest(fit, space, 7, avoid=grid.iloc[[1, 5]], **QUIET)
+        bw.suggest(fit, space, avoid=grid, **QUIET)
 
     line, x = bw.Space({"x": bw.Interval(0, 1)}), np.linspace(0, 1, 8)
     fit = bw.WassersteinGP({"x": x}, np.cos(7 * x)).fit_mle()
@@ -230,7 +232,7 @@ def test_a_pool_as_a_prior(fit):
     ).all()
     assert after.eval("upper - lower").mean() < before.eval("upper - lower").mean() / 2
     members = np.ptp([mu.cdf(2) for mu in POOL.members])
-    assert 0.8 * members < before.eval("upper - lower")[2] < 1.05 * members
+    assert members < before.eval("upper - lower")[2] < 1.3 * members  # A little beyond them.
 
 
 @pytest.mark.filterwarnings("ignore:The posterior may be unreliable")

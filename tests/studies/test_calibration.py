@@ -1,6 +1,7 @@
 """Calibration against quadrature and known truths."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,8 @@ def test_a_posterior_enters_with_its_spread_over_hyperparameters(posterior):
         surrogate_error=True,
     )
     at = np.random.default_rng(0).normal(0, 0.5, density.size)
-    mean, covariance, _ = density.moments_by_case[0](density.values(at))
+    moments = density.moments_at(known, 0)({"mu": density.values(at)["mu"]})[0]
+    mean, covariance = moments.mean[:, 0], moments.covariances[..., 0]
     mu = bw.Distribution.from_quantiles(PROBABILITIES, density.values(at)["mu"])
     process = density.outputs[0].ensemble.terms[0].conditional
     means, variances = process.moments(process.prepare(as_runs(known.frame().assign(mu=[mu] * 3))))
@@ -141,9 +143,10 @@ def test_discrepancy_corrects_a_biased_simulator(mle):
     field, new = (SPACE.sample(n, seed=n).assign(x=0.5) for n in (25, 20))
     errors = []
     for flag in (False, True):
-        result = bw.calibrate(
-            mle, field, reality(field), X_UNKNOWN, 0.02, discrepancy=flag, **BRIEF
-        )
+        with nullcontext() if flag else pytest.warns(UserWarning, match="'y' disagree"):
+            result = bw.calibrate(
+                mle, field, reality(field), X_UNKNOWN, 0.02, discrepancy=flag, **BRIEF
+            )
         table = result.predict(new)
         errors.append(np.abs(table["mean"] - reality(new)).mean())
     assert errors[1] < errors[0] / 3

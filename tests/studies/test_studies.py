@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import bayeswass as bw
 from bayeswass.simulators import function_i
-from bayeswass.studies.suggestion import log_improvement
+from bayeswass.studies.acquisition import log_improvement
 
 
 def test_scores_by_their_definitions(mle, posterior):

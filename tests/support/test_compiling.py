@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from bayeswass.support import compiling
+from bayeswass.support import compiling, disk_cache
 
 HEAD = "from .support.compiling import compiled\n"
 
@@ -18,7 +18,8 @@ HEAD = "from .support.compiling import compiled\n"
 def call(tmp_path):
     package = tmp_path / "tiny"
     (package / "support").mkdir(parents=True)
-    shutil.copy(compiling.__file__, package / "support")
+    for module in (compiling, disk_cache):
+        shutil.copy(module.__file__, package / "support")
     (package / "caller.py").write_text(
         f"{HEAD}from .callee import g\n@compiled\ndef f(): return g()"
     )
@@ -50,6 +51,12 @@ def test_with_no_folder_to_write_to_it_compiles_and_goes_on(call, tmp_path):
     blocked = tmp_path / "tiny" / "__pycache__"
     blocked.touch()
     assert call(1, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == ["1", "0"]
+
+
+def test_a_numba_that_has_changed_compiles_and_goes_on(call, tmp_path):
+    source = tmp_path / "tiny" / "support" / "disk_cache.py"
+    source.write_text(source.read_text().replace("_source_stamp", "_renamed"))
+    assert [call(1), call(1)] == [["1", "0"], ["1", "0"]]
 
 
 def test_a_strict_function_stays_strict_under_a_caller_that_is_not():

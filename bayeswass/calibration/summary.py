@@ -1,0 +1,48 @@
+"""A calibration's summary, as an engineer reads it."""
+
+import numpy as np
+import pandas as pd
+
+from .priors import PROBABILITIES
+
+_POINTS = (0.1, 0.5, 0.9)
+_DIAGNOSTICS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}"}
+
+
+def features(quantiles: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean, sd and a few percentage points of distributions that are given along an axis."""
+    masses = np.diff(PROBABILITIES)
+    mean = (quantiles[..., 1:] + quantiles[..., :-1]) @ masses / 2
+    a, b = quantiles[..., :-1] - mean[..., None], quantiles[..., 1:] - mean[..., None]
+    weights = np.array([np.interp(_POINTS, PROBABILITIES, e) for e in np.eye(len(PROBABILITIES))])
+    points = {f"{p:.0%} point": quantiles @ column for p, column in zip(_POINTS, weights.T)}
+    return {"mean": mean, "sd": np.sqrt((a * a + a * b + b * b) @ masses / 3), **points}
+
+
+class Summary(pd.DataFrame):
+    """It prints each row to two digits of its sd, whatever the units."""
+
+    def __repr__(self) -> str:
+        return self._in_words().to_string()
+
+    def _repr_html_(self) -> str:
+        table = self._in_words().to_html(border=0)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
+
+    def _in_words(self) -> pd.DataFrame:
+        sds = self["sd"] if "sd" in self else np.zeros(len(self))
+        words = {
+            name: [_cell(name, value, sd) for value, sd in zip(column, sds)]
+            for name, column in self.items()
+        }
+        return pd.DataFrame(words, self.index)
+
+
+def _cell(column: object, value: object, sd: float) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if column in _DIAGNOSTICS:
+        return _DIAGNOSTICS[column].format(value)
+    is_resolved = sd > 0 and 0 < abs(value) < np.inf
+    digits = int(np.log10(abs(value)) // 1 - np.log10(sd) // 1) + 2 if is_resolved else 4
+    return f"{value:.{min(max(digits, 4), 15)}g}"

@@ -1,0 +1,150 @@
+"""A fit's model again, with more runs and the same options."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..gp.observations import Observations, read_observations
+from ..gp.options import ModelOptions, Noise
+from ..inputs.columns import as_frame, error_column, is_table, matched_rows
+from ..inputs.runs import Runs, as_runs
+from ..likelihoods.base import Likelihood
+from ..likelihoods.missing import MissingRows, missing_rows
+from ..likelihoods.registry import make_likelihood
+from ..multioutput.blocks import Block, group_outputs
+from ..multioutput.responses import read_outputs
+from ..selection.validation import ValidatedBlock, validated
+from ..support.aliases import Responses, Table
+from ..support.archive import FORMAT
+from ..support.messages import listing
+
+_NOISES: dict[str, Noise] = {"exact": None, "estimate": "estimate", "varying": "varying"}
+
+
+class AddedRuns:
+    """The earlier inputs and then the new ones. Labels that would repeat are counted on."""
+
+    def __init__(self, earlier: Runs, X: Table, y: Responses, noise: Noise | Table) -> None:
+        self._new, self._noise = as_runs(X, like=earlier), noise
+        if not len(self._new):
+            raise ValueError("X has no runs to add.")
+        self._y: Any = y if isinstance(y, Mapping) or not is_table(y) else as_frame(y)
+        self._is_labelled = isinstance(y, pd.DataFrame)
+        index = self._new.index
+        if index.isin(earlier.index).any():
+            whole = [label for label in earlier.index if isinstance(label, int | np.integer)]
+            index = pd.Index(index.factorize()[0] + max(whole, default=len(earlier) - 1) + 1)
+        self.inputs = replace(earlier.join(self._new), index=earlier.index.append(index))
+
+    def responses(self, name: Hashable, earlier: np.ndarray, place: int | None) -> pd.Series:
+        """``place`` is the output's column in an array of several."""
+        values = self._y
+        if is_table(values):
+            if name not in values and (place is not None or len([*values]) > 1):
+                raise ValueError(f"y has no column {name!r}; it has {listing([*values])}.")
+            values = values[name if name in values else next(iter(values))]
+            if isinstance(self._y, pd.DataFrame) and not self._is_labelled:
+                values = values.to_numpy()
+        elif place is not None and np.ndim(values) == 2:
+            values = np.asarray(values)[:, place]
+        elif place is not None and isinstance(values, pd.Series) and name in values.index:
+            values = values[name]
+        return self._joined(earlier, values, "y").rename(name)
+
+    def noise(self, name: Hashable, observations: Observations, gaps: np.ndarray) -> Noise:
+        """The ``noise=`` argument for all the rows. ``gaps`` marks the earlier empty ones."""
+        if observations.se is None:
+            if self._noise is not None:
+                raise ValueError("This fit has no stated standard errors, so leave noise out.")
+            return _NOISES[observations.noise]
+        stated: Any = self._noise
+        if stated is None and is_table(self._y) and error_column(name, self._y) != name:
+            stated = self._y
+        if stated is None and np.ptp(observations.se):
+            raise ValueError("This fit has stated standard errors: give the new runs' as noise=.")
+        if is_table(stated):
+            stated = stated[error_column(name, stated)]
+        earlier = with_gaps(observations.se, gaps)
+        return self._joined(earlier, observations.se[0] if stated is None else stated, "noise")
+
+    def _joined(self, earlier: np.ndarray, values: Any, label: str) -> pd.Series:
+        if np.ndim(values) == 0 and (label == "noise" or len(self._new) == 1):
+            values = [values] * len(self._new)
+        later = matched_rows(values, self._new.index, label).to_numpy(dtype=object)
+        return pd.Series([*earlier, *later], self.inputs.index, dtype=object)
+
+
+def with_gaps(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    spread = np.full(len(gaps), np.nan, dtype=values.dtype)
+    spread[~gaps] = values
+    return spread
+
+
+def _gaps(missing: MissingRows | None, rows: int) -> np.ndarray:
+    return ~missing.present if missing else np.zeros(rows, dtype=bool)
+
+
+def _options(likelihood: Likelihood) -> ModelOptions:
+    options = likelihood.gp.options.for_other_runs()
+    return replace(options, variance_inflation=1.0, format_version=FORMAT)
+
+
+def _is_validated(likelihood: Likelihood) -> bool:
+    """Whether `emulate` set its intervals, in this release or an earlier one."""
+    return bool(likelihood.gp.local_inflation) or likelihood.gp.options.variance_inflation != 1
+
+
+def updated_likelihood(
+    likelihood: Likelihood, missing: MissingRows | None, added: AddedRuns, *, show: bool
+) -> tuple[Likelihood, list[str], MissingRows | None]:
+    """Also any line on its cross-validation."""
+    old, options = likelihood.observations, _options(likelihood)
+    gaps = _gaps(missing, len(old.y))
+    y = added.responses(old.name, with_gaps(old.y, gaps), None)
+    given = read_observations(added.inputs.frame(), y, added.noise(old.name, old, gaps))
+    fresh = make_likelihood(given.without_missing(options.missing), options)
+    lines: list[str] = []
+    if _is_validated(likelihood):
+        fresh, lines = validated(fresh, show=show)
+    return fresh, lines, missing_rows(given, options)
+
+
+def updated_blocks(
+    block: Block, names: Sequence[Hashable], added: AddedRuns, *, show: bool
+) -> tuple[list[Block], list[str]]:
+    """With as many components, found anew. New gaps may split the block."""
+    outputs, components, (first, *_), missing = block
+    gaps = _gaps(missing, len(outputs.y))
+    if outputs.distributions is not None:
+        Y: Any = added.responses(outputs.label, with_gaps(outputs.distributions, gaps), None)
+        noise: Any = added.noise(outputs.label, outputs.like(first.observations)[0], gaps)
+    else:
+        earlier = [first.observations] if components is None else outputs.like(first.observations)
+        pairs = [*zip(outputs.names, earlier)]
+        Y = {k: added.responses(k, with_gaps(old.y, gaps), names.index(k)) for k, old in pairs}
+        noise = {name: added.noise(name, old, gaps) for name, old in pairs}
+        noise = noise if first.observations.se is not None else noise[outputs.names[0]]
+    options = {field.name: getattr(_options(first), field.name) for field in fields(ModelOptions)}
+    if components is not None:
+        options["transform"] = {k: t and t.name for k, t in zip(outputs.names, outputs.transforms)}
+        options["bounds"] = dict(zip(outputs.names, outputs.supports or ()))
+    all_outputs = read_outputs(Y, added.inputs.index)
+    blocks: list[Block] = []
+    lines: list[str] = []
+    for group in group_outputs(added.inputs, all_outputs, noise, options, by_curve=False):
+        for plan in group.blocks(is_everything=components is not None):
+            blocks.append(plan.build(len(block.likelihoods), show=show, at_most=True))
+            if _is_validated(first):
+                checked = ValidatedBlock(blocks[-1], show=show)
+                blocks[-1], lines = checked.block, lines + checked.lines()
+    return blocks, lines
+
+
+def kept_decisions(decisions: list[str]) -> list[str]:
+    """The choices among the lines of a model's description, without its scores."""
+    return [line for line in decisions if not line.startswith("Cross-validated")]

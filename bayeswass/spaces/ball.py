@@ -1,0 +1,132 @@
+"""All the distributions near a given one."""
+
+from numbers import Real
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.special import expit
+
+from ..distributions.distances import wasserstein
+from ..distributions.distribution import (
+    Distribution,
+    DistributionLike,
+    along,
+    as_distribution,
+    clipped,
+    from_polyline,
+    vertices,
+)
+from ..inputs.columns import objects
+from .distribution_set import DistributionSet, SetEncoding
+
+_KNOTS = (1 - np.cos(np.linspace(0, np.pi, 49))) / 2
+_MASSES = np.gradient(_KNOTS) / np.gradient(_KNOTS).sum()
+_MIDDLES = _KNOTS.clip(_KNOTS[1] / 3, 1 - _KNOTS[1] / 3)
+
+
+class Ball(DistributionSet):
+    """Every distribution within a W2 of ``radius`` of the given one, and within any ``support``.
+
+    Its random ones shift, stretch, skew and bend the quantile function, or move one of its tails.
+    Most lie near the surface, as a worst case does.
+
+    Parameters
+    ----------
+    support : (low, high), optional
+        Either end may be None. Give ``(0, None)`` for a quantity that cannot be negative.
+    """
+
+    def __init__(
+        self,
+        distribution: DistributionLike,
+        radius: float,
+        support: tuple[float | None, float | None] | None = None,
+    ) -> None:
+        self.distribution = as_distribution(distribution, "The centre of a Ball")
+        if not isinstance(radius, Real) or not 0 < radius < np.inf:
+            raise ValueError(f"radius must be a positive number, in W2, not {radius!r}.")
+        low, high = ends = _checked_support(support)
+        if (
+            self.distribution.cdf(np.nextafter(low, -np.inf)) + 1 - self.distribution.cdf(high)
+            > 1e-6
+        ):
+            raise ValueError(
+                f"The distribution reaches from {self.distribution.support()[0]:g} to "
+                f"{self.distribution.support()[1]:g}, beyond the support {support}. Widen that."
+            )
+        self.radius: float = float(radius)
+        self.support: tuple[float | None, float | None] | None = support
+        encoding = _Displacements(clipped(self.distribution, low, high), self.radius, ends)
+        super().__init__(encoding, (self.distribution, self.radius, ends))
+
+    def __repr__(self) -> str:
+        support = "" if self.support is None else f", support={self.support}"
+        return f"Ball({self.distribution!r}, radius={self.radius:g}{support})"
+
+
+def _checked_support(support: tuple[float | None, float | None] | None) -> tuple[float, float]:
+    try:
+        low, high = (None, None) if support is None else support
+        ends = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        ends = np.nan, np.nan
+    if not ends[0] < ends[1]:
+        raise ValueError(f"support must be a rising pair such as (0, None), not {support!r}.")
+    return ends
+
+
+def _norms(displacements: np.ndarray) -> np.ndarray:
+    return np.sqrt(displacements**2 @ _MASSES)[..., None].clip(1e-300)
+
+
+class _Displacements(SetEncoding):
+    """A code is what is added to the quantile function at `_KNOTS`, in radii."""
+
+    def __init__(self, centre: Distribution, radius: float, support: tuple[float, float]) -> None:
+        self._centre, self._radius, self._support = centre, radius, support
+        levels = np.union1d(vertices(centre)[0], _KNOTS)
+        limits = [along(levels, *vertices(centre), side) for side in ("left", "right")]
+        self._p, self._q = levels.repeat(2), np.column_stack(limits).ravel()
+        self._weights = np.gradient(self._p) + 1e-300
+        quantiles = centre.ppf(_MIDDLES) if centre.std() else _MIDDLES
+        z = quantiles - quantiles @ _MASSES
+        z /= _norms(z)
+        waves = np.cos(np.pi * np.arange(1, 5)[:, None] * _KNOTS)
+        shapes = np.array([np.ones(len(z)), z, z**2 - 1, *waves])
+        self._shapes = shapes / _norms(shapes) * np.array([[1, 1, 0.5, 0.3, 0.3, 0.2, 0.2]]).T
+
+    def random(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        smooth = rng.standard_normal((n, len(self._shapes))) @ self._shapes
+        places = np.linspace(0, 1, len(_KNOTS)) - rng.uniform(0.05, 0.95, (n, 1))
+        side, sharpness = rng.choice([-1, 1], (n, 1)), np.exp(rng.uniform(2.5, 5, (n, 1)))
+        tail = side * expit(side * sharpness * places)
+        angle = rng.uniform(0, np.pi / 2, (n, 1))
+        codes = np.cos(angle) * smooth / _norms(smooth) + np.sin(angle) * tail / _norms(tail)
+        return codes / _norms(codes) * rng.random((n, 1)) ** 0.25
+
+    def mutate(
+        self, codes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Along a random direction, either way, and along its own."""
+        across, outward = 2 * size[:, None] * rng.standard_normal((2, len(codes), 1))
+        moved = (1 + outward) * codes + across * fresh
+        return moved / _norms(moved).clip(1)
+
+    def corners(self) -> np.ndarray:
+        return np.zeros((1, len(_KNOTS)))
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        mus = []
+        for code in codes:
+            moved = self._q + self._radius * np.interp(self._p, _KNOTS, code)
+            shift = (
+                isotonic_regression(moved, weights=self._weights).x.clip(*self._support) - self._q
+            )
+            a, b = shift[:-1], shift[1:]
+            distance = np.sqrt(np.diff(self._p) @ (a * a + a * b + b * b) / 3)
+            q = self._q + shift * self._radius / max(distance * (1 + 1e-12), self._radius)
+            mus.append(from_polyline(self._p, np.maximum.accumulate(q).clip(*self._support)))
+        return objects(mus)
+
+    def contains(self, values: np.ndarray) -> np.ndarray:
+        return np.array([wasserstein(mu, self._centre) <= 1.001 * self._radius for mu in values])

@@ -1,0 +1,73 @@
+"""A distribution that is known only through a sample."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..distributions.distribution import Distribution, from_polyline
+from ..inputs.columns import objects
+from ..support import checks
+from .distribution_set import DistributionSet, SetEncoding
+
+_MOST_ATOMS = 1000
+
+
+class Measured(DistributionSet):
+    """The distribution that these samples came from, by Rubin's Bayesian bootstrap.
+
+    Each of its distributions puts random weights, flat Dirichlet ones, on the samples. Of more than
+    1,000 different values, neighbours are first merged into as many groups.
+
+    Attributes
+    ----------
+    distribution : Distribution
+        The samples with equal weights.
+    """
+
+    def __init__(self, samples: ArrayLike) -> None:
+        if isinstance(samples, Distribution):
+            raise TypeError("Measured takes the samples themselves, since their number matters.")
+        values = checks.vector(samples, "samples")
+        if not np.ptp(values):
+            raise ValueError("Measured needs at least two different samples.")
+        self.distribution, self._size = Distribution.from_samples(values), len(values)
+        super().__init__(_Bootstrap(values), (self.distribution, self._size))
+
+    def __repr__(self) -> str:
+        return f"Measured({self._size} samples, mean {self.distribution.mean():.4g})"
+
+
+class _Bootstrap(SetEncoding):
+    """A code is the seed of the weights, or -1 for the samples' own."""
+
+    _near = 0.5
+
+    def __init__(self, samples: np.ndarray) -> None:
+        self._atoms, self._counts = np.unique(samples, return_counts=True)
+        if len(self._atoms) > _MOST_ATOMS:  # The groups are smallest in the tails.
+            ranks = (np.cumsum(self._counts) - 0.5) / len(samples)
+            group = np.unique(np.arccos(1 - 2 * ranks) * _MOST_ATOMS // np.pi, return_inverse=True)[
+                1
+            ]
+            totals = np.bincount(group, self._counts * self._atoms)
+            self._counts = np.bincount(group, self._counts)
+            self._atoms = np.maximum.accumulate(totals / self._counts)
+
+    def random(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.integers(2**62, size=(n, 1))
+
+    def mutate(
+        self, codes: np.ndarray, size: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Only to another draw. Small steps would lead far from any that is plausible."""
+        return np.where(rng.random(codes.shape) < 0.3, fresh, codes)
+
+    def corners(self) -> np.ndarray:
+        return np.array([[-1]])
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        mus = []
+        for (seed,) in codes:
+            weights = self._counts if seed < 0 else np.random.default_rng(seed).gamma(self._counts)
+            below = np.append(0, np.cumsum(weights))
+            mus.append(from_polyline(below.repeat(2)[1:-1] / below[-1], self._atoms.repeat(2)))
+        return objects(mus)

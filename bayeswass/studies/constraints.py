@@ -1,0 +1,48 @@
+"""Limits on the mean response of some outputs."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..models.aliases import AnyFit
+from ..prediction.protocols import Predictor, key_of, predictors_of
+from ..support.aliases import Name
+
+Constraints: TypeAlias = Mapping[Any, tuple[float | None, float | None]]  # By output.
+
+SURE = 0.95  # The probability with which each is to hold.
+
+
+class Constraint(NamedTuple):
+    name: Name
+    output: Predictor
+    low: float
+    high: float
+
+
+def read_constraints(fit: AnyFit, constraints: Constraints | None) -> list[Constraint]:
+    if constraints is None:
+        return []
+    if not isinstance(constraints, Mapping):
+        raise TypeError("constraints must be a dict by output, such as {'cost': (None, 2.5)}.")
+    checked, predictors = [], predictors_of(fit)
+    for name, ends in constraints.items():
+        is_pair = pd.api.types.is_list_like(ends) and len(ends) == 2
+        low = high = np.nan
+        if is_pair and all(end is None or isinstance(end, Real) for end in ends):
+            low = -np.inf if ends[0] is None else ends[0]
+            high = np.inf if ends[1] is None else ends[1]
+        if not low < high:
+            raise ValueError(
+                f"The constraint on {name!r} must be a rising pair such as (None, 2.5), "
+                f"not {ends!r}."
+            )
+        checked.append(
+            Constraint(
+                name, predictors.by_output[key_of(predictors, name, "constraints")], low, high
+            )
+        )
+    return checked

@@ -1,0 +1,111 @@
+"""Which part of a distribution drives the response."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..distributions.distribution import Distribution, from_polyline, is_whole, segments
+from ..distributions.polyline import from_pieces
+from ..inputs.columns import as_frame, objects
+from ..inputs.runs import Runs
+from ..models.aliases import AnyFit
+from ..prediction.protocols import key_of, predictive_tables, predictors_of
+from ..spaces.ball import Ball
+from ..spaces.measured import Measured
+from ..support import checks
+from ..support.aliases import Table
+from ..support.messages import listing
+from ..support.progress import progress
+from .field_data import some_outputs
+
+_MOVED = 0.01  # The share of the mass.
+_POINTS, _TAIL = 41, 0.005
+_HYPERPARAMETER_DRAWS, _DRAWS = 200, 2000
+
+
+def influence(
+    fit: AnyFit,
+    name: Hashable,
+    at: Table,
+    *,
+    level: float = 0.95,
+    output: Hashable | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """The rate at which the mean response changes as mass of a distribution input is moved to t.
+
+    That is Hampel's influence function, found by moving 1% of the mass. Its mean square under the
+    distribution, over a number of samples, is the variance that measuring so many would leave.
+
+    Parameters
+    ----------
+    name
+        The distribution input.
+    at : dict, Series or table
+        One run. A `Measured` or a `Ball` in it stands for its own distribution.
+    output
+        One of several. By default there are rows for each, and a column ``output``.
+
+    Returns
+    -------
+    DataFrame
+        ``t``, over all but the far tails of the distribution, and the rate's ``mean``, ``lower``
+        and ``upper``.
+    """
+    predictors, level = predictors_of(fit).thinned(_HYPERPARAMETER_DRAWS), checks.level(level)
+    if name not in (distributions := predictors.geometry.runs.distributions):
+        raise ValueError(
+            f"influence takes a distribution of one coordinate, one of [{listing(distributions)}], "
+            f"and not {name!r}. For a number, see plots.profile."
+        )
+    if isinstance(at, Mapping):
+        at = {k: x.distribution if isinstance(x, Measured | Ball) else x for k, x in at.items()}
+    run = predictors.read(as_frame(at))
+    if len(run) != 1:
+        raise ValueError(f"at must be one run, not {len(run)}.")
+    mu = run[name][0]
+    t = _grid(mu, distributions[name])
+    values = {key: column.repeat(len(t) + 1) for key, column in run.values.items()}
+    values[name] = objects([mu, *(_contaminated(mu, point) for point in t)])
+    runs = Runs(run.index.repeat(len(t) + 1), values, run.kinds)
+
+    everything = list(predictors.by_output)
+    wanted = some_outputs(predictors) if output is None else [key_of(predictors, output)]
+    with progress("Moving mass", 2, progressbar) as advance:
+        means = [
+            table[:, 0] for table in predictive_tables(predictors, runs, level, observed=False)
+        ]
+        advance()
+        draws = predictors.draw(runs, _DRAWS, np.random.default_rng(0), observed=False)
+    tables = {}
+    for key in wanted:
+        j = everything.index(key)
+        surfaces = np.atleast_3d(draws)[..., j]
+        rates = (surfaces[:, 1:] - surfaces[:, :1]) / _MOVED
+        lower, upper = np.quantile(
+            rates - rates.mean(axis=0), [0.5 - level / 2, 0.5 + level / 2], 0
+        )
+        mean = (means[j][1:] - means[j][0]) / _MOVED
+        tables[key] = pd.DataFrame(
+            {"t": t, "mean": mean, "lower": mean + lower, "upper": mean + upper}
+        )
+    if len(tables) == 1:
+        table = tables[wanted[0]]
+    else:
+        table = pd.concat(tables, names=["output"]).reset_index("output").reset_index(drop=True)
+    table.attrs["input"] = str(name)
+    return table
+
+
+def _grid(mu: Distribution, training: list[Distribution]) -> np.ndarray:
+    """For a single point, the training distributions give the range."""
+    ends = np.array([each.ppf([_TAIL, 1 - _TAIL]) for each in ([mu] if mu.std() else training)])
+    t = np.linspace(ends.min(), ends.max(), _POINTS)
+    return np.unique(np.rint(t) if all(map(is_whole, [mu, *training])) else t)
+
+
+def _contaminated(mu: Distribution, t: float) -> Distribution:
+    _, low, high, mass, _ = segments([mu])
+    masses = np.append((1 - _MOVED) * mass, _MOVED)
+    return from_polyline(*from_pieces(np.append(low, t), np.append(high, t), masses))

@@ -1,0 +1,251 @@
+"""Carrying uncertain inputs through a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..inputs.runs import Runs
+from ..models.aliases import AnyFit
+from ..prediction.joint_ensemble import JointEnsemble
+from ..prediction.protocols import Predictors, chance_of_failure, key_of, predictors_of
+from ..prediction.random_surfaces import RandomSurfaces
+from ..support import checks
+from ..support.messages import listing
+from ..support.progress import tracked
+from ..support.threads import blas_threads, blocks
+from .field_data import some_outputs
+from .uncertain_inputs import Inputs, UncertainInputs
+
+Limit: TypeAlias = float | Mapping[Any, float] | None
+
+_MOST_DRAWS = 10**6
+_HYPERPARAMETER_DRAWS, _WORLDS = 16, 400
+_CHUNK, _SHAPLEY_RUNS = 4096, 2048
+_MARGIN, _NOTABLE = 0.1, 0.025  # Of an input's training range; and of the draws.
+
+
+def propagate(
+    fit: AnyFit,
+    inputs: Inputs,
+    n: int = 4000,
+    seed: checks.Seed = None,
+    *,
+    observed: bool = False,
+    progressbar: bool = True,
+) -> Propagation:
+    """The distribution of the response when the inputs are uncertain, and the fit is too.
+
+    Parameters
+    ----------
+    inputs : dict, table or Calibration
+        In a dict, any input takes a value, a part of a space, or a `Calibration` that inferred it.
+        A number also takes a distribution for its scatter; for a distribution input, one is its
+        fixed value. A table's rows are equally likely. A calibration alone has its field's known
+        inputs, and ``(calibration, known)`` has others.
+    n : int
+        Quasi-random draws, up to a million. A probability near p needs about 100 / p.
+    observed : bool
+        Describe single runs of a random simulator, and not its mean response.
+    """
+    predictors, rng = predictors_of(fit), np.random.default_rng(seed)
+    outputs = len(some_outputs(predictors))
+    n = checks.draw_count(checks.count(n, "n", 2, _MOST_DRAWS), outputs)
+    uncertain, observed = (
+        UncertainInputs(predictors, inputs, n, rng),
+        checks.flag(observed, "observed"),
+    )
+    return Propagation(predictors, uncertain, n, rng, observed=observed, show=progressbar)
+
+
+class Propagation:
+    """What `propagate` returns. With several outputs, each Series becomes a table.
+
+    Attributes
+    ----------
+    draws : Series
+        Of the response, with every source of uncertainty in them.
+    failing_share : float or None
+        With ``missing="failed"``, that of the runs which fail. The rest takes them to succeed.
+    """
+
+    def __init__(
+        self,
+        predictors: Predictors,
+        inputs: UncertainInputs,
+        n: int,
+        rng: np.random.Generator,
+        *,
+        observed: bool,
+        show: bool,
+    ) -> None:
+        self._predictors, self._inputs, self._observed, self._show = (
+            predictors,
+            inputs,
+            observed,
+            show,
+        )
+        self._names, self._runs = some_outputs(predictors), inputs.sample(n, rng)
+        self._joint, self._seed = self._ensemble(self._names), int(rng.integers(2**62))
+        surfaces, self._means = RandomSurfaces(self._joint), np.empty((n, len(self._names)))
+        draws, size = np.empty(self._means.shape), min(-(-n // surfaces.draws), _CHUNK)
+        with blas_threads(1):
+            for k, rows in enumerate(tracked("Propagating", blocks(n, size), show)):
+                self._means[rows], draws[rows] = surfaces.independent(
+                    k % surfaces.draws, self._runs.take(rows), rng, observed=observed
+                )
+        self._draws = pd.DataFrame(draws, columns=self._names)
+        self.draws = self._by_output(self._draws)
+        some = self._runs.take(slice(_SHAPLEY_RUNS))
+        p_fail = chance_of_failure(predictors.by_output.values(), some)
+        self.failing_share = None if p_fail is None else float(p_fail.mean())
+        self._warn(some)
+
+    def summary(self, level: float = 0.95) -> pd.Series | pd.DataFrame:
+        """The draws' ``mean``, ``sd``, equal-tailed interval and ``median``, by output."""
+        tail, draws = (1 - checks.level(level)) / 2, self._draws
+        limits = draws.quantile([tail, 1 - tail, 0.5]).set_axis(["lower", "upper", "median"]).T
+        table = pd.DataFrame({"mean": draws.mean(), "sd": draws.std()}).join(limits)
+        return table.iloc[0] if self._predictors.is_single else table
+
+    def probability(
+        self, below: Limit = None, above: Limit = None, *, level: float = 0.95
+    ) -> pd.Series | pd.DataFrame:
+        """The chance, over the inputs' scatter, of a response below one value or above another.
+
+        ``lower`` and ``upper`` allow for what is not known: the surface, a `Measured` distribution,
+        a calibration's unknowns, and the Monte Carlo error. Given both limits it is the chance of
+        lying between them, or outside them if ``below`` is the smaller. With several outputs there
+        is a row for each; limits in dicts by output give the one chance that all are met.
+        """
+        level, is_joint = checks.level(level), any(isinstance(x, Mapping) for x in (below, above))
+        names, ends = self._limits(below, above)
+        hits, tries = 0, 0
+        for responses in self._worlds(names):
+            is_below, is_above = responses < ends[0], responses > ends[1]
+            is_hit = np.where(ends[0] > ends[1], is_below & is_above, is_below | is_above)
+            is_hit = is_hit.all(axis=2, keepdims=True) if is_joint else is_hit
+            hits, tries = hits + is_hit.sum(axis=1), tries + responses.shape[1]
+        shares = mean = np.divide(hits, tries)
+        if tries > 1:  # Jeffreys' posterior for each world's share.
+            shares = np.random.default_rng(self._seed).beta(hits + 0.5, tries - hits + 0.5)
+        lower, upper = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        mean = mean.mean(axis=0)
+        columns = {"mean": mean, "lower": np.fmin(lower, mean), "upper": np.fmax(upper, mean)}
+        if is_joint or self._predictors.is_single:
+            return pd.DataFrame(columns).iloc[0].rename("probability")
+        return pd.DataFrame(columns, names)
+
+    @cached_property
+    def sources(self) -> pd.Series | pd.DataFrame:
+        """The shares of the variance due to each input, to the ``surrogate`` and to the ``noise``.
+
+        The inputs' are Shapley effects, which share out their interactions and add up to their
+        total. A table's columns are taken as independent in sharing it out.
+        """
+        rows, rng = slice(_SHAPLEY_RUNS), np.random.default_rng(self._seed)
+        surfaces = RandomSurfaces(self._joint)
+        with blas_threads(1):
+            best = surfaces.mean(self._runs.take(rows))
+            effects = self._shapley_effects(surfaces, rng).clip(0)
+        effects *= best.var(axis=0) / effects.sum(axis=0).clip(1e-300)
+        variances = dict.fromkeys(self._runs.columns, np.zeros(len(self._names)))
+        for source, effect in zip(self._inputs.sources, effects):
+            for name in self._inputs.names_of(source):
+                del variances[name]
+            variances[source.label] = effect
+        order = sorted(variances, key=[*self._runs.columns, *variances].index)
+        table = pd.DataFrame([variances[name] for name in order], order, self._names)
+        noise = self._draws.to_numpy() - self._means
+        for label, errors in (("surrogate", self._means[rows] - best), ("noise", noise)):
+            table.loc[f"{label}_" if label in table.index else label] = (errors**2).mean(axis=0)
+        return self._by_output((table / table.sum().clip(1e-300)).rename_axis("source"))
+
+    def _shapley_effects(self, surfaces: RandomSurfaces, rng: np.random.Generator) -> np.ndarray:
+        """Goda's (2021) estimator: one run turns into another, by sources in random order."""
+        sources = self._inputs.sources
+        runs, others = (self._inputs.sample(_SHAPLEY_RUNS, rng, independent=True) for _ in "ab")
+        others = others.take(rng.permutation(len(others)))
+        turns = rng.permuted(np.tile(np.arange(len(sources)), (len(runs), 1)), axis=1).T
+        first = before = surfaces.mean(runs)
+        effects = np.zeros((len(sources), len(self._names)))
+        for turn in tracked("Sharing out the variance", turns, self._show):
+            values = dict(runs.values)
+            for k, source in enumerate(sources):
+                for name in self._inputs.names_of(source):
+                    values[name] = np.where(turn == k, others[name], values[name])
+            runs = Runs(runs.index, values, runs.kinds)
+            after = surfaces.mean(runs)
+            np.add.at(effects, turn, (first - (before + after) / 2) * (before - after))
+            before = after
+        return effects
+
+    def _worlds(self, names: list[Hashable]) -> Iterator[np.ndarray]:
+        """Responses (worlds, some runs, outputs). In a world, all that is unknown is settled."""
+        sources, runs = self._inputs.sources, self._runs
+        unknown = [name for s in sources if s.is_epistemic for name in self._inputs.names_of(s)]
+        inner = len(runs) if self._observed or not all(s.is_epistemic for s in sources) else 1
+        rng = np.random.default_rng(self._seed)
+        surfaces = RandomSurfaces(self._ensemble(names))
+        worlds = surfaces.worlds(_WORLDS if inner > 1 else len(runs), runs, rng)
+        if unknown:  # Each world then has runs of its own, and so fewer of them.
+            inner = -(-inner // 16)
+            truths = runs.take(np.arange(worlds.count) % len(runs))
+        size = (
+            max(_CHUNK * surfaces.draws // worlds.count, 1) if unknown else _CHUNK // len(names) + 1
+        )
+        for rows in tracked("Counting", blocks(inner, size), self._show):
+            some = runs.take(rows)
+            with blas_threads(1):
+                responses = worlds.responses(
+                    some, (truths, unknown) if unknown else None, observed=self._observed
+                )
+            yield responses
+
+    def _limits(self, below: Limit, above: Limit) -> tuple[list[Hashable], np.ndarray]:
+        """The outputs, and for each a value to be below and one to be above."""
+        dicts = [limit for limit in (below, above) if isinstance(limit, Mapping)]
+        keys = [*dict.fromkeys(key for limit in dicts for key in limit)] if dicts else self._names
+        ends = np.tile([[-np.inf], [np.inf]], len(keys))
+        for row, limit in zip(ends, (below, above)):
+            for j, key in enumerate(keys):
+                value = limit.get(key) if isinstance(limit, Mapping) else limit
+                if value is not None and (not isinstance(value, Real) or np.isnan(float(value))):
+                    raise ValueError(f"A limit must be a number, not {value!r}.")
+                row[j] = row[j] if value is None else value
+        if not keys or (below is None and above is None):
+            raise ValueError("Give a limit, as in probability(above=5).")
+        return [key_of(self._predictors, key, "below= or above=") for key in keys], ends
+
+    def _ensemble(self, names: list[Hashable]) -> JointEnsemble:
+        outputs = self._predictors.by_output
+        return JointEnsemble([outputs[name].ensemble(_HYPERPARAMETER_DRAWS) for name in names])
+
+    def _by_output(self, table: pd.DataFrame) -> pd.Series | pd.DataFrame:
+        return table.iloc[:, 0].copy() if self._predictors.is_single else table.copy()
+
+    def _warn(self, runs: Runs) -> None:
+        geometry = self._predictors.geometry
+        is_outside = geometry.far(geometry.from_training(runs)) | geometry.beyond(runs, _MARGIN)
+        if (share := is_outside.any(axis=0).mean()) > _NOTABLE:
+            names = [name for name, rows in zip(geometry.inputs, is_outside) if rows.any()]
+            checks.warn(
+                f"In {share:.0%} of the draws, {listing(names)} lies outside the training runs. "
+                "That is extrapolation, which the result may not allow for: add runs there."
+            )
+        else:
+            geometry.warn_if_far(runs, far=np.zeros(0, dtype=bool))
+        if self.failing_share and self.failing_share > 2 * _NOTABLE:
+            checks.warn(
+                f"About {self.failing_share:.0%} of these runs fail. The result counts the fit's "
+                "extrapolation there, as if they had succeeded."
+            )
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return f"Propagation of {len(self._runs):,} draws\n{table}"

@@ -1,0 +1,150 @@
+"""The inputs of `propagate`, as functions of uniform random numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from ..distributions.distribution import Distribution, as_distribution
+from ..distributions.polyline import is_scipy
+from ..inputs.columns import as_frame, objects
+from ..inputs.runs import Runs
+from ..prediction.protocols import Predictors
+from ..spaces.measured import Measured
+from ..spaces.parts import Choice, Integer, Interval, from_unit
+from ..spaces.space import VARYING
+from ..support import checks
+from ..support.aliases import Table
+from ..support.messages import listing
+from .calibrated import Calibrated
+
+if TYPE_CHECKING:
+    from ..calibration.result import Calibration
+
+Inputs: TypeAlias = "Table | Calibration | tuple[Calibration, Table]"
+Columns: TypeAlias = dict[Hashable, np.ndarray]
+
+_MOST_DISTINCT = 4096  # Of a distribution input's values. More draws reuse them.
+
+
+class Source(NamedTuple):
+    """One input, or the unknowns of a calibration, which go together."""
+
+    label: Hashable
+    at: Callable[[np.ndarray], Columns]
+    is_epistemic: bool = False  # It has one true value that is not known, and does not scatter.
+    is_in_table: bool = False
+
+
+class UncertainInputs:
+    def __init__(
+        self, predictors: Predictors, inputs: Inputs, n: int, rng: np.random.Generator
+    ) -> None:
+        self._predictors, self._size = predictors, min(n, _MOST_DISTINCT)
+        self._kinds = predictors.geometry.runs.kinds
+        self._fixed: dict[Hashable, Any] = {}
+        self.sources: list[Source] = []
+        given, calibrations = _parts(inputs)
+        if isinstance(given, Mapping):
+            if extra := [name for name in given if name not in self._kinds]:
+                raise ValueError(
+                    f"The fit has no input {listing(extra)}: it has {listing(self._kinds)}."
+                )
+            calibrations += [
+                *{id(x): x for x in given.values() if isinstance(x, Calibrated)}.values()
+            ]
+        taken: set[Hashable] = set()
+        for calibration in calibrations:
+            taken |= self._add_calibration(calibration, given, rng)
+        for name in self._kinds:
+            if name not in taken:
+                self._add(name, given, rng)
+
+    def sample(self, n: int, rng: np.random.Generator, *, independent: bool = False) -> Runs:
+        """Quasi-random runs. A table's rows stay whole unless they are to be ``independent``."""
+        sobol = qmc.Sobol(len(self.sources) + 1, rng=rng)
+        *uniforms, row = sobol.random_base2((n - 1).bit_length())[:n].T + 2.0**-31
+        columns = {name: objects([value]).repeat(n) for name, value in self._fixed.items()}
+        for source, u in zip(self.sources, uniforms):
+            columns |= source.at(row if source.is_in_table and not independent else u)
+        for name in self._predictors.geometry.runs.numbers:
+            if name in self._fixed and np.ndim(self._fixed[name]) == 0:
+                columns[name] = np.full(n, self._fixed[name])
+        return self._predictors.read(pd.DataFrame(columns))
+
+    def names_of(self, source: Source) -> list[Hashable]:
+        return [*source.at(np.zeros(1) + 0.5)]
+
+    def _add_calibration(
+        self,
+        calibration: Calibrated,
+        given: Mapping[Any, Any] | pd.DataFrame,
+        rng: np.random.Generator,
+    ) -> set[Hashable]:
+        calibrated = calibration.__calibrated__()
+        if calibrated.has_discrepancy:
+            checks.warn(
+                "propagate describes the simulator, without the calibration's discrepancy. For "
+                "the real system, use the calibration's predict."
+            )
+        draws = calibrated.draw(self._size, rng)
+        if isinstance(given, Mapping):  # An unknown that the dict gives anew is no longer its own.
+            draws = draws[[name for name in draws if given.get(name, calibration) is calibration]]
+        columns = {name: column.to_numpy() for name, column in draws.items()}
+        if columns:
+            label = ", ".join(map(str, columns)) if len(columns) > 1 else draws.columns[0]
+            self.sources.append(Source(label, _among(columns), is_epistemic=True))
+        return set(columns)
+
+    def _add(
+        self, name: Hashable, given: Mapping[Any, Any] | pd.DataFrame, rng: np.random.Generator
+    ) -> None:
+        if name not in given:
+            raise ValueError(f"inputs lacks {name!r}. Give it a value, or say how it varies.")
+        value, noun = given[name], self._kinds[name].noun
+        if isinstance(value, Calibrated):
+            raise ValueError(f"{name!r} is not one of that calibration's unknowns.")
+        if isinstance(value, Interval | Integer):
+            self.sources.append(Source(name, lambda u: {name: from_unit(value, u)}))
+        elif isinstance(value, Choice):
+            self.sources.append(Source(name, _among({name: objects(value.levels)})))
+        elif isinstance(value, VARYING):
+            if "distribution" not in noun:
+                raise TypeError(
+                    f"{name!r} is a {noun}, but {value!r} is a set of distributions. For the "
+                    "scatter of a number, give one distribution, such as Distribution.from_samples."
+                )
+            at = _among({name: objects([*value.sample(self._size, rng)])})
+            self.sources.append(Source(name, at, is_epistemic=isinstance(value, Measured)))
+        elif noun == "number" and (is_scipy(value) or isinstance(value, Distribution)):
+            scatter = value if hasattr(value, "ppf") else as_distribution(value, f"Input {name!r}")
+            self.sources.append(Source(name, lambda u: {name: scatter.ppf(u)}))
+        elif pd.api.types.is_list_like(value):
+            if not len(value):
+                raise ValueError(f"inputs has no values of {name!r}.")
+            column = self._kinds[name].read(pd.Series(value), name)
+            self.sources.append(Source(name, _among({name: column}), is_in_table=True))
+        else:
+            self._fixed[name] = (
+                as_distribution(value, f"Input {name!r}") if is_scipy(value) else value
+            )
+
+
+def _parts(inputs: Inputs) -> tuple[Mapping[Any, Any] | pd.DataFrame, list[Calibrated]]:
+    """What is given by input, and any calibration that stands beside it."""
+    if isinstance(inputs, Calibrated):
+        return inputs.__calibrated__().known, [inputs]
+    if isinstance(inputs, tuple):
+        if len(inputs) != 2 or not isinstance(inputs[0], Calibrated):
+            raise TypeError("A pair of inputs must be a Calibration, and then the known inputs.")
+        return _parts(inputs[1])[0], [inputs[0]]
+    return inputs if isinstance(inputs, Mapping) else as_frame(inputs), []
+
+
+def _among(columns: Columns) -> Callable[[np.ndarray], Columns]:
+    """Equally likely rows."""
+    return lambda u: {name: x[(u * len(x)).astype(int)] for name, x in columns.items()}
