@@ -71,8 +71,8 @@ def test_the_api_page_lists_the_public_names():
 def test_the_command_line_page():
     script = f'bayeswass() {{ "{sys.executable}" -m bayeswass "$@"; }}\n'
     out = run("sh", "-ec", script + "".join(blocks(ROOT / "docs" / "command-line.md", "sh")))
-    assert out.splitlines()[-3] == "mean,sd,lower,upper,median"
-    assert "Leave-one-out" in Path("report.html").read_text("utf-8")
+    assert "mean,sd,lower,upper,median" in out.splitlines()
+    assert "Cross-validation" in Path("report.html").read_text("utf-8")
 
 
 @pytest.mark.slow

@@ -9,11 +9,13 @@ from ..gp.local_inflation import LocalInflations
 from ..inputs.kind import InputTerms
 from ..inputs.runs import Runs
 from ..kriging import algebra, lapack
-from ..kriging.kernels import KernelSpec
+from ..kriging.kernels import KernelSpec, correlations
 from ..support.compiling import compiled
 
 Values = dict[Hashable, np.ndarray]  # A number, as an array of one, or a vector of quantiles.
 PullBack = Callable[[np.ndarray, np.ndarray], Values]
+
+_FEW_COLUMNS = 6
 
 
 class _Draws:
@@ -188,11 +190,13 @@ def _moments(
     (draws, size), (_, n, m) = b.shape, squared.shape
     w, means = _product(root.T, u), _product(centres, u)
     v, weighted = np.empty((draws * size, m)), np.empty((draws * size, m))
+    projected, pairs = np.empty((size, m)), squared.reshape((len(squared), n * m))
+    flat = projected.reshape(-1)
     slope, mean = np.empty((draws, len(ends), n * m)), np.zeros(m)
     for s in range(draws):
-        projected = algebra.project(
-            KernelSpec(kernel, ends), jitter, factors[s], theta[s], squared, w, slope[s]
-        )
+        correlations(theta[s], pairs, KernelSpec(kernel, ends), 1 + jitter, flat[: n * m], slope[s])
+        algebra.assign(flat[n * m :], 1.0, w.reshape(-1))
+        _solve(factors[s], projected, False)
         for i in range(size):
             share = shares[s] if i < n else -shares[s]
             for j in range(m):
@@ -243,7 +247,7 @@ def _pull_back(
         for i in range(size):
             for j in range(m):
                 by_projected[i, j] = b[s, i] * by_means[s, j] - 2 * by_projected[i, j]
-        lapack.solve_columns_transposed(factors[s], by_projected)
+        _solve(factors[s], by_projected, True)
         for i in range(n):
             first = 0
             for g in range(len(ends)):
@@ -259,6 +263,32 @@ def _pull_back(
         for i in range(len(by_u)):
             for j in range(m):
                 by_u[i, j] += centres[s, i] * by_means[s, j]
+
+
+@compiled
+def _solve(factor: np.ndarray, columns: np.ndarray, transposed: bool) -> None:
+    """As `lapack.solve_columns`, which for a few columns is slower than plain substitution."""
+    size, m = columns.shape
+    if m > _FEW_COLUMNS and transposed:
+        return lapack.solve_columns_transposed(factor, columns)
+    if m > _FEW_COLUMNS:
+        return lapack.solve_columns(factor, columns)
+    x = np.empty(size)
+    for j in range(m):
+        for i in range(size):
+            x[i] = columns[i, j]
+        if transposed:
+            for i in range(size - 1, -1, -1):
+                x[i] = (x[i] - algebra.dot(factor[i, i + 1 :], x[i + 1 :])) / factor[i, i]
+        else:
+            for i in range(size):
+                x[i] /= factor[i, i]
+                solved, row, later = x[i], factor[i, i + 1 :], x[i + 1 :]
+                for k in range(len(row)):
+                    later[k] -= solved * row[k]
+        for i in range(size):
+            columns[i, j] = x[i]
+    return None
 
 
 @compiled

@@ -22,8 +22,8 @@ from .observed_moments import ObservedMoments
 from .observed_output import FieldNoise, ObservedOutput
 from .priors import Unknown, as_unknown, levels_of
 
-# Of the hyperparameters. A shape needs ten times the steps, and many processes share the draws.
-_DRAWS, _DRAWS_FOR_SHAPES, _DRAWS_IN_ALL, _LEAST_DRAWS = 24, 8, 48, 4
+# Of the hyperparameters. A shape needs ten times the steps, and many processes get fewer each.
+_DRAWS, _DRAWS_FOR_SHAPES, _LEAST_DRAWS = 24, 8, 4
 _CANDIDATES, _CLIMBS = 64, 8
 _MOST_CASES = 64
 MOST_DENSE = 2000  # Rows of a covariance matrix.
@@ -101,7 +101,7 @@ class CalibrationDensity:
     ) -> None:
         terms = JointEnsemble([predictors.by_output[name].ensemble(1) for name in observed]).terms
         shaped = any(len(unknown.levels) > 1 for unknown in self.inputs.values())
-        draws = min(_DRAWS_FOR_SHAPES if shaped else _DRAWS, _DRAWS_IN_ALL // len(terms))
+        draws = 2 * (_DRAWS_FOR_SHAPES if shaped else _DRAWS) // max(len(terms), 2)
         self.outputs = [
             ObservedOutput(
                 predictors.by_output[name],

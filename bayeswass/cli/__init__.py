@@ -35,6 +35,9 @@ The space is a TOML file with a table for each input:
   [service]    distributions like those in a run file
   pool = "measured.csv"
 
+  [repair]     the distribution that these came from; add a radius for a ball around them
+  samples = "stopwatch.csv"
+
   [site]       a category
   levels = ["north", "south"]
 
@@ -55,6 +58,20 @@ class _StoreAndNote(argparse.Action):
     ) -> None:
         setattr(options, self.dest, value)
         options.given = [*getattr(options, "given", []), self.dest]
+
+
+class _Goals(list[str]):
+    """The words, or any number."""
+
+    def __contains__(self, goal: object) -> bool:
+        return isinstance(goal, float) or super().__contains__(goal)
+
+
+def _goal(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 class _Parser(argparse.ArgumentParser):
@@ -113,7 +130,7 @@ def _parser() -> argparse.ArgumentParser:
         required=True,
         action="append",
         metavar="NAME",
-        help="its column; may be repeated. The others are inputs",
+        help="its column; may be repeated. By default the others are inputs",
     )
     add("--auto", action="store_true", help="choose every option of the model that is not given")
     add("--out", required=True, metavar="FIT", help="the netCDF file to write")
@@ -164,6 +181,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="a column that is no input; may be repeated",
     )
+    add(
+        "--input",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="an input; may be repeated, and all other columns are then ignored",
+    )
     add("--skip-missing", action="store_true", help="leave out runs that lack any response")
     add_reading_arguments(add)
 
@@ -179,9 +203,18 @@ def _parser() -> argparse.ArgumentParser:
     add("-n", "--runs", type=int, default=1, metavar="N", help="the number of runs (default: 1)")
     add(
         "--goal",
-        choices=["minimize", "maximize", "explore"],
+        type=_goal,
+        choices=_Goals(["minimize", "maximize", "explore"]),
         default="minimize",
-        help="default: minimize",
+        help="or a level of the response, to learn its contour (default: minimize)",
+    )
+    add(
+        "--constraint",
+        action="append",
+        nargs=3,
+        default=[],
+        metavar=("NAME", "LOW", "HIGH"),
+        help="on a response; either end may be none. May be repeated",
     )
     add("--output", metavar="NAME", help="which of several responses, or the level of a quantile")
     add(
@@ -191,8 +224,27 @@ def _parser() -> argparse.ArgumentParser:
     )
     add_writing_arguments(add)
 
-    add = command("report", "write one HTML page of diagnostics, with MLE beside posterior")
+    purpose = "infer the inputs that the observed runs lack, and write their summary as CSV"
+    add = command("calibrate", purpose, epilog=_SPACE, formatter_class=raw)
     add("fit", metavar="FIT", help="a saved fit")
+    add_reading_arguments(add)
+    add("space", metavar="SPACE", help="a TOML file, as below, with the unknown inputs' priors")
+    add(
+        "--noise",
+        default="estimate",
+        help="estimate (default), none, an sd, a column of them, or se for columns like 'wait se'",
+    )
+    add("--discrepancy", action="store_true", help="allow for what the simulator gets wrong")
+    add("--draws", type=int, default=1000, help="for each of four chains (default: 1000)")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+
+    add = command("sobol", "write Sobol indices as CSV", epilog=_SPACE, formatter_class=raw)
+    add("fit", metavar="FIT", help="a saved fit")
+    add("space", metavar="SPACE", help="a TOML file, as below, of how the inputs vary")
+
+    add = command("report", "write one HTML page that checks a fit")
+    add("fit", metavar="FIT", help="a saved fit")
+    add("--posterior", action="store_true", help="for a plug-in fit, also sample and show that")
     add("--out", metavar="PAGE", help="default: the fit's name, ending in .html")
 
     command("demo", "compare MLE and posterior intervals on a built-in example")

@@ -23,11 +23,12 @@ from ..io.runs import write_csv
 from ..io.spaces import read_space
 from ..multioutput.responses import LEVELS, has_several, quantile_table
 from ..prediction.protocols import predictors_of
-from ..spaces.space import Space
+from ..spaces.space import Space, varying
 from ..support import checks
 from ..support.atomic import replacing
-from ..support.messages import Option, Phrase, listing, worded
+from ..support.messages import listing, worded
 from ..support.progress import progress
+from .flags import as_flag
 
 if TYPE_CHECKING:
     from ..models.aliases import AnyFit
@@ -39,17 +40,7 @@ _NO_INPUT = re.compile(r"(?i)se|std[ _]?err(or)?|standard[ _]error|run|id|index|
 
 def in_flags(message: object) -> object:
     """An error or a warning, with remedies such as ``noise="estimate"`` put as flags."""
-    return worded(message, _for_command_line)
-
-
-def _for_command_line(remedy: Option | Phrase) -> str:
-    if isinstance(remedy, Phrase):
-        return remedy.command_line
-    if remedy.value is ...:
-        return f"--{remedy.name}"
-    values = remedy.value if isinstance(remedy.value, tuple) else (remedy.value,)
-    value = " ".join("none" if each is None else str(each) for each in values)
-    return f"--{remedy.name} {value}"
+    return worded(message, as_flag)
 
 
 def design(options: Namespace) -> None:
@@ -69,13 +60,66 @@ def suggest(options: Namespace) -> None:
         avoid = bw.read_runs(options.avoid, [*predictors.geometry.inputs, *predictors.by_output])
         if responses := [name for name in predictors.by_output if name in avoid]:
             avoid = avoid[avoid[responses].isna().any(axis=1)]
-    output = options.output
-    if output is not None and predictors.is_distribution:
-        output = float(output)
+
+    def output(name: str) -> str | float:
+        return float(name) if predictors.is_distribution else name
+
     runs = bw.suggest(
-        result, space, options.runs, options.goal, _seed(options), avoid=avoid, output=output
+        result,
+        space,
+        options.runs,
+        options.goal,
+        _seed(options),
+        avoid=avoid,
+        output=options.output and output(options.output),
+        constraints={
+            output(name): _ends(ends, "--constraint") for name, *ends in options.constraint
+        },
     )
     _write_new_runs(runs, options)
+
+
+def sobol(options: Namespace) -> None:
+    write_csv(bw.sobol(bw.load(options.fit), read_space(options.space), _seed(options)), sys.stdout)
+
+
+def calibrate(options: Namespace) -> None:
+    result, space = bw.load(options.fit), read_space(options.space)
+    predictors = predictors_of(result)
+    names = list(predictors.by_output)
+    if predictors.is_distribution:
+        names = [result.model.Y.name] if isinstance(result, bw.MultiOutputFit) else []
+    field = _read(options, [*predictors.geometry.inputs, *names, options.noise])
+    if not (observed := [name for name in names if name in field]):
+        raise ValueError(f"{options.runs} has none of the outputs {listing(names)}.")
+    unknown = {name: part for name, part in space.items() if name not in field}
+    if not varying(unknown):
+        raise ValueError(
+            f"{options.runs} gives every input that varies in {options.space}, so nothing is "
+            "unknown. Remove the columns of the inputs to infer."
+        )
+    noise: Any = _noise(options.noise, field)
+    if noise == "column":
+        has_errors = options.noise == "se" and all(f"{name} se" in field for name in observed)
+        if options.noise not in field and not has_errors:
+            raise ValueError(
+                f"--noise takes none, estimate, a number or a column, not {options.noise!r}."
+            )
+        noise = field.get(options.noise, field)
+    y = field[observed[0] if predictors.is_single or predictors.is_distribution else observed]
+    calibration = bw.calibrate(
+        result,
+        field,
+        y,
+        unknown,
+        noise,
+        _seed(options),
+        discrepancy=options.discrepancy,
+        draws=options.draws,
+    )
+    write_csv(calibration.summary(options.level), sys.stdout)
+    p_value = calibration.check().attrs["p_value"]
+    print(f"The posterior predictive p-value is {p_value:.2g}.", file=sys.stderr)
 
 
 def fit(options: Namespace) -> None:
@@ -96,7 +140,10 @@ def fit(options: Namespace) -> None:
             raise ValueError("--auto chooses the number of draws itself; leave --draws out.")
         settings = {name: value for name, value in settings.items() if name in given}
     optional = {"knots": options.knots, "separable": options.separable or None, "log": options.log}
-    optional |= {"bounds": options.bounds and _bounds(options), "missing": options.missing}
+    optional |= {
+        "bounds": options.bounds and _ends(options.bounds, "--bounds"),
+        "missing": options.missing,
+    }
     settings |= {name: value for name, value in optional.items() if value is not None}
     result: AnyFit
     if options.auto:
@@ -116,13 +163,12 @@ def fit(options: Namespace) -> None:
     print(result)
 
 
-def _bounds(options: Namespace) -> tuple[float | None, ...]:
+def _ends(texts: Sequence[str], flag: str) -> tuple[float | None, float | None]:
     try:
-        return tuple(None if end.lower() == "none" else float(end) for end in options.bounds)
+        low, high = (None if text.lower() == "none" else float(text) for text in texts)
     except ValueError:
-        raise ValueError(
-            f"--bounds takes two numbers or none, not {listing(options.bounds)}."
-        ) from None
+        raise ValueError(f"{flag} takes two numbers or none, not {listing(texts)}.") from None
+    return low, high
 
 
 def _training(
@@ -130,12 +176,14 @@ def _training(
 ) -> tuple[pd.DataFrame, pd.DataFrame | pd.Series, pd.Series | float | str | None]:
     """The inputs, the responses and the noise."""
     responses = list(dict.fromkeys(options.response))
-    table = _read(options, [*responses, *options.ignore, options.noise, *(options.log or [])])
+    table = _read(
+        options, [*responses, *options.ignore, *options.input, options.noise, *(options.log or [])]
+    )
     noise = _noise(options.noise, table)
     non_inputs = [*responses, *options.ignore]
     if noise == "column":
         non_inputs.append(options.noise)
-    if missing := [name for name in non_inputs if name not in table.columns]:
+    if missing := [name for name in non_inputs + options.input if name not in table.columns]:
         present = listing(table.columns, 12)
         message = f"{options.runs} has no column {listing(missing)}; it has {present}."
         if options.noise in missing:
@@ -155,13 +203,21 @@ def _training(
             table = table[~empty]
         if not holds_objects(table[name]):
             finite(table[name], f"The response {name!r}", gaps=True)
-    X = table.drop(columns=non_inputs)
+    if both := [name for name in options.input if name in non_inputs]:
+        raise ValueError(f"{listing(both)} cannot be an --input as well.")
+    X = (
+        table[list(dict.fromkeys(options.input))]
+        if options.input
+        else table.drop(columns=non_inputs)
+    )
     error_columns = [f"{name} se" for name in responses]
     suspects = [
         name for name in X.columns if _NO_INPUT.fullmatch(str(name)) or name in error_columns
     ]
-    if suspects:
-        checks.warn(f"{listing(suspects)} is taken for an input; see --ignore and --noise.")
+    if suspects and not options.input:
+        checks.warn(
+            f"{listing(suspects)} is taken for an input; see --input, --ignore and --noise."
+        )
     y = table[responses if len(responses) > 1 else responses[0]]
     return X, y, table[options.noise] if noise == "column" else noise
 
@@ -183,7 +239,7 @@ def report(options: Namespace) -> None:
     out = _destination(
         options.out or Path(options.fit).with_suffix(".html"), options.fit, (*_TABLES, ".nc")
     )
-    html = page(result, Path(options.fit).name, _seed(options))
+    html = page(result, Path(options.fit).name, _seed(options), with_posterior=options.posterior)
     with replacing(out) as temporary:
         temporary.write_text(html, encoding="utf-8")
     print(f"Wrote {out}", file=sys.stderr)

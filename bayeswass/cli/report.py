@@ -15,61 +15,57 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import __version__, plots
+from ..gp.replicates import means_by_run
 from ..models.aliases import AnyFit
-from ..prediction.protocols import (
-    Predictor,
-    held_out_of,
-    left_out_table,
-    predictor_of,
-    predictors_of,
-)
+from ..prediction.protocols import held_out_of, key_of, left_out_table, predictor_of, predictors_of
 from ..studies.comparison import compare
+from ..support.messages import worded
+from .flags import as_flag
 
 _MOST_PROFILES = 6
 _FOLDS = 5
 _MOST_OUTPUTS = 6
+_DRAWS = 200  # Of a posterior, for its plots.
 _POSTERIOR_COLUMNS = ["median", "lower", "upper", "ess_bulk", "r_hat"]
 
 
-def page(fit: AnyFit, title: str, seed: int | None) -> str:
-    """The fit beside the other kind, which is computed here from the same model."""
+def page(fit: AnyFit, title: str, seed: int | None, *, with_posterior: bool) -> str:
+    """A posterior stands beside the MLE of its model, and a plug-in fit alone unless asked."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         predictors_of(fit).check()
         plug_in = fit.model.fit_mle() if fit.method == "nuts" else fit
-        posterior = fit if fit.method == "nuts" else fit.model.sample(seed=seed)
-        fits = {plug_in.method.upper(): plug_in, "posterior": posterior}
-        outputs = _outputs(fit)
-        folds, scores = _scores(fits)
-        verdicts = [_verdict(fit, name, folds, label) for name, label in outputs.items()]
-        figures = _figures(fits, outputs)
+        fits: dict[str, AnyFit] = {plug_in.method.upper(): plug_in}
+        if fit.method == "nuts" or with_posterior:
+            fits["posterior"] = fit if fit.method == "nuts" else fit.model.sample(seed=seed)
+        outputs, (folds, scores) = _outputs(fit), _scores(fits)
+        runs = {label: _by_run(fit, name, folds) for name, label in outputs.items()}
+        verdicts = [
+            _verdict(fit, name, runs[label], label, folds) for name, label in outputs.items()
+        ]
+        figures = _figures(fits, outputs, folds)
         leading = {
             f"Each run's {label}, predicted from the other runs": _image(
-                plots.predicted, fit, output=name
+                plots.predicted, fit, output=name, folds=folds
             )
             for name, label in outputs.items()
         }
-    runs = {}
-    for name, label in outputs.items():
-        runs[label] = _in_all_rows(fit, predictor_of(fit, name), predictor_of(fit, name).y)
-        suffix = f" of {label}" if len(outputs) > 1 else ""
-        for method, method_fit in fits.items():
-            predictor = predictor_of(method_fit, name)
-            for column, values in _left_out(method_fit, name, folds).items():
-                runs[f"{method} {column}{suffix}"] = _in_all_rows(fit, predictor, values.to_numpy())
-    estimates = plug_in.summary().rename(columns={"estimate": plug_in.method.upper()})
+    parameters = plug_in.summary().rename(columns={"estimate": plug_in.method.upper()})
+    if "posterior" in fits:
+        parameters = parameters.join(fits["posterior"].summary()[_POSTERIOR_COLUMNS], how="right")
+    said = [worded(w.message, as_flag) for w in caught if w.category is UserWarning]
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
         title=title,
         version=__version__,
         verdicts=verdicts,
         model=[line.strip() for line in repr(fit.model).splitlines()],
-        headlines=[*_headlines(plug_in), *_headlines(posterior)],
-        warnings=dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning),
+        headlines=[line for each in fits.values() for line in _headlines(each)],
+        warnings=dict.fromkeys(map(str, said)),
         folds=folds,
         scores=scores,
-        parameters=estimates.join(posterior.summary()[_POSTERIOR_COLUMNS], how="right"),
-        runs=pd.DataFrame(runs).set_axis(fit.model.X.index),
+        parameters=parameters,
+        runs=runs,
         leading=leading,
         figures=figures,
     )
@@ -98,58 +94,78 @@ def _scores(fits: dict[str, AnyFit]) -> tuple[int | None, pd.DataFrame]:
         return None, compare(fits)
 
 
-def _left_out(fit: AnyFit, output: Hashable, folds: int | None) -> pd.DataFrame:
-    predictor, held_out = predictor_of(fit, output), held_out_of(fit, folds)
-    name = next(n for n, each in predictors_of(fit).by_output.items() if each is predictor)
-    return pd.DataFrame(left_out_table(held_out[name], 0.95), columns=predictor.columns)
+def _by_run(fit: AnyFit, output: Hashable, folds: int | None) -> pd.DataFrame:
+    """A row for each distinct run, under the label of its first replicate."""
+    predictor = predictor_of(fit, output)
+    held_out = held_out_of(fit, folds)[key_of(predictors_of(fit), output)]
+    y, (mean, _, lower, upper) = predictor.y, left_out_table(held_out, 0.95).T[:4]
+    is_inside = np.maximum(lower - y, y - upper) <= 1e-14 * np.abs(y).max()
+    columns = {
+        "observed": y,
+        "predicted": mean,
+        "lower": lower,
+        "upper": upper,
+        "inside": is_inside,
+    }
+    means = means_by_run(np.column_stack([*columns.values()]), predictor.run_of_row)
+    table = pd.DataFrame(means, predictor.geometry.runs.index, list(columns))
+    table.insert(0, "replicates", np.bincount(predictor.run_of_row))
+    return table
 
 
-def _in_all_rows(fit: AnyFit, predictor: Predictor, values: np.ndarray) -> np.ndarray:
-    """With NaN in the rows that have other outputs, but not this one."""
-    gaps = [output.missing for output in predictors_of(fit).by_output.values()]
-    if predictor.missing is None:
-        return values
-    spread = np.full(len(predictor.missing.present), np.nan)
-    spread[predictor.missing.present] = values
-    return spread[np.any([gap.present for gap in gaps if gap], axis=0)] if all(gaps) else spread
-
-
-def _verdict(fit: AnyFit, output: Hashable, folds: int | None, label: str) -> str:
-    predictor, table = predictor_of(fit, output), _left_out(fit, output, folds)
-    y = predictor.y
+def _verdict(
+    fit: AnyFit, output: Hashable, runs: pd.DataFrame, label: str, folds: int | None
+) -> str:
+    y = runs["observed"]
     if not np.ptp(y):
         return f"The {label} is the same in every run."
-    r2 = 1 - np.mean((y - table["mean"]) ** 2) / y.var()
-    covered = np.mean(np.maximum(table["lower"] - y, y - table["upper"]) <= 1e-14 * np.abs(y).max())
+    error = np.mean((y - runs["predicted"]) ** 2)
+    r2, covered = 1 - error / y.var(ddof=0), np.average(runs["inside"], weights=runs["replicates"])
     grades = {0.95: "well", 0.75: "fairly well", 0.5: "only roughly"}
     grade = next((words for least, words in grades.items() if r2 >= least), "poorly")
-    margin = 2 * np.sqrt(0.95 * 0.05 / len(predictor.geometry.runs))
-    judgement = "so they are too narrow" if covered < 0.95 - margin else "which is as it should be"
-    advice = " Add runs or replicates, or look for a missing input." if r2 < 0.75 else ""
+    is_narrow = covered < 0.95 - 2 * np.sqrt(0.95 * 0.05 / len(runs))
+    judgement = "so they are too narrow" if is_narrow else "which is as it should be"
+    predictor, advice = predictor_of(fit, output), ""
+    noise = np.mean(predictor.noise_sd(predictor.geometry.runs) ** 2 / runs["replicates"])
+    if r2 < 0.75 and noise > error / 2:
+        advice = " Most of that error is the runs' own noise: add replicates."
+    elif (r2 < 0.75 or is_narrow) and "Cross-validated" not in repr(fit.model):
+        advice = " Fit again with --auto, which chooses the model and checks its intervals."
+    elif r2 < 0.75:
+        advice = " Add runs, or look for a missing input."
+    elif is_narrow:
+        advice = " Add runs." if fit.method == "nuts" else " Fit again with --method nuts."
     method = "cross-validated" if folds else "leave-one-out"
     return (
-        f"This fit predicts {label} {grade}: its {method} R² is {min(r2, 0.999):.3f}. "
-        f"Its 95% intervals hold {covered:.0%} of the responses, {judgement}.{advice}"
+        f"This fit predicts {label} {grade}: its {method} R² for the runs' means is "
+        f"{min(r2, 0.999):.3f}. Its 95% intervals hold {covered:.0%} of the responses, "
+        f"{judgement}.{advice}"
     )
 
 
-def _figures(fits: dict[str, AnyFit], outputs: dict[Hashable, str]) -> dict[str, str]:
-    plug_in, posterior = fits.values()
-    predictors = predictors_of(posterior)
-    runs = predictors.geometry.runs
-    X = posterior.model.X
+def _figures(
+    fits: dict[str, AnyFit], outputs: dict[Hashable, str], folds: int | None
+) -> dict[str, str]:
     figures = {
-        f"Leave-one-out errors in {label}": _image(plots.loo, fits, output=name)
+        f"Held-out errors in {label}": _image(plots.loo, fits, output=name, folds=folds)
         for name, label in outputs.items()
     }
-    figures["Leave-one-out coverage against the nominal level"] = _image(plots.coverage, fits)
-    if predictors.is_single:
-        figures["The posterior of theta, with the plug-in estimate"] = _image(
-            plots.theta, posterior, plug_in
-        )
+    figures["Held-out coverage against the nominal level"] = _image(
+        plots.coverage, fits, folds=folds
+    )
+    plug_in = next(iter(fits.values()))
+    predictors, X = predictors_of(plug_in), plug_in.model.X
+    runs = predictors.geometry.runs
+    if predictors.is_single and "posterior" in fits:
+        caption = "The posterior of theta, with the plug-in estimate"
+        figures[caption] = _image(plots.theta, fits["posterior"], plug_in)
+    light = {
+        label: fit.thinned(_DRAWS) if label == "posterior" and hasattr(fit, "thinned") else fit
+        for label, fit in fits.items()
+    }
     for name in [*runs.numbers, *runs.of_kind("category"), *runs.distributions][:_MOST_PROFILES]:
         for output, label in [*outputs.items()][:3]:
-            figures[f"The {label} along {name}"] = _image(plots.profile, fits, name, output=output)
+            figures[f"The {label} along {name}"] = _image(plots.profile, light, name, output=output)
     for name in runs.distributions:
         figures[f"The training distributions of {name}"] = _image(plots.cdfs, X, name)
     for name in runs.of_kind("joint distribution"):
@@ -162,7 +178,7 @@ def _figures(fits: dict[str, AnyFit], outputs: dict[Hashable, str]) -> dict[str,
 
 
 def _image(plot: Callable[..., Axes], *arguments: Any, **options: Any) -> str:
-    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
+    figure = Figure(figsize=(5.2, 3.9), layout="constrained")
     plot(*arguments, **options, ax=figure.subplots())
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})

@@ -31,7 +31,7 @@ def maximise(
     """
     n = len(density.gp.y)
     starts = starts or (10 if n <= 100 else 4)
-    vectors = _starts(density, starts if near is None else starts // 2, theta)
+    vectors = _starts(density, starts if near is None else starts // 4, theta)
     if near is not None:
         vectors.append(density.near(near))
     bounds = density.bounds()

@@ -163,6 +163,7 @@ class OutputPredictor:
         self._parent, self._column, self._gp = parent, j, parent.scores[0].gp
         self._transform = parent.outputs.transforms[j]
         self.geometry, self.missing = parent.geometry, parent.missing
+        self.run_of_row = self._gp.run_of_row
         self._support = parent.outputs.supports[j] if parent.outputs.supports else (-np.inf, np.inf)
         self.name, self.y = str(parent.outputs.names[j]), parent.outputs.y[:, j]
         self.columns = [*COLUMNS, "median"] if self._transform else COLUMNS

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
-from ..prediction.protocols import Predictor, predictor_of, predictors_of
+from ..prediction.protocols import Predictor, key_of, predictor_of, predictors_of
 from ..studies.comparison import named
 from ..support.messages import listing
 
@@ -40,12 +40,16 @@ def labelled(fits: Fits) -> dict[Hashable, AnyFit]:
     return {words.get(label, label): fit for label, fit in named(fits).items()}
 
 
-def shown_predictor(fit: AnyFit, output: Hashable | None) -> Predictor:
+def shown_output(fit: AnyFit, output: Hashable | None) -> Hashable:
     """The output of this name; by default the first, or a distribution's median."""
     predictors = predictors_of(fit)
     if output is None:
         output = 0.5 if predictors.is_distribution else next(iter(predictors.by_output))
-    return predictor_of(fit, output)
+    return key_of(predictors, output)
+
+
+def shown_predictor(fit: AnyFit, output: Hashable | None) -> Predictor:
+    return predictor_of(fit, shown_output(fit, output))
 
 
 def response_label(fit: AnyFit, output: Hashable | None) -> str:
@@ -64,14 +68,15 @@ def pick(name: Hashable | None, options: Collection[Hashable], kind: str) -> Has
 
 def legend(ax: Axes) -> None:
     """Under the axes, where it covers no data."""
-    count = len(ax.get_legend_handles_labels()[1])
+    labels = ax.get_legend_handles_labels()[1]
     below = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)  # In inches.
     ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=below,
-        ncols=min(count, 4) or 1,
+        ncols=4 if max(map(len, labels), default=0) < 14 else 2,
         frameon=False,
+        fontsize="small",
     )
 
 

@@ -1,4 +1,7 @@
-"""Plots of fits. ``fits`` is one fit, a list, or a dict by label, and ``output`` names one."""
+"""Plots of fits. ``fits`` is one fit, a list, or a dict by label, and ``output`` names one.
+
+With ``folds``, as in `compare`, new fits to the other folds take the place of leave-one-out.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +12,20 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..prediction.protocols import Predictor, predictor_of, predictors_of
+from ..prediction.protocols import held_out_of, left_out_table, predictor_of, predictors_of
 from ..studies.comparison import unseen
 from ..support import checks
 from ..support.aliases import Responses, Table
-from ._common import axes, band, labelled, legend, pick, response_label, shown_predictor, text
+from ._common import (
+    axes,
+    band,
+    labelled,
+    legend,
+    pick,
+    response_label,
+    shown_output,
+    text,
+)
 
 if TYPE_CHECKING:  # Importing these would load ArviZ.
     from ..models.aliases import AnyFit, Fits
@@ -22,13 +34,18 @@ _MISS: dict[str, Any] = {"marker": "x", "color": "red", "s": 36, "lw": 1.2, "zor
 
 
 def loo(
-    fits: Fits, level: float = 0.95, *, output: Hashable | None = None, ax: Axes | None = None
+    fits: Fits,
+    level: float = 0.95,
+    *,
+    output: Hashable | None = None,
+    folds: int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Leave-one-out errors, with their intervals, against the response. Misses are crossed."""
     fits = labelled(fits)
     ax = axes(ax)
     for i, (label, fit) in enumerate(fits.items()):
-        y, mean, lower, upper, missed = _left_out(shown_predictor(fit, output), level)
+        y, mean, lower, upper, missed = _left_out(fit, output, folds, level)
         positions = y + 0.004 * np.ptp(y) * (i - (len(fits) - 1) / 2)  # Side by side, not on top.
         entry = f"{text(label)}: {missed.sum()} of {len(y)} missed"
         if missed.any():
@@ -44,18 +61,18 @@ def loo(
         )
         ax.scatter(positions[missed], (mean - y)[missed], **_MISS)
     ax.axhline(0, color="black", lw=0.8)
-    ax.set(
-        xlabel=response_label(fit, output), ylabel=f"leave-one-out error, {100 * level:g}% interval"
-    )
+    ax.set(xlabel=response_label(fit, output), ylabel=f"held-out error, {100 * level:g}% interval")
     legend(ax)
     return ax
 
 
-def predicted(fits: Fits, *, output: Hashable | None = None, ax: Axes | None = None) -> Axes:
+def predicted(
+    fits: Fits, *, output: Hashable | None = None, folds: int | None = None, ax: Axes | None = None
+) -> Axes:
     """Leave-one-out predictions against the observed responses."""
     ax = axes(ax)
     for label, fit in labelled(fits).items():
-        y, mean, *_ = _left_out(shown_predictor(fit, output), 0.95)
+        y, mean, *_ = _left_out(fit, output, folds, 0.95)
         ax.plot(y, mean, "o", ms=3, alpha=0.7, label=text(label))
     if _is_wide(y) and mean.min() > 0:
         ax.set(xscale="log", yscale="log")
@@ -70,18 +87,24 @@ def _is_wide(y: np.ndarray) -> bool:
     return bool(y.min() > 0 and y.max() > 8 * np.median(y))
 
 
-def _left_out(predictor: Predictor, level: float) -> tuple[np.ndarray, ...]:
+def _left_out(
+    fit: AnyFit, output: Hashable | None, folds: int | None, level: float
+) -> tuple[np.ndarray, ...]:
     """The responses, their predictions and intervals, and whether each interval misses."""
-    level = checks.level(level)
-    tables = [predictive.table(level) for predictive, _ in predictor.left_out(repeats=True)]
-    mean, _, lower, upper = np.concatenate(tables).T[:4]
-    y = predictor.y
+    name = shown_output(fit, output)
+    table = left_out_table(held_out_of(fit, folds)[name], checks.level(level))
+    (mean, _, lower, upper), y = table.T[:4], predictor_of(fit, name).y
     missed = np.maximum(lower - y, y - upper) > 1e-14 * np.abs(y).max()
     return y, mean, lower, upper, missed
 
 
 def coverage(
-    fits: Fits, X: Table | None = None, y: Responses | None = None, *, ax: Axes | None = None
+    fits: Fits,
+    X: Table | None = None,
+    y: Responses | None = None,
+    *,
+    folds: int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """How often intervals cover, against their nominal level: on X and y, or by leave-one-out.
 
@@ -91,7 +114,7 @@ def coverage(
     ax = axes(ax)
     for label, fit in labelled(fits).items():
         hits = []
-        for pairs in unseen(fit, X, y).values():
+        for pairs in unseen(fit, X, y, folds).values():
             for predictive, truth in pairs:
                 intervals = [predictive.table(level)[:, 2:4] for level in levels]
                 lower, upper = np.transpose(intervals, (2, 0, 1))

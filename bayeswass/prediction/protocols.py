@@ -38,6 +38,7 @@ class Predictor(LeavesOut, Protocol):
     name: str
     y: np.ndarray  # The training responses, row by row.
     geometry: Geometry  # The training runs. It checks new ones, and measures distances.
+    run_of_row: np.ndarray  # Which of them each row is.
     missing: MissingRows | None  # If the table had rows without this output, or may have had.
 
     @property

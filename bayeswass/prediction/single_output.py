@@ -37,7 +37,7 @@ class SingleOutputPredictor:
     ) -> None:
         self.likelihood, self.fitted, self.missing = likelihood, fitted, missing
         self.gp, self.conditional = likelihood.gp, fitted.conditional
-        self.geometry = self.gp.geometry
+        self.geometry, self.run_of_row = self.gp.distinct
         self.name, self.y = likelihood.observations.name, likelihood.observations.y
         self.columns = [*COLUMNS, "median"] if self.gp.options.transform else COLUMNS
 

@@ -88,9 +88,8 @@ def explore():
         again = bw.WassersteinGP(
             both[cell.INPUTS], both["capacity"], "matern52", **options
         ).fit_map()
-        print(
-            f"{seconds:.1f} CPU s; RMSE {bw.compare([again], test, test['capacity'])['rmse'].item():.4f}"
-        )
+        rmse = bw.compare([again], test, test["capacity"])["rmse"].item()
+        print(f"{seconds:.1f} CPU s; RMSE {rmse:.4f}")
 
 
 def energy():

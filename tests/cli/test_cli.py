@@ -176,3 +176,42 @@ def test_the_report_leads_with_its_verdict(run):
     assert run("report f.nc --seed 0")[0] == 0
     page = Path("f.html").read_text(encoding="utf-8")
     assert page.index("predicts y poorly") < page.index("<img") < page.index("<li>kernel: ")
+
+
+def test_calibration_indices_and_contours(run):
+    X = SPACE.sample(30, seed=0)
+    Y = pd.DataFrame({"y": respond(X), "cost": X["x"] ** 2 - 1})
+    bw.write_runs(X.assign(run=range(30), note="fine").join(Y), "runs.csv")
+    Path("space.toml").write_text(TOML.replace("<script>é", "mu"), encoding="utf-8")
+    line = "fit runs.csv --response y --response cost --method map --out f.nc --input x --input"
+    assert "no column 'nu'" in run(f"{line} nu")[2] and run(f"{line} mu")[0] == 0
+    fit = bw.load("f.nc")
+    assert list(fit.model.X) == ["x", "mu"]
+
+    table = pd.read_csv(io.StringIO(run("sobol f.nc space.toml --seed 0")[1]), index_col=[0, 1])
+    assert_allclose(table, bw.sobol(fit, SPACE, seed=0))
+
+    field = SPACE.sample(5, seed=1).assign(x=0.6)
+    bw.write_runs(field[["mu"]].assign(Y=respond(field)), "field.csv")
+    code, out, error = run("calibrate f.nc field.csv space.toml --noise 0.05 --seed 0")
+    row = pd.read_csv(io.StringIO(out), index_col=0).loc["x"]
+    assert code == 0 and row["lower"] < 0.6 < row["upper"] < 0.7 and "p-value" in error
+    assert "nothing is unknown" in run("calibrate f.nc runs.csv space.toml")[2]
+    assert "--noise takes" in run("calibrate f.nc field.csv space.toml --noise sd")[2]
+
+    line = "suggest f.nc space.toml --output cost --seed 0 --goal"
+    assert_allclose(pd.read_csv(io.StringIO(run(f"{line} -0.75")[1]))["x"], 0.5, atol=0.01)
+    out = run(f"{line} maximize --constraint cost none -0.36")[1]
+    assert_allclose(pd.read_csv(io.StringIO(out))["x"], 0.8, atol=0.02)
+
+
+def test_the_report_gives_a_run_one_row_and_names_its_noise(run):
+    X = SPACE.sample(15, seed=0)
+    rows = X.loc[X.index.repeat(3)]
+    y = respond(rows) + np.random.default_rng(0).normal(0, 0.9, 45)
+    bw.write_runs(rows.assign(y=y), "runs.csv")
+    assert run("fit runs.csv --response y --noise estimate --method mle --out f.nc")[0] == 0
+    assert run("report f.nc")[0] == 0
+    page = Path("f.html").read_text(encoding="utf-8")
+    assert page.partition("Run by run")[2].partition("</table>")[0].count("<td>3</td>") == 15
+    assert "own noise: add replicates" in page and "R-hat" not in page
