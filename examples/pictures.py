@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy import stats
 
 import bayeswass as bw
 from bayeswass.simulators import function_ii
@@ -17,13 +16,13 @@ README = Path(__file__).parents[1] / "README.md"
 
 
 def queue():
-    """Run the README's own code, and add the means of 400 new shifts at seven rates."""
+    """Run the README's own code, and add the means of 400 new days at seven rates."""
     names = {}
     exec(re.search(r"```python\n(.*?)```", README.read_text("utf-8"), re.S)[1], names)
-    service = bw.Distribution.from_scipy(stats.gamma(3, scale=0.8))
-    new = pd.DataFrame({"rate": np.linspace(0.3, 0.9, 7), "servers": 3, "service": service})
+    service = names["times"].distribution
+    new = pd.DataFrame({"rate": np.linspace(0.45, 0.75, 7), "servers": 2, "service": service})
     ax, means = names["ax"], bw.run_design(names["wait"], new, 400, seed=1)["y"]
-    ax.plot(new["rate"], means, "ko", ms=4, label="means of 400 new shifts")
+    ax.plot(new["rate"], means, "ko", ms=4, label="means of 400 new days")
     ax.legend()
     ax.figure.set(size_inches=(6.5, 3.6), layout_engine="constrained")
     return ax.figure

@@ -13,7 +13,7 @@ import bayeswass as bw
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ["calibration", "README", "start"]
+SLOW = ["calibration", "decisions", "README", "start"]
 SIEVE = ROOT.parent / "shared" / "data" / "sieve" / "runs.csv"
 
 

@@ -62,6 +62,8 @@ def test_no_folder_uses_a_private_member_of_another():
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef):
                 defined[folder(module)].add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined[folder(module)].add(node.id)
             elif isinstance(node, ast.Constant):  # Names in __slots__.
                 defined[folder(module)].add(node.value)
             elif isinstance(node, ast.Attribute) and private(node.attr):

@@ -98,11 +98,9 @@ class LatentMoments:
             gradients = map(
                 np.ascontiguousarray, (by_means, by_covariances, inflation * by_covariances)
             )
-            for each, workings, by_mean, by_between, by_within in zip(
-                self._draws, found, *gradients
-            ):
-                by = by_mean, by_between, by_within
-                _pull_back(each.ends, *each.arrays, *workings[3:], *by, by_squared, by_u)
+            for k, (by_mean, by_between, by_within) in enumerate(zip(*gradients)):
+                each, by = self._draws[k], (by_mean, by_between, by_within)
+                _pull_back(each.ends, *each.arrays, *found[k][3:], *by, by_squared, by_u)
             if self._inflations:
                 by_factors = 2 * (by_covariances * within) @ factors[..., None]
                 by_squared += pull_back_factors(by_factors[..., 0])

@@ -45,9 +45,10 @@ class AddedRuns:
         """``place`` is the output's column in an array of several."""
         values = self._y
         if is_table(values):
-            if name not in values and (place is not None or len([*values]) > 1):
+            column = self._column(name) if place is None else name
+            if column not in values:
                 raise ValueError(f"y has no column {name!r}; it has {listing([*values])}.")
-            values = values[name if name in values else next(iter(values))]
+            values = values[column]
             if isinstance(self._y, pd.DataFrame) and not self._is_labelled:
                 values = values.to_numpy()
         elif place is not None and np.ndim(values) == 2:
@@ -63,14 +64,21 @@ class AddedRuns:
                 raise ValueError("This fit has no stated standard errors, so leave noise out.")
             return _NOISES[observations.noise]
         stated: Any = self._noise
-        if stated is None and is_table(self._y) and error_column(name, self._y) != name:
-            stated = self._y
+        if stated is None and is_table(self._y):
+            column = self._column(name)
+            if error_column(column, self._y) != column:
+                stated, name = self._y, column
         if stated is None and np.ptp(observations.se):
             raise ValueError("This fit has stated standard errors: give the new runs' as noise=.")
         if is_table(stated):
             stated = stated[error_column(name, stated)]
         earlier = with_gaps(observations.se, gaps)
         return self._joined(earlier, observations.se[0] if stated is None else stated, "noise")
+
+    def _column(self, name: Hashable) -> Hashable:
+        """A table of one response may call it anything, as that of `run_design` calls it y."""
+        responses = [label for label in self._y if label != "se"]
+        return responses[0] if name not in self._y and len(responses) == 1 else name
 
     def _joined(self, earlier: np.ndarray, values: Any, label: str) -> pd.Series:
         if np.ndim(values) == 0 and (label == "noise" or len(self._new) == 1):

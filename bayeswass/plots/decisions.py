@@ -50,7 +50,7 @@ def influence(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         band(ax, rows["t"], rows, label)
     ax.axhline(0, color="grey", lw=0.8)
     name = text(table.attrs.get("input", "the input"))
-    ax.set(xlabel=f"t, a value of {name}", ylabel="change in the response, per unit of mass moved")
+    ax.set(xlabel=f"t, a value of {name}", ylabel="change in the response\nper unit of mass moved")
     if "output" in table:
         legend(ax)
     return ax

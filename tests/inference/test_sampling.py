@@ -160,7 +160,7 @@ def test_the_metropolis_chains_autocorrelation_time_is_foreseen():
             ridge,
             np.zeros(2),
             "auto",
-            marks=pytest.mark.xfail(strict=True, reason="The ratio is 1.9; see docs/model.md."),
+            marks=pytest.mark.xfail(strict=True, reason="The ratio is 1.9; see docs/sampling.md."),
         ),
     ],
 )

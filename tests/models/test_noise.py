@@ -245,9 +245,7 @@ def test_calibration_gradients_through_transforms(noise, unknown):
 def test_calibration_uses_the_simulators_own_noise(shaped):
     field = SPACE.sample(15, seed=5).assign(x=0.3)
     y = skewed(field, np.random.default_rng(2))
-    result = bw.calibrate(
-        shaped.fit_map(), field, y, {"x": SPACE["x"]}, None, chains=2, draws=400, **QUIET
-    )
+    result = bw.calibrate(shaped.fit_map(), field, y, {"x": SPACE["x"]}, None, **QUIET)
     lower, upper = result.summary(0.99).loc["x", ["lower", "upper"]]
     assert lower < 0.3 < upper < lower + 0.4
     table = result.predict(field, observed=True)

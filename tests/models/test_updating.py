@@ -57,6 +57,12 @@ def test_a_fit_from_emulate_keeps_its_choices_and_is_validated_again():
     assert before[1] != after[1] and after[1].startswith("  Cross-validated")
 
 
+def test_the_table_of_run_design_serves_a_response_with_a_name():
+    fit = bw.WassersteinGP(X[:30], pd.Series(Y[:30], name="wait"), noise=ERRORS[:30]).fit_map()
+    runs = pd.DataFrame({"y": Y, "se": ERRORS})[30:]
+    assert_agree(fit.update(X[30:], runs), bw.WassersteinGP(X, Y, noise=ERRORS).fit_map())
+
+
 def test_several_outputs_with_a_new_gap():
     table = pd.DataFrame({"u": respond(X), "v": np.exp(X["x"]), "w": (X["x"] - 0.3).clip(0)})
     table.loc[35, "v"] = np.nan

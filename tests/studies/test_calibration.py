@@ -196,7 +196,7 @@ def test_the_band_holds_the_true_cdf():
     fit = bw.WassersteinGP(X, respond(X), "matern52").sample(**QUIET)
     field = pd.DataFrame({"x": np.linspace(0, 1, 25), "mu": [truth] * 25})
     y = respond(field) + 0.02 * np.random.default_rng(0).standard_normal(25)
-    result = bw.calibrate(fit, field[["x"]], y, {"mu": SPACE["mu"]}, 0.02, **QUIET)
+    result = bw.calibrate(fit, field[["x"]], y, {"mu": SPACE["mu"]}, 0.02, chains=2, **QUIET)
     after, before = result.cdf("mu"), result.cdf("mu", prior=True)
     assert (
         pd.Series(truth.cdf(after.index), after.index).between(after["lower"], after["upper"]).all()

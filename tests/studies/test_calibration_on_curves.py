@@ -180,7 +180,9 @@ def test_curves_that_end_at_different_times(tmp_path):
     y = bw.run_design(simulator, FIELD, seed=1).filter(regex=r"\]$")
     row = calibrate(fit, y, 0.01).summary().loc["a"]
     assert y.isna().any(axis=None) and row["lower"] < 0.4 < row["upper"] < 0.45
-    assert_allclose(bw.plots.curves(fit, FIELD[1:], y[1:]).lines[0].get_xdata(), T.round(3)[::4])
+    with pytest.warns(UserWarning, match="extrapolation"):  # Only a larger b reaches the end.
+        ax = bw.plots.curves(fit, FIELD[1:], y[1:])
+    assert_allclose(ax.lines[0].get_xdata(), T.round(3)[::4])
     array = bw.run_design(lambda a, b, rng: np.array([a, b]), FIELD)
     assert array[["y[0]", "y[1]"]].to_numpy().tolist() == FIELD.to_numpy().tolist()
 
