@@ -87,6 +87,10 @@ def calibrate(
     if isinstance(rows, pd.DataFrame) and len(rows) == len(X) and not _has_labels(y, rows):
         rows = rows.set_axis(X.index)
     _warn_if_varying(X, priors)
+    if lacking := [name for name in predictors.geometry.inputs if name not in [*X, *unknown]]:
+        raise ValueError(
+            f"X lacks column {listing(lacking)}. Add it, or give it a value or a prior in unknown."
+        )
     known = predictors.geometry.read(with_fixed(X, fixed), without=priors)
     if not 0 < len(known) <= MOST_DENSE:
         raise ValueError(f"Give from 1 to {MOST_DENSE:,} observations, not {len(known):,}.")

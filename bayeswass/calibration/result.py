@@ -36,6 +36,7 @@ _DISCREPANCY = Phrase("discrepancy=True", "--discrepancy")
 _PRIOR_DRAWS = 4000
 _PREDICTIVE_DRAWS, _CHECKED_DRAWS = 400, 100
 _MISFIT = 0.01  # The posterior predictive p-value under which the user is warned.
+_MARGIN = 0.25  # How far past its training range an unknown may lie, as a share of that.
 _UNINFORMED = 0.06  # Nats from prior to posterior; about a quarter off a normal prior's sd.
 
 
@@ -266,8 +267,10 @@ class Calibration:
                 warn_if_unconverged(
                     draws.reshape(self._chains, -1, draws.shape[1]), self._statistics, remedy
                 )
-        cornered = []
+        cornered, outside = [], self._warn_if_far(self._density.known)
         for name, unknown in self._density.inputs.items():
+            if name in outside:  # That is the cause of either symptom below.
+                continue
             after, before = self._posterior[name], self._prior[name]
             if unknown.is_at_edge(after, before):
                 cornered.append(name)
@@ -277,7 +280,6 @@ class Calibration:
                     "as its prior. Observe where it matters more, or add training runs."
                 )
         self._warn_of_misfit(cornered)
-        self._warn_if_far(self._density.known)
 
     def _warn_of_misfit(self, cornered: list[Hashable]) -> None:
         faults, remedies = [], []
@@ -304,8 +306,9 @@ class Calibration:
                 )
             )
 
-    def _warn_if_far(self, known: Runs) -> None:
-        density = self._density
+    def _warn_if_far(self, known: Runs) -> list[Hashable]:
+        """Also return the unknowns whose posterior lies outside the training runs."""
+        density, geometry = self._density, self._density.geometry
         middles = {
             name: unknown.cell(np.median(self._posterior[name], axis=0))
             for name, unknown in density.inputs.items()
@@ -313,7 +316,11 @@ class Calibration:
         table = with_fixed(
             known.frame(), middles | density.cases[np.bincount(self._cases).argmax()]
         )
-        density.geometry.warn_if_far(density.geometry.read(table))
+        runs = geometry.read(table)
+        is_unknown = np.array([[name in middles] for name in geometry.inputs])
+        is_outside = geometry.beyond(runs, _MARGIN) & is_unknown
+        geometry.warn_if_far(runs, geometry.far(geometry.from_training(runs)) | is_outside)
+        return [name for name, rows in zip(geometry.inputs, is_outside) if rows.any()]
 
     def __repr__(self) -> str:
         table = Summary(summarise(self._readable(compat.group(self.idata, "posterior")), 0.95))

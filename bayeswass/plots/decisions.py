@@ -36,7 +36,7 @@ def propagation(
     ax.axvline(summary["lower"], color="black", ls="--", label=f"{100 * level:g}% interval")
     ax.axvline(summary["upper"], color="black", ls="--")
     largest = shares[shares >= 0.005].sort_values(ascending=False)[:_MOST_SOURCES]
-    words = ", ".join(f"{text(name)} {share:.0%}" for name, share in largest.items())
+    words = "; ".join(f"{text(name)} {share:.0%}" for name, share in largest.items())
     ax.set_title(f"Variance: {words or 'none'}", fontsize="medium", wrap=True)
     ax.set(xlabel=text(draws.name), ylabel="density")
     legend(ax)

@@ -1,7 +1,7 @@
 """The best run, according to a fit."""
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Literal
 
@@ -16,6 +16,7 @@ from ..spaces.space import Space, as_space, varying
 from ..support import checks
 from ..support.messages import listing
 from ..support.progress import progress
+from .calibrated import Calibrated
 from .constraints import SURE, Constraint, Constraints, read_constraints
 from .search import POOL, Population, searchable
 
@@ -55,6 +56,12 @@ def optimize(
         output under its name, as in ``cost upper``.
     """
     checks.choice(goal, "goal", ("minimize", "maximize"))
+    parts = space.values() if isinstance(space, Mapping) else [space]
+    if any(isinstance(part, Calibrated) for part in parts):
+        raise TypeError(
+            "optimize holds each input fixed or chooses it. Hold a calibration's unknowns at their "
+            "posterior means, and then check the best run with propagate."
+        )
     predictors, rng = predictors_of(fit), np.random.default_rng(seed)
     name, limits = key_of(predictors, output), read_constraints(fit, constraints)
     held = {key: part.distribution for key, part in varying(as_space(space), Measured).items()}

@@ -126,6 +126,10 @@ class UncertainInputs:
         elif pd.api.types.is_list_like(value):
             if not len(value):
                 raise ValueError(f"inputs has no values of {name!r}.")
+            if noun == "distribution" and pd.api.types.is_numeric_dtype(pd.Series(value)):
+                raise TypeError(
+                    f"{name!r} is a distribution. For samples of it, give Measured(samples)."
+                )
             column = self._kinds[name].read(pd.Series(value), name)
             self.sources.append(Source(name, _among({name: column}), is_in_table=True))
         else:

@@ -163,6 +163,18 @@ def test_warnings(mle, y, noise, message):
         bw.calibrate(mle, FIELD, y, X_UNKNOWN, noise, **BRIEF)
 
 
+def test_a_prior_outside_the_training_runs_is_named_as_the_fault(mle):
+    with pytest.warns(UserWarning, match="'x' lies far outside.*check the units"):
+        bw.calibrate(mle, FIELD, Y, {"x": bw.Interval(1.4, 1.5)}, 50, **BRIEF)
+
+
+def test_optimize_says_what_to_do_with_a_calibration(mle):
+    result = bw.calibrate(mle, FIELD, Y, X_UNKNOWN, 0.05, **BRIEF)
+    for space in (result, {"x": result, "mu": SPACE["mu"]}):
+        with pytest.raises(TypeError, match="posterior means"):
+            bw.optimize(mle, space)
+
+
 def test_separate_solutions_get_their_true_shares():
     """sin(6 x^2) is a half at two places, whose shares are inverse to its slope there."""
     x = np.linspace(0, 0.8, 17)

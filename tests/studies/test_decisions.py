@@ -120,6 +120,11 @@ def test_a_calibration_is_carried_into_new_conditions(plane):
     assert_allclose(bw.propagate(plane, calibration, seed=0).draws["gap"].mean(), 0.3, atol=0.02)
 
 
+def test_bare_readings_of_a_distribution_are_pointed_to_measured(mle):
+    with pytest.raises(TypeError, match=r"Measured\(samples\)"):
+        bw.propagate(mle, {"x": 0.5, "mu": np.array([0.2, 0.4, 0.5])})
+
+
 def test_inputs_that_leave_the_runs_get_a_warning(plane):
     with pytest.warns(UserWarning, match="In 4.% of the draws, 'a' lies outside"):
         bw.propagate(plane, {"a": bw.Interval(0.5, 1.5), "b": 0.5}, seed=0)
