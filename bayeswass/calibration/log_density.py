@@ -14,9 +14,9 @@ from ..prediction.joint_ensemble import JointEnsemble
 from ..prediction.protocols import Predictors
 from ..support.messages import listing
 from ..support.progress import tracked
+from .expectation_propagation import WorkingResponses, working_responses
 from .factor_normal import FactorNormal, Moments, dense_size
 from .field_errors import Discrepancy, FieldErrors, Group, groups_of
-from .laplace import WorkingResponses, working_responses
 from .latent_moments import Values
 from .observed_moments import ObservedMoments
 from .observed_output import FieldNoise, ObservedOutput
@@ -177,7 +177,7 @@ class CalibrationDensity:
         return moments, pull_back
 
     def working(self, moments: Moments) -> WorkingResponses:
-        """The observations as normal ones; see `laplace`."""
+        """The observations as normal ones; see `expectation_propagation`."""
         if not self._families:
             return WorkingResponses(FactorNormal(moments), self.y, 0.0)
 
@@ -243,7 +243,6 @@ class CalibrationDensity:
     def _log_likelihood(
         self, values: Values, case: int, *, with_gradient: bool = True
     ) -> tuple[float, Values]:
-        """The gradient holds any working responses, and so is then not quite exact."""
         moments, pull_back = self.moments(values, case)
         normal, y, correction = self.working(moments)
         value, by = normal.log_density(y, with_gradient=with_gradient)

@@ -66,9 +66,7 @@ class ObservedOutput:
         self.family = link if isinstance(link, FamilyLink) else None
         if self.family:
             check_support(y, self.family.support, index, label)
-            typical = np.median(ensemble.terms[0].conditional.gp.y, keepdims=True)
-            self.y_scale = float(ensemble.y_scale * self.family.slope(typical)[0])
-            self.unit = ensemble.y_scale / self.y_scale
+            self.unit = ensemble.y_scale / self.y_scale  # On average: among zeros a link is flat.
             self.estimates_noise &= not self.family.is_yes_or_no  # A yes shows no extra scatter.
         relative = len(y) * ensemble.prior_variance / ensemble.y_scale**2
         self.jitter = 1e-12 * (1 + relative) * (self.unit * self.y_scale) ** 2

@@ -59,11 +59,6 @@ class FamilyLink:
     def is_yes_or_no(self) -> bool:
         return self.family.least_dispersion == self.family.most_dispersion
 
-    def slope(self, f: np.ndarray) -> np.ndarray:
-        """Of the mean response."""
-        inverse_link = self.family.inverse_link
-        return inverse_link.slope(f.clip(*inverse_link.reach))
-
     def log_likelihood(self, y: np.ndarray, f: np.ndarray) -> np.ndarray:
         """Of single runs, but for a term that is free of f."""
         return self.family.log_quasi_likelihood(y - self.support[0], f) / self.dispersion

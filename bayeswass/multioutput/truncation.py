@@ -36,12 +36,14 @@ class TruncationError:
 
     @property
     def theta(self) -> np.ndarray:
-        return self._mode.theta[0]
+        return self._mode.theta[0] * self._excess
 
     @property
     def nugget_share(self) -> float:
         """The share of its variance that is independent between different runs."""
-        return 0.0 if self._gp.observations.variances.any() else 1 - self._smooth_share
+        if self._gp.observations.variances.any():
+            return 0.0
+        return min((1 - self._smooth_share) * self._excess, 1.0)
 
     def correlation(self, squared: np.ndarray) -> np.ndarray:
         smooth = correlation(self.theta, squared, KernelSpec.of(KERNEL, [len(squared)]), 1.0)
@@ -55,6 +57,15 @@ class TruncationError:
         )
 
     @property
+    def _excess(self) -> float:
+        """The fitted variance over the observed one, which is what the roots carry.
+
+        A smooth component is fitted by a large variance and a small theta, and only their product
+        is known. So theta grows by what the variance loses.
+        """
+        return max(float(self._mode.sigma2[0] + self._mode.noise[0] ** 2), 1.0)
+
+    @property
     def _smooth_share(self) -> float:
         sigma2, noise = self._mode.sigma2[0], self._mode.noise[0]
         return float(sigma2 / (sigma2 + noise**2))
@@ -66,6 +77,7 @@ class TruncationError:
         residuals = means - components.offset - components.scores(means) @ components.loadings
         scales = np.linalg.norm(components.loadings, axis=0) + residuals.std(axis=0) + 1e-300
         leading = np.linalg.svd(residuals / scales, full_matrices=False)[0][:, 0]
+        leading *= np.sqrt(len(leading))
         options = ModelOptions(kernel=KERNEL, trend="zero")
         observations = Observations(gp.geometry.runs, leading, "left out", "estimate")
         distinct = DistinctRuns(gp.geometry, np.arange(len(leading)))

@@ -55,7 +55,7 @@ def truncation():
         fit = fitted(50, study, 2)
         for m in (1, 20):
             X, y = field(m, 0.003, rng)
-            for label, seen in (("one output", y.iloc[:, [6]]), ("all", y)):
+            for label, seen in (("one output", y.iloc[:, [study % 20]]), ("all", y)):
                 row = calibrate(fit, X, seen, 0.003, rng, draws=150).summary().loc["a"]
                 held.setdefault((m, label), []).append(row["lower"] < X["a"][0] < row["upper"])
     print(pd.DataFrame(held).mean().to_string())

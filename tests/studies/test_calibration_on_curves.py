@@ -119,11 +119,12 @@ def test_a_curve_shares_one_noise_unless_asked(fit):
     assert result.idata.posterior["noise"].shape[2] == 2
 
 
-def test_many_observations_do_not_average_the_truncation_error_away():
+@pytest.mark.parametrize("spread", [0.1, 0.5])
+def test_many_observations_do_not_average_the_truncation_error_away(spread):
     fit, held = bw.MultiOutputGP(X, curve(X), 2, kernel="matern52").fit_map(), 0
     predictors, rng, grid = predictors_of(fit), np.random.default_rng(0), np.linspace(-3, 3, 300)
     for a, b in rng.uniform(0.15, 0.85, (30, 2)):
-        field = pd.DataFrame({"a": a, "b": b + rng.uniform(-0.1, 0.1, 20)})
+        field = pd.DataFrame({"a": a, "b": (b + rng.uniform(-spread, spread, 20)).clip(0, 1)})
         y = seen(0.002, rng, field)["v0.318"].to_numpy()
         known = predictors.geometry.read(field, without=["a"])
         density = CalibrationDensity(
