@@ -1,7 +1,7 @@
 """Field observations that are counts, shares, or yes or no.
 
 Their errors are not normal, but the surrogate's error on the latent scale is. It is integrated out
-by expectation propagation (Minka, 2001), which puts a normal *working response* in each
+by expectation propagation, which puts a normal *working response* in each
 observation's place. The likelihood of a zero is nearly a step, so Laplace's method would not do.
 At convergence the gradient of the result may hold the working responses fixed.
 """
