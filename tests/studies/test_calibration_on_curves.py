@@ -115,7 +115,7 @@ def test_a_curve_shares_one_noise_unless_asked(fit):
     assert row["lower"] < 0.05 < row["upper"] < 0.065
     field = SPACE.sample(12, seed=1).assign(a=0.4)
     y = seen(0.05, table=field).iloc[:, :2]
-    result = bw.calibrate(fit, field, y, {"a": UNIT}, dict.fromkeys(y, "estimate"), **BRIEF)
+    result = bw.calibrate(fit, field, y, {"a": UNIT}, dict.fromkeys(y, "estimate"), **QUIET)
     assert result.idata.posterior["noise"].shape[2] == 2
 
 
@@ -170,8 +170,8 @@ def test_a_discrepancy_follows_the_curve(fit):
 
 def test_curves_that_end_at_different_times(tmp_path):
     def simulator(a, b, rng):
-        whole = curve(pd.DataFrame({"a": [a], "b": [b]})).iloc[0].set_axis(T.round(3))[::4]
-        return {"v": whole[: 6 + int(4 * b + rng.random())], "area": 100 * a}
+        whole = curve(pd.DataFrame({"a": [a], "b": [b]})).iloc[0].set_axis(T.round(3)).iloc[::4]
+        return {"v": whole.iloc[: 6 + int(4 * b + rng.random())], "area": 100 * a}
 
     options = {"seed": 0, "average": False, "checkpoint": tmp_path / "runs.jsonl"}
     runs = bw.run_design(simulator, X, 2, **options)
