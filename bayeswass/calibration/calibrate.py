@@ -13,7 +13,7 @@ from ..distributions.distribution import Distribution, DistributionLike
 from ..distributions.joint import JointDistribution
 from ..inference import sampling
 from ..inference.settings import Sampler, SamplerSettings
-from ..inputs.columns import as_frame
+from ..inputs.columns import as_frame, with_fixed
 from ..models.aliases import AnyFit
 from ..prediction.protocols import predictors_of
 from ..spaces.parts import Choice, Integer
@@ -25,7 +25,7 @@ from ..support.threads import blas_threads
 from .field_errors import quantile_errors, stated_covariance
 from .log_density import MOST_DENSE, CalibrationDensity
 from .observed_output import FieldNoise
-from .result import Calibration, with_fixed
+from .result import Calibration
 
 
 def calibrate(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..inference.modes import climb, rivals
+from ..inputs.columns import with_fixed
 from ..inputs.runs import Runs
 from ..multioutput.curves import find_curves
 from ..prediction.joint_ensemble import JointEnsemble
@@ -129,9 +130,7 @@ class CalibrationDensity:
 
     def moments_at(self, known: Runs, case: int) -> ObservedMoments:
         if self.levels:
-            table = known.frame().reset_index(drop=True)
-            for name, level in self.cases[case].items():
-                table[name] = [level] * len(table)
+            table = with_fixed(known.frame().reset_index(drop=True), self.cases[case])
             known = self.geometry.read(table, without=self.inputs)
         return ObservedMoments(
             self.joint,

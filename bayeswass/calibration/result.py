@@ -10,18 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import rel_entr
 
 from ..gp.predictive import COLUMNS
 from ..inference import compat
-from ..inference.diagnostics import dataset, describe_chains, summarise, warn_if_unconverged
-from ..inputs.columns import as_frame
-from ..inputs.runs import Runs
+from ..inference.diagnostics import dataset, describe_chains, summarise
+from ..inputs.columns import with_fixed
 from ..multioutput.curves import Curve
 from ..studies.calibrated import CalibratedInputs
 from ..support import checks
 from ..support.aliases import Table
-from ..support.messages import Message, Phrase, listing
 from ..support.progress import tracked
 from ..support.threads import blas_threads, blocks
 from .field_errors import Nuisance
@@ -29,15 +26,12 @@ from .forecast import forecast
 from .latent_moments import Values
 from .log_density import CalibrationDensity
 from .misfit import Misfit, misfit
+from .posterior_warnings import warn_if_far, warn_of_chains, warn_of_fit_to_data
 from .priors import PROBABILITIES, ManyIntegers, Quantiles
 from .summary import Summary, features
 
-_DISCREPANCY = Phrase("discrepancy=True", "--discrepancy")
 _PRIOR_DRAWS = 4000
 _PREDICTIVE_DRAWS, _CHECKED_DRAWS = 400, 100
-_MISFIT = 0.01  # The posterior predictive p-value under which the user is warned.
-_MARGIN = 0.25  # How far past its training range an unknown may lie, as a share of that.
-_UNINFORMED = 0.06  # Nats from prior to posterior; about a quarter off a normal prior's sd.
 
 
 class Calibration:
@@ -173,7 +167,7 @@ class Calibration:
                 tables[:, rows] = forecast(
                     density, draws, cases, runs.take(rows), level, observed=observed
                 )
-        self._warn_if_far(runs)
+        warn_if_far(density, self._posterior, self._cases, runs)
         columns = COLUMNS if self._is_single else pd.MultiIndex.from_product([self._names, COLUMNS])
         return pd.DataFrame(np.hstack(list(tables)), index=runs.index, columns=columns)
 
@@ -259,80 +253,15 @@ class Calibration:
         return dataset(variables, coords)
 
     def _warn(self) -> None:
-        if inputs := [self._posterior[name] for name in self._density.inputs]:
-            draws = np.hstack(inputs)
-            draws = draws[:, np.ptp(draws, axis=0) > 0]
-            remedy = "or, if separate values fit the data, a narrower prior"
-            if draws.size:
-                warn_if_unconverged(
-                    draws.reshape(self._chains, -1, draws.shape[1]), self._statistics, remedy
-                )
-        cornered, outside = [], self._warn_if_far(self._density.known)
-        for name, unknown in self._density.inputs.items():
-            if name in outside:  # That is the cause of either symptom below.
-                continue
-            after, before = self._posterior[name], self._prior[name]
-            if unknown.is_at_edge(after, before):
-                cornered.append(name)
-            elif max(map(_information, after.T, before.T)) < _UNINFORMED:
-                checks.warn(
-                    f"The data say almost nothing about {name!r}: its posterior is about as wide "
-                    "as its prior. Observe where it matters more, or add training runs."
-                )
-        self._warn_of_misfit(cornered)
-
-    def _warn_of_misfit(self, cornered: list[Hashable]) -> None:
-        faults, remedies = [], []
-        if (table := self.check()).attrs["p_value"] < _MISFIT:
-            worst = table.sort_values("rms", ascending=False)
-            worst = worst[worst["p_value"] <= max(0.05, worst["p_value"].min())]
-            faults.append(
-                f"The observations of {listing(worst.index)} disagree with the calibrated "
-                f"simulator by more than their errors allow (p = {table.attrs['p_value']:.1g}), so "
-                "the intervals cannot be trusted; see check()."
-            )
-            remedies.append("check the units and that noise is an sd, not a variance")
-        if cornered:
-            faults.append(f"The data push {listing(cornered)} against a bound of its prior.")
-            remedies.append("widen the prior")
-        if faults:
-            has_one = self._density.discrepancy is not None
-            checks.warn(
-                Message(
-                    "{faults} {remedies}, or allow for the simulator's error with {option}.",
-                    faults=" ".join(faults),
-                    remedies=", ".join(remedies).capitalize(),
-                    option="a larger scale for discrepancy" if has_one else _DISCREPANCY,
-                )
-            )
-
-    def _warn_if_far(self, known: Runs) -> list[Hashable]:
-        """Also return the unknowns whose posterior lies outside the training runs."""
-        density, geometry = self._density, self._density.geometry
-        middles = {
-            name: unknown.cell(np.median(self._posterior[name], axis=0))
-            for name, unknown in density.inputs.items()
-        }
-        table = with_fixed(
-            known.frame(), middles | density.cases[np.bincount(self._cases).argmax()]
-        )
-        runs = geometry.read(table)
-        is_unknown = np.array([[name in middles] for name in geometry.inputs])
-        is_outside = geometry.beyond(runs, _MARGIN) & is_unknown
-        geometry.warn_if_far(runs, geometry.far(geometry.from_training(runs)) | is_outside)
-        return [name for name, rows in zip(geometry.inputs, is_outside) if rows.any()]
+        density, posterior = self._density, self._posterior
+        warn_of_chains(density, posterior, self._statistics)
+        outside = warn_if_far(density, posterior, self._cases, density.known)
+        warn_of_fit_to_data(density, self._prior, posterior, self.check(), outside)
 
     def __repr__(self) -> str:
         table = Summary(summarise(self._readable(compat.group(self.idata, "posterior")), 0.95))
         chains = describe_chains(self._statistics)
         return f"Calibration on {len(self._density.known)} observations: {chains}\n{table!r}"
-
-
-def with_fixed(X: Table, fixed: dict[Hashable, Any]) -> pd.DataFrame:
-    table = as_frame(X).copy()
-    for name, value in fixed.items():
-        table[name] = [value] * len(table)
-    return table
 
 
 def unknowns(result: Calibration) -> dict[Hashable, tuple[np.ndarray, np.ndarray, Any]]:
@@ -352,9 +281,3 @@ def field_data(result: Calibration) -> tuple[pd.DataFrame, pd.DataFrame, list[Cu
     known, y = result._density.known, compat.group(result.idata, "observed_data")["y"].values
     observed = pd.DataFrame(y.reshape(len(known), -1), known.index, result._names)
     return known.frame(), observed, result._density.curves
-
-
-def _information(posterior: np.ndarray, prior: np.ndarray) -> float:
-    """The Kullback-Leibler divergence between two samples, over the prior's deciles."""
-    deciles = np.searchsorted(np.quantile(prior, np.arange(1, 10) / 10), posterior)
-    return float(rel_entr(np.bincount(deciles) / len(posterior), 0.1).sum())

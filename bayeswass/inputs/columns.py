@@ -164,6 +164,14 @@ def once_each(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) 
     return function(distinct)[which]
 
 
+def with_fixed(X: Table, fixed: Mapping[Hashable, object]) -> pd.DataFrame:
+    """A copy in which each of these columns has one value throughout."""
+    table = as_frame(X).copy()
+    for name, value in fixed.items():
+        table[name] = [value] * len(table)
+    return table
+
+
 def objects(cells: Sequence[Any]) -> np.ndarray:
     """An array with one cell in each entry, whatever the cells are."""
     return np.fromiter(cells, dtype=object, count=len(cells))

@@ -128,8 +128,8 @@ class Worlds:
         for s, bases in enumerate(self._bases):
             worlds = np.arange(s * self._each, (s + 1) * self._each)
             if truths:
-                own = truths[0].take(worlds.repeat(m))
-                some = runs.take(np.tile(np.arange(m), self._each)).mixed(own, truths[1])
+                settled = truths[0].take(worlds.repeat(m))
+                some = runs.take(np.tile(np.arange(m), self._each)).mixed(settled, truths[1])
             if truths or not s:
                 prepared, to_anchors = joint.prepare(some), joint.between(self._anchors, some)
             means, sds, projections = self._surfaces.marginals(s, prepared)

@@ -40,14 +40,14 @@ def union(atoms: Sequence[Atoms]) -> Atoms:
     return Atoms(max(lows), min(highs), max(steps))
 
 
-def log_score(predictive: Predictive, y: np.ndarray, own: Atoms, shared: Atoms) -> np.ndarray:
+def log_score(predictive: Predictive, y: np.ndarray, atoms: Atoms, shared: Atoms) -> np.ndarray:
     """As if its values were rounded to the ``shared`` lattice, and cut off at those bounds."""
     scores = predictive.logpdf(y)
-    if shared.step and not own.step:
+    if shared.step and not atoms.step:
         within = [predictive.logpdf(y + shared.step * node / 2) for node in _NODES]
         scores = logsumexp(within, 0, shared.step * _WEIGHTS[:, None] / 2).clip(max=0)
-    for side, end, own_end in ((1, shared.low, own.low), (-1, shared.high, own.high)):
-        is_known = own.is_scored and own_end == end and own.step == shared.step
+    for side, end, bound in ((1, shared.low, atoms.low), (-1, shared.high, atoms.high)):
+        is_known = atoms.is_scored and bound == end and atoms.step == shared.step
         if not is_known and (y == end).any():
             beyond = side * (predictive.quantiles(_LEVELS) - end) <= shared.step / 2
             least = np.exp(scores.clip(-700, 0)) if shared.step else _LEVELS[0]

@@ -45,9 +45,8 @@ class _Bootstrap(SetEncoding):
         self._atoms, self._counts = np.unique(samples, return_counts=True)
         if len(self._atoms) > _MOST_ATOMS:  # The groups are smallest in the tails.
             ranks = (np.cumsum(self._counts) - 0.5) / len(samples)
-            group = np.unique(np.arccos(1 - 2 * ranks) * _MOST_ATOMS // np.pi, return_inverse=True)[
-                1
-            ]
+            bins = np.arccos(1 - 2 * ranks) * _MOST_ATOMS // np.pi
+            group = np.unique(bins, return_inverse=True)[1]
             totals = np.bincount(group, self._counts * self._atoms)
             self._counts = np.bincount(group, self._counts)
             self._atoms = np.maximum.accumulate(totals / self._counts)

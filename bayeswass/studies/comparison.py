@@ -82,13 +82,13 @@ def compare(
         by_output = unseen(by_label[label], X, truth, folds)
         scores = {}
         for name, pairs in by_output.items():
-            own = atoms_of(predictors.by_output[name])
+            atoms = atoms_of(predictors.by_output[name])
             shared = (
                 NO_ATOMS
                 if predictors.is_distribution
                 else union(measures[name if by_name else None])
             )
-            scores[name] = _scores(pairs, level, own, shared)
+            scores[name] = _scores(pairs, level, atoms, shared)
         if predictors.is_distribution:
             table = np.array([*scores.values()])
             scores = {"y": [np.sqrt(WEIGHTS @ table[:, 0] ** 2), *(WEIGHTS @ table[:, 1:])]}
@@ -102,10 +102,10 @@ def compare(
 
 
 def _scores(
-    pairs: Iterable[tuple[Predictive, np.ndarray]], level: float, own: Atoms, shared: Atoms
+    pairs: Iterable[tuple[Predictive, np.ndarray]], level: float, atoms: Atoms, shared: Atoms
 ) -> list[float]:
     chunks = [
-        (*p.table(level).T[:4], log_score(p, y, own, shared), crps(p, y), y) for p, y in pairs
+        (*p.table(level).T[:4], log_score(p, y, atoms, shared), crps(p, y), y) for p, y in pairs
     ]
     mean, _, lower, upper, log_density, ranked, truth = map(np.concatenate, zip(*chunks))
     miss = np.maximum(lower - truth, truth - upper).clip(0)

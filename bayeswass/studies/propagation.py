@@ -56,10 +56,8 @@ def propagate(
     predictors, rng = predictors_of(fit), np.random.default_rng(seed)
     outputs = len(some_outputs(predictors))
     n = checks.draw_count(checks.count(n, "n", 2, _MOST_DRAWS), outputs)
-    uncertain, observed = (
-        UncertainInputs(predictors, inputs, n, rng),
-        checks.flag(observed, "observed"),
-    )
+    observed = checks.flag(observed, "observed")
+    uncertain = UncertainInputs(predictors, inputs, n, rng)
     return Propagation(predictors, uncertain, n, rng, observed=observed, show=progressbar)
 
 
@@ -84,12 +82,8 @@ class Propagation:
         observed: bool,
         show: bool,
     ) -> None:
-        self._predictors, self._inputs, self._observed, self._show = (
-            predictors,
-            inputs,
-            observed,
-            show,
-        )
+        self._predictors, self._inputs = predictors, inputs
+        self._observed, self._show = observed, show
         self._names, self._runs = some_outputs(predictors), inputs.sample(n, rng)
         self._joint, self._seed = self._ensemble(self._names), int(rng.integers(2**62))
         surfaces, self._means = RandomSurfaces(self._joint), np.empty((n, len(self._names)))

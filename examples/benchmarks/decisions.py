@@ -87,8 +87,8 @@ def contour():
         errors[-1].append(results[0]["lower"] < truth < results[0]["upper"])
     found, filled, covers = np.transpose(errors)
     print(f"The truth is {truth:.2g}; {covers.sum():.0f} of 10 intervals hold it")
-    for label, own in (("Contour", found), ("Spread out", filled)):
-        print(f"{label}: {np.sum(own < 0.15)} within 15%, median error {np.median(own):.2f}")
+    for label, errors in (("Contour", found), ("Spread out", filled)):
+        print(f"{label}: {np.sum(errors < 0.15)} within 15%, median error {np.median(errors):.2f}")
 
 
 def ball():
