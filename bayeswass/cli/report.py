@@ -123,24 +123,41 @@ def _verdict(
     r2, covered = 1 - error / y.var(ddof=0), np.average(runs["inside"], weights=runs["replicates"])
     grades = {0.95: "well", 0.75: "fairly well", 0.5: "only roughly"}
     grade = next((words for least, words in grades.items() if r2 >= least), "poorly")
-    is_narrow = covered < 0.95 - 2 * np.sqrt(0.95 * 0.05 / len(runs))
+    margin = 2 * np.sqrt(0.95 * 0.05 / len(runs))
+    is_narrow = covered < 0.95 - margin
     judgement = "so they are too narrow" if is_narrow else "which is as it should be"
-    predictor, advice = predictor_of(fit, output), ""
-    noise = np.mean(predictor.noise_sd(predictor.geometry.runs) ** 2 / runs["replicates"])
-    if r2 < 0.75 and noise > error / 2:
-        advice = " Most of that error is the runs' own noise: add replicates."
-    elif (r2 < 0.75 or is_narrow) and "Cross-validated" not in repr(fit.model):
-        advice = " Fit again with --auto, which chooses the model and checks its intervals."
-    elif r2 < 0.75:
-        advice = " Add runs, or look for a missing input."
-    elif is_narrow:
-        advice = " Add runs." if fit.method == "nuts" else " Fit again with --method nuts."
+    if covered > 0.95 + margin:
+        judgement = "so they err on the wide side"
+    advice = _advice(fit, output, runs, is_poor=r2 < 0.75, is_narrow=is_narrow)
     method = "cross-validated" if folds else "leave-one-out"
+    score = f"{min(r2, 0.999):.3f}" if r2 >= 0 else "below zero"
     return (
         f"This fit predicts {label} {grade}: its {method} R² for the runs' means is "
-        f"{min(r2, 0.999):.3f}. Its 95% intervals hold {covered:.0%} of the responses, "
-        f"{judgement}.{advice}"
-    )
+        f"{score}. Its 95% intervals hold {covered:.0%} of the responses, {judgement}. {advice}"
+    ).strip()
+
+
+def _advice(
+    fit: AnyFit, output: Hashable, runs: pd.DataFrame, *, is_poor: bool, is_narrow: bool
+) -> str:
+    y, predictor = runs["observed"], predictor_of(fit, output)
+    spread = (y - y.mean()) ** 2
+    noise = np.mean(predictor.noise_sd(predictor.geometry.runs) ** 2 / runs["replicates"])
+    if is_poor and spread.max() > spread.sum() / 2:
+        extreme = runs.iloc[spread.argmax()]
+        return (
+            f"That R² hangs on run {extreme.name}, which gave {extreme['observed']:.3g} where the "
+            f"others foretell {extreme['predicted']:.3g}. Check it, and add runs near it."
+        )
+    if is_poor and noise > np.mean((y - runs["predicted"]) ** 2) / 2:
+        return "Most of that error is the runs' own noise: add replicates."
+    if (is_poor or is_narrow) and "Cross-validated" not in repr(fit.model):
+        return "Fit again with --auto, which chooses the model and checks its intervals."
+    if is_poor:
+        return "Add runs, or look for a missing input."
+    if is_narrow:
+        return "Add runs." if fit.method == "nuts" else "Fit again with --method nuts."
+    return ""
 
 
 def _figures(

@@ -222,7 +222,8 @@ def _describe(block: Block) -> str:
     subject = listing(outputs.names)
     if outputs.distributions is not None:
         subject = f"the distribution {outputs.label}"
-    size = "" if components is None else f", in {len(likelihoods)} components,"
+    count = "one component" if len(likelihoods) == 1 else f"{len(likelihoods)} components"
+    size = "" if components is None else f", in {count},"
     text = f"MultiOutputGP of {subject}{size} {describe(likelihoods[0], missing)}"
     transformed = {n: t.name for n, t in zip(outputs.names, outputs.transforms) if t is not None}
     for kind in sorted(set(transformed.values())):

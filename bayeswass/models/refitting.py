@@ -51,9 +51,12 @@ class CrossValidated(NamedTuple):
         rows = np.arange(len(self.run_of_row))
         if not repeats:
             rows = informative_rows(self.observations, self.run_of_row)
+        yield _HeldOutRows(self, rows), self.whole.y[rows]
+
+    def predictives(self, rows: np.ndarray) -> list[tuple[np.ndarray, Predictive]]:
+        """For each fold, its places among these rows, and the distributions there."""
         places = [np.flatnonzero(self.fold_of_row[rows] == k) for k in range(len(self.by_fold))]
-        parts = [self._predictive(k, rows[some]) for k, some in enumerate(places)]
-        yield _Joined(parts, np.argsort(np.concatenate(places)), places), self.whole.y[rows]
+        return [(some, self._predictive(k, rows[some])) for k, some in enumerate(places)]
 
     def _predictive(self, fold: int, rows: np.ndarray) -> Predictive:
         predictor = self.by_fold[fold]
@@ -66,24 +69,29 @@ class CrossValidated(NamedTuple):
         return predictor.observation(f, noise)
 
 
-class _Joined(NamedTuple):
-    """The folds' predictive distributions, back in the order of the rows."""
+class _HeldOutRows:
+    """The folds' predictive distributions, in the order of the rows. Replicates share one."""
 
-    parts: list[Predictive]
-    order: np.ndarray
-    places: list[np.ndarray]
+    def __init__(self, validated: CrossValidated, rows: np.ndarray) -> None:
+        self._validated, self._rows = validated, rows
+        keys = np.column_stack([validated.run_of_row, validated.observations.variances])[rows]
+        _, first, like = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        places, self._parts = zip(*validated.predictives(rows[first]))
+        self._order = np.argsort(np.concatenate(places))[like.ravel()]
 
     def table(self, level: float) -> np.ndarray:
-        tables = [part.table(level) for part in self.parts]
+        tables = [part.table(level) for part in self._parts]
         shared = min(table.shape[1] for table in tables)
-        return np.vstack([table[:, :shared] for table in tables])[self.order]
-
-    def logpdf(self, y: np.ndarray) -> np.ndarray:
-        by_part = [part.logpdf(y[some]) for part, some in zip(self.parts, self.places)]
-        return np.concatenate(by_part)[self.order]
+        return np.vstack([table[:, :shared] for table in tables])[self._order]
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        return np.hstack([part.quantiles(levels) for part in self.parts])[:, self.order]
+        return np.hstack([part.quantiles(levels) for part in self._parts])[:, self._order]
+
+    def logpdf(self, y: np.ndarray) -> np.ndarray:
+        result = np.empty(len(y))
+        for places, part in self._validated.predictives(self._rows):
+            result[places] = part.logpdf(y[places])
+        return result
 
 
 def cross_validate(whole: SingleOutputPredictor, folds: int) -> CrossValidated:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ..gp.replicates import means_by_run
 from ..prediction.protocols import held_out_of, left_out_table, predictor_of, predictors_of
 from ..studies.comparison import unseen
 from ..support import checks
@@ -24,6 +25,7 @@ from ._common import (
     pick,
     response_label,
     shown_output,
+    shown_predictor,
     text,
 )
 
@@ -69,13 +71,15 @@ def loo(
 def predicted(
     fits: Fits, *, output: Hashable | None = None, folds: int | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Leave-one-out predictions against the observed responses."""
+    """Leave-one-out predictions against the observed responses, averaged over any replicates."""
     ax = axes(ax)
     for label, fit in labelled(fits).items():
-        y, mean, *_ = _left_out(fit, output, folds, 0.95)
+        by_row = np.column_stack(_left_out(fit, output, folds, 0.95)[:2])
+        y, mean = means_by_run(by_row, shown_predictor(fit, output).run_of_row).T
         ax.plot(y, mean, "o", ms=3, alpha=0.7, label=text(label))
-    if _is_wide(y) and mean.min() > 0:
-        ax.set(xscale="log", yscale="log")
+    if _is_wide(y):  # Linear near zero, and logarithmic beyond most of the runs.
+        ax.set_xscale("symlog", linthresh=np.median(y))
+        ax.set_yscale("symlog", linthresh=np.median(y))
     ax.plot([y.min(), y.max()], [y.min(), y.max()], color="black", lw=0.8)
     ax.set(xlabel=f"observed {response_label(fit, output)}", ylabel="predicted from the other runs")
     legend(ax)
@@ -84,7 +88,7 @@ def predicted(
 
 def _is_wide(y: np.ndarray) -> bool:
     """Whether a linear axis would squeeze most of these values together."""
-    return bool(y.min() > 0 and y.max() > 8 * np.median(y))
+    return bool(y.min() >= 0 and y.max() > 8 * np.median(y) > 0)
 
 
 def _left_out(
@@ -111,13 +115,13 @@ def coverage(
     Several outputs are pooled.
     """
     levels = np.append(np.arange(1, 10) / 10, [0.95, 0.99])
+    ends = np.append(1 - levels, 1 + levels) / 2
     ax = axes(ax)
     for label, fit in labelled(fits).items():
         hits = []
         for pairs in unseen(fit, X, y, folds).values():
             for predictive, truth in pairs:
-                intervals = [predictive.table(level)[:, 2:4] for level in levels]
-                lower, upper = np.transpose(intervals, (2, 0, 1))
+                lower, upper = np.split(predictive.quantiles(ends), 2)
                 hits.append((lower <= truth) & (truth <= upper))
         ax.plot(levels, np.hstack(hits).mean(axis=1), "o-", ms=3, label=text(label))
     ax.plot([0, 1], [0, 1], color="black", lw=0.8)

@@ -19,8 +19,10 @@ class Decision(NamedTuple):
 
 def score_margin(ratio: float, score: str = "CRPS") -> str:
     """From the chosen value's score over the runner-up's."""
+    if ratio < 1e-3:
+        return f"{score} over a thousand times lower"
     if ratio < 0.1:
-        return f"{score} {_two_digits(1 / max(ratio, 1e-16))} times lower"
+        return f"{score} {_two_digits(1 / ratio)} times lower"
     amount = _two_digits(100 * abs(1 - ratio))
     return f"{score} {amount}% {'lower' if ratio <= 1 else 'higher, which may be chance'}"
 

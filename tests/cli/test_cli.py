@@ -215,3 +215,12 @@ def test_the_report_gives_a_run_one_row_and_names_its_noise(run):
     page = Path("f.html").read_text(encoding="utf-8")
     assert page.partition("Run by run")[2].partition("</table>")[0].count("<td>3</td>") == 15
     assert "own noise: add replicates" in page and "R-hat" not in page
+
+
+def test_the_report_names_the_run_that_spoils_its_score(run):
+    X = SPACE.sample(20, seed=0)
+    y = np.where(np.arange(20) == 6, -50, respond(X))
+    bw.write_runs(X.assign(y=y), "runs.csv")
+    assert run("fit runs.csv --response y --auto --method map --out f.nc")[0] == 0
+    assert run("report f.nc")[0] == 0
+    assert "hangs on run 7, which gave -50" in Path("f.html").read_text(encoding="utf-8")

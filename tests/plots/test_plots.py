@@ -78,6 +78,14 @@ def test_misses_are_marked_and_the_posterior_is_called_so(posterior):
     assert_allclose(bw.plots.predicted(posterior).lines[0].get_data(), [y, table["mean"]])
 
 
+def test_predicted_gives_a_run_one_dot(model):
+    X = model.X.loc[model.X.index.repeat(3)].reset_index(drop=True)
+    y = np.repeat(model.y.to_numpy(), 3) + np.tile([-0.1, 0, 0.1], 30)
+    fit = bw.WassersteinGP(X, y, noise="estimate").fit_mle()
+    dots = bw.plots.predicted(fit, folds=3).lines[0].get_data()
+    assert_allclose(dots, [model.y, fit.loo(folds=3)["mean"][::3]])
+
+
 def test_profile_keeps_whole_numbers_whole_and_states_what_it_holds(model):
     X = model.X.assign(k=np.arange(30) % 2 + 2)
     fit = bw.WassersteinGP(X, model.y + X["k"]).fit_mle()
