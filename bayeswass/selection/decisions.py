@@ -20,7 +20,7 @@ class Decision(NamedTuple):
 def score_margin(ratio: float, score: str = "CRPS") -> str:
     """From the chosen value's score over the runner-up's."""
     if ratio < 1e-3:
-        return f"{score} over a thousand times lower"
+        return f"{score} over 1000 times lower"
     if ratio < 0.1:
         return f"{score} {_two_digits(1 / ratio)} times lower"
     amount = _two_digits(100 * abs(1 - ratio))

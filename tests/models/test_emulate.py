@@ -82,7 +82,7 @@ def test_one_run_cannot_decide_a_choice():
 def test_a_log_that_matters_is_taken_and_its_lead_is_given():
     runs = X.assign(a=10 ** (3 * X["a"]))
     text = repr(emulate(runs, wave(X)).model)
-    assert re.search(r"log a: yes, over no \(CRPS [\d.]+(% | times )lower\)", text)
+    assert re.search(r"log a: yes, over no \(CRPS (over )?[\d.]+(% | times )lower\)", text)
 
 
 @pytest.fixture(scope="module")
@@ -101,6 +101,7 @@ def options_of(fit):
     return {name: getattr(options, name) for name in ("kernel", "trend", "separable", "log")}
 
 
+@pytest.mark.slow
 def test_the_scores_that_it_shows_are_those_of_new_runs():
     shown, actual = [], []
     for seed in range(8):
@@ -154,6 +155,7 @@ def test_calibration_follows_the_local_factor_and_its_gradient(fit):
     assert_allclose(pull_back(np.zeros((1, 3)), weights[None])["a"], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_output_is_as_well_predicted_beside_others_as_alone():
     rng = np.random.default_rng(0)
     Y = pd.DataFrame(
