@@ -109,6 +109,7 @@ def test_joint_draws_follow_the_predictive(posterior):
     assert np.corrcoef(posterior.draw(close, 200, seed=0).T)[0, 1] > 0.99
 
 
+@pytest.mark.slow
 def test_estimated_noise_is_recovered():
     X, y = noisy(60, 0.2)
     fit, added = bw.WassersteinGP(X, y, noise="estimate").sample(500, **QUIET), y - respond(X)
@@ -117,7 +118,7 @@ def test_estimated_noise_is_recovered():
     assert_allclose(observed - surface, np.mean(draws_of(fit, "noise") ** 2))
 
 
-@pytest.mark.parametrize("limit", [0.7, -np.inf])
+@pytest.mark.parametrize("limit", [0.7, pytest.param(-np.inf, marks=pytest.mark.slow)])
 def test_leave_one_out_matches_refitting(known, limit, monkeypatch):
     """By importance weights, and then with every run forced to take the fallback."""
     monkeypatch.setattr(posterior_module, "_PARETO_LIMIT", limit)
@@ -188,6 +189,7 @@ def test_simulation_based_calibration(noise):
     assert stats.chisquare(counts, axis=1).pvalue.min() > 0.01 / len(counts)
 
 
+@pytest.mark.slow
 def test_a_refit_that_does_not_converge_is_reported(known, monkeypatch):
     fit = bw.WassersteinGP(known["X"][:8], known["y"][:8], trend="constant").sample(**QUIET)
     monkeypatch.setattr(posterior_module, "_PARETO_LIMIT", -np.inf)

@@ -116,6 +116,7 @@ def test_the_energy_is_that_of_the_chain():
     assert_allclose(kinetic.var(axis=1).mean(), 1.5, rtol=0.2)  # Half a chi-square on 3 degrees.
 
 
+@pytest.mark.slow
 def test_a_slow_chain_is_thinned_and_metropolis_is_not_trusted_with_it():
     x, statistics = sample(ridge, np.zeros(2), sampler="auto")
     assert statistics.attrs["sampler"] == "NUTS"

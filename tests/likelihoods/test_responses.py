@@ -160,7 +160,7 @@ def test_the_log_score_is_the_probability_of_the_response(name):
     assert best - 0.1 < bw.compare([fit], new, later)["log_score"].item() < best + 0.01
 
 
-@pytest.mark.parametrize("name", ["counts", "yes or no"])
+@pytest.mark.parametrize("name", ["counts", pytest.param("yes or no", marks=pytest.mark.slow)])
 @short_chains
 def test_calibration_to_single_runs_matches_the_posterior_under_the_true_simulator(name):
     rows, options, truth, simulate = CASES[name]

@@ -55,6 +55,7 @@ def test_each_fold_is_predicted_by_a_fit_that_never_saw_it(case, tmp_path):
     assert_frame_equal(bw.load(tmp_path / "fit.nc").loo(folds=3), table)
 
 
+@pytest.mark.slow
 def test_folds_show_what_leave_one_out_hides():
     """Among many idle inputs, theta fits the runs by chance."""
     space = bw.Space(dict.fromkeys("abcdefgh", bw.Interval(0, 1)))

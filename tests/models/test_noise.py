@@ -242,6 +242,7 @@ def test_calibration_gradients_through_transforms(noise, unknown):
     )
 
 
+@pytest.mark.slow
 def test_calibration_uses_the_simulators_own_noise(shaped):
     field = SPACE.sample(15, seed=5).assign(x=0.3)
     y = skewed(field, np.random.default_rng(2))

@@ -44,6 +44,7 @@ def test_theta_marks_the_mle(mle, posterior):
         bw.plots.theta(mle)
 
 
+@pytest.mark.slow
 def test_alpha_is_the_function_that_made_the_data():
     X = SPACE.sample(32, seed=0)
     model = bw.WassersteinGP(X, X["x"] ** 2 + [mu.expect(np.square) for mu in X["mu"]], knots=3)

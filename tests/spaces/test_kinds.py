@@ -218,6 +218,7 @@ def test_calibrating_levels_matches_enumeration(fit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The posterior may be unreliable")  # The chains are short.
 def test_a_pool_as_a_prior(fit):
     truth = POOL.sample(1, seed=9)[0]  # A barycentre, which a new gamma need not be.

@@ -136,6 +136,7 @@ def test_estimated_noise_with_a_posterior(posterior):
     assert table["lower"]["noise"] < 0.2 < table["upper"]["noise"]
 
 
+@pytest.mark.slow
 def test_discrepancy_corrects_a_biased_simulator(mle):
     def reality(X):
         return respond(X) + 0.4 * np.sin([8 * mu.mean() for mu in X["mu"]])
@@ -175,6 +176,7 @@ def test_optimize_says_what_to_do_with_a_calibration(mle):
             bw.optimize(mle, space)
 
 
+@pytest.mark.slow
 def test_separate_solutions_get_their_true_shares():
     """sin(6 x^2) is a half at two places, whose shares are inverse to its slope there."""
     x = np.linspace(0, 0.8, 17)

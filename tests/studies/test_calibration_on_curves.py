@@ -96,6 +96,7 @@ def test_gradients_with_components_left_out(transform, noise, pattern):
     assert_allclose(density(at)[1], expected, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_covariance_gives_the_posterior_of_generalised_least_squares(fit):
     covariance = 0.05**2 * np.exp(-np.abs(T[:, None] - T) / 0.3)
     y = curve(FIELD) + np.random.default_rng(0).multivariate_normal(0 * T, covariance, 2)
@@ -110,6 +111,7 @@ def test_a_covariance_gives_the_posterior_of_generalised_least_squares(fit):
         calibrate(fit, y, table - 0.1 * np.eye(40)[::-1])
 
 
+@pytest.mark.slow
 def test_a_curve_shares_one_noise_unless_asked(fit):
     row = calibrate(fit, seen(0.05), "estimate").summary().loc["noise"]
     assert row["lower"] < 0.05 < row["upper"] < 0.065
@@ -119,6 +121,7 @@ def test_a_curve_shares_one_noise_unless_asked(fit):
     assert result.idata.posterior["noise"].shape[2] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.1, 0.5])
 def test_many_observations_do_not_average_the_truncation_error_away(spread):
     fit, held = bw.MultiOutputGP(X, curve(X), 2, kernel="matern52").fit_map(), 0
@@ -154,6 +157,7 @@ def test_the_check_passes_what_fits_and_names_what_does_not(fit):
     assert_allclose([ax.lines[-1].get_xdata(), ax.lines[-1].get_ydata()], [T, biased.loc[1]], 0.01)
 
 
+@pytest.mark.slow
 def test_an_estimated_noise_does_not_hide_a_bias(fit):
     with pytest.warns(UserWarning, match="disagree"):
         calibrate(fit, seen(0.02) + 0.3, "estimate")

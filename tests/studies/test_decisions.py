@@ -59,6 +59,7 @@ def test_a_measured_input_gives_the_bayesian_bootstrap(queue):
     assert "service 100%" in bw.plots.propagation(result).get_title()
 
 
+@pytest.mark.slow
 def test_a_probability_keeps_the_scatter_apart_from_what_is_not_known(queue):
     rate = stats.uniform(0.42, 0.16)
     result = bw.propagate(queue, {"rate": rate, "service": TIMES}, 8000, seed=0)

@@ -54,7 +54,7 @@ def test_select_finds_the_trend_that_is_there():
     assert set(bw.select(X[:5], X["x"][:5] ** 2)["trend"]) == {"zero", "constant"}
 
 
-@pytest.mark.parametrize("method", ["fit_mle", "sample"])
+@pytest.mark.parametrize("method", ["fit_mle", pytest.param("sample", marks=pytest.mark.slow)])
 def test_sobol_indices_of_function_i(method):
     space = bw.Space({**SPACE, "inert": bw.Interval(-5, 5)})
     X = space.sample(40, seed=0)
@@ -82,6 +82,7 @@ def test_sobol_resamples_the_columns_of_a_table_independently():
     assert_allclose(table[["first", "total"]], [[0, 1], [0, 1]], atol=0.03)
 
 
+@pytest.mark.slow
 def test_sobol_intervals_carry_the_surrogates_error(model, mle):
     few = bw.WassersteinGP(model.X[:8], model.y[:8]).sample(**QUIET)
     wide, narrow = (

@@ -82,9 +82,8 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", ["defaults", *(pytest.param(kind, marks=pytest.mark.slow) for kind in list(PRIORS)[1:])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", PRIORS)
 def test_fit_map_is_the_mode_of_the_pymc_model(kind, uncompiled):
     model = bw.WassersteinGP(
         *noisy(25, 0.15), "matern52", knots=3, noise="estimate", priors=PRIORS[kind]()
