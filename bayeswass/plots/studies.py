@@ -16,6 +16,7 @@ from ._common import axes, band, legend, pick, text
 if TYPE_CHECKING:  # Importing it would load ArviZ.
     from ..calibration.result import Calibration
 
+_SHOWN = ["mean", "lower", "upper"]
 _MOST_CURVES = 6
 
 
@@ -77,7 +78,7 @@ def check(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The observations against the calibrated prediction, with intervals that include the noise.
+    """The observations less their calibrated predictions, and intervals that include the noise.
 
     By default it shows the output that fits worst; if that is a point of a curve, the whole curve.
     """
@@ -88,29 +89,22 @@ def check(
     curve = next((c for c in curves if output == c.stem or output in c.positions), None)
     table = result.predict(known.reset_index(drop=True), level, observed=True)
     ax = axes(ax)
+    interval = f"{100 * level:g}% interval"
     if curve and len(names := [name for name in curve.positions if name in observed]) > 1:
-        at = [curve.positions[name] for name in names]
-        for i, row in table[:_MOST_CURVES].iterrows():
-            band(ax, at, row.unstack().loc[names], "calibrated" if i == 0 else None, color="C0")
-        dots = ax.plot(at, observed[names][:_MOST_CURVES].T, "k.", ms=4)
-        dots[0].set_label("observed")
-        ax.set(
-            xlabel=f"point of {text(curve.stem or 'the curve')}",
-            ylabel=f"response, {100 * level:g}% band",
-        )
+        at, shown = [curve.positions[name] for name in names], observed[names][:_MOST_CURVES]
+        for i, (label, y) in enumerate(shown.iterrows()):
+            mean, lower, upper = (table.iloc[i].unstack().loc[names, end] for end in _SHOWN)
+            (dots,) = ax.plot(at, y - mean, ".-", lw=0.5, label=f"observation {text(label)}")
+            ax.fill_between(at, lower - mean, upper - mean, color=dots.get_color(), alpha=0.1, lw=0)
+        ax.set(xlabel=f"point of {text(curve.stem or 'the curve')}", ylabel=f"residual, {interval}")
     else:
         output = pick(output, list(observed.columns), "observed output")
         table = table[output] if table.columns.nlevels > 1 else table
-        order = np.argsort(table["mean"].to_numpy())
-        rows, places = table.iloc[order], np.arange(1, len(order) + 1)
-        ax.vlines(places, rows["lower"], rows["upper"], "C0", alpha=0.4, lw=3)
-        ax.plot(places, rows["mean"], "C0_", label="calibrated")
-        ax.plot(places, observed[output].to_numpy()[order], "k.", label="observed")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.set(
-            xlabel="observation, by its prediction",
-            ylabel=f"{text(output)}, {100 * level:g}% interval",
-        )
+        mean, lower, upper = table[_SHOWN].to_numpy().T
+        ax.vlines(mean, lower - mean, upper - mean, "C0", alpha=0.4, lw=3, label=interval)
+        ax.plot(mean, observed[output].to_numpy() - mean, "k.", label="observed")
+        ax.set(xlabel=f"predicted {text(output)}", ylabel="residual")
+    ax.axhline(0, color="black", lw=0.8)
     ax.set_title(f"Posterior predictive p-value {checked.attrs['p_value']:.2g}", fontsize="medium")
     legend(ax)
     return ax

@@ -153,8 +153,11 @@ def test_the_check_passes_what_fits_and_names_what_does_not(fit):
     with pytest.warns(UserWarning, match=r"of 'v(0.9|1.0).* disagree.*discrepancy=True"):
         result = calibrate(fit, biased, 0.02)
     assert (result.check()["mean"][-3:] > 3).all()
-    ax = bw.plots.check(result)
-    assert_allclose([ax.lines[-1].get_xdata(), ax.lines[-1].get_ydata()], [T, biased.loc[1]], 0.01)
+    at, residuals = bw.plots.check(result).lines[1].get_data()
+    assert_allclose(at, T, 0.01)
+    assert_allclose(
+        residuals, biased.loc[1] - result.predict(FIELD).loc[1, :].unstack()["mean"][biased.columns]
+    )
 
 
 @pytest.mark.slow
