@@ -1,8 +1,8 @@
 """Write what a release stores, and what it promises, for the tests of every later release.
 
 Run it with the release to be pinned installed: ``python pin.py FOLDER``. The folder's name is the
-version of the saved fits. v1 was written by e18abbf, and so has nothing from `write_richer` or
-`write_chosen`; v2 was written by ebc795d.
+version of the saved fits. v1 was written by e18abbf, v2 by ebc795d, and v3 by version 0.3.0.
+`write_richer` and `write_chosen` begin with v2, and `write_bounded` with v3.
 """
 
 import argparse
@@ -13,10 +13,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import bayeswass as bw
 from bayeswass import cli
+from bayeswass.studies.propagation import Propagation
 
 SPACE = bw.Space({"x": bw.Interval(0, 1), "mu": bw.DistributionSpace(0, 1)})
 MODULES = {"design": bw.design, "io": bw.io, "plots": bw.plots, "simulators": bw.simulators}
@@ -57,7 +59,7 @@ def richer_simulator(x, mu, k, site, pair, rng):
 
 def richer_predictions(fit):
     table = fit.predict(richer_runs(24, seed=0)[:3], observed=True)
-    return table.map(lambda own: own.std() if isinstance(own, bw.Distribution) else own).to_numpy()
+    return table.map(lambda x: x.std() if isinstance(x, bw.Distribution) else x).to_numpy()
 
 
 def write_richer(folder):
@@ -65,8 +67,8 @@ def write_richer(folder):
     X, path = richer_runs(24, seed=0), folder / "richer.jsonl"
     runs = bw.run_design(richer_simulator, X, 3, seed=0, average=False)
     rows, options = X.loc[runs.index], {"kernel": "matern52", "trend": "constant"}
-    own = {"metric": "learned", "separable": True, "transform": "log", "log": ["k"]}
-    one = bw.WassersteinGP(rows, runs["y"], noise="varying", **options, **own)
+    newer = {"metric": "learned", "separable": True, "transform": "log", "log": ["k"]}
+    one = bw.WassersteinGP(rows, runs["y"], noise="varying", **options, **newer)
     options["noise"] = "estimate"
     several = bw.MultiOutputGP(rows, runs[["y", "z"]], transform={"y": "log"}, **options)
     fits = {
@@ -101,6 +103,39 @@ def write_chosen(folder):
     return {name: chosen_predictions(fit).tolist() for name, fit in fits.items()}
 
 
+def bounded_simulator(x, mu, rng):
+    """Its curve ends early in some replicates."""
+    level, t = x + mu.mean(), np.arange(1, 9)
+    return {
+        "count": rng.poisson(4 * level**2),
+        "total": rng.binomial(20, level / 2),
+        "margin": max(level - 0.7, 0),
+        "heat": pd.Series(np.exp(-level * t / 8), t)[: 8 - (x > 0.7 and rng.random() < 0.9)],
+    }
+
+
+def write_bounded(folder):
+    """Fits with the families, bounds, gaps and blocks, and a checkpoint with the curves of v3."""
+    X = SPACE.sample(24, seed=0)
+    runs = bw.run_design(bounded_simulator, X, 3, seed=0, average=False)
+    rows, options = X.loc[runs.index], {"kernel": "matern52", "trend": "constant"}
+    failing = runs["margin"].where(rows["x"] < 0.8)
+    counts = bw.WassersteinGP(rows, runs["count"], family="positive", **options)
+    totals = bw.WassersteinGP(rows, runs["total"], family="binomial", bounds=(0, 20), **options)
+    margins = bw.WassersteinGP(rows, failing, bounds=(0, None), missing="failed", **options)
+    fits = {
+        "positive-nuts": counts.sample(30, 2, seed=0, progressbar=False),
+        "binomial-map": totals.fit_map(),
+        "censored-mle": margins.fit_mle(),
+        "blocks-map": bw.emulate(rows, runs, method="map", missing="skip", progressbar=False),
+    }
+    for name, fit in fits.items():
+        fit.save(folder / f"{name}.nc")
+    path = folder / "curves.jsonl"
+    bw.run_design(bounded_simulator, X[:8], 3, seed=0, average=False, checkpoint=path)
+    return {name: chosen_predictions(fit).tolist() for name, fit in fits.items()}
+
+
 def table_of_distributions():
     """Of plain lists, since pandas does not promise that its own pickles open in other versions."""
     X = richer_runs(24, seed=0)[:3]
@@ -123,14 +158,15 @@ def signatures():
     for prefix, module in MODULES.items():
         public |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
     found = {}
-    for name, value in public.items():
+    for name, value in (public | {"Propagation": Propagation}).items():
         found[name] = parameters(value)
-        for member, own in inspect.getmembers(value) if inspect.isclass(value) else ():
-            source = getattr(getattr(own, "fget", own), "__module__", None) or ""
+        for member, method in inspect.getmembers(value) if inspect.isclass(value) else ():
+            source = getattr(getattr(method, "fget", method), "__module__", None) or ""
             if source.startswith("bayeswass") and (member[0] != "_" or member == "__call__"):
-                found[f"{name}.{member}"] = parameters(own) if callable(own) else []
+                found[f"{name}.{member}"] = parameters(method) if callable(method) else []
     # Users get these from a call, and never make them.
-    return found | dict.fromkeys(["PluginFit", "PosteriorFit", "Calibration", "MultiOutputFit"], ())
+    results = ["PluginFit", "PosteriorFit", "Calibration", "MultiOutputFit", "Propagation"]
+    return found | dict.fromkeys(results, ())
 
 
 def flags():
@@ -158,6 +194,7 @@ def main(folder):
         bw.write_runs(new.join(runs), folder / f"runs.{suffix}")
     records = {"predictions": predictions, "signatures": signatures(), "flags": flags()}
     records |= {"richer": write_richer(folder), "chosen": write_chosen(folder)}
+    records["bounded"] = write_bounded(folder)
     (folder / "distributions.pickle").write_bytes(pickle.dumps(table_of_distributions()))
     for name, record in records.items():
         lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]

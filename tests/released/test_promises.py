@@ -15,9 +15,10 @@ from pandas.testing import assert_frame_equal
 import bayeswass as bw
 from bayeswass.inference import compat
 
-V1, V2 = VERSIONS = [Path(__file__).parent / name for name in ("v1", "v2")]
+V1, V2, V3 = VERSIONS = [Path(__file__).parent / name for name in ("v1", "v2", "v3")]
 NEW = pin.SPACE.sample(5, seed=1)
 every_version = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+since_v2 = pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
 
 
 def pinned(folder, name):
@@ -41,23 +42,32 @@ def test_saved_fits_predict_as_they_did(folder, name, tmp_path):
     assert np.array_equal(predictions(bw.load(tmp_path / "again.nc")), predictions(fit))
 
 
+@since_v2
 @pytest.mark.parametrize("name", pinned(V2, "richer"))
-def test_saved_fits_with_options_and_several_outputs(name):
-    now = pin.richer_predictions(bw.load(V2 / f"{name}.nc"))
-    assert_allclose(now, pinned(V2, "richer")[name], rtol=1e-7)
+def test_saved_fits_with_options_and_several_outputs(folder, name):
+    now = pin.richer_predictions(bw.load(folder / f"{name}.nc"))
+    assert_allclose(now, pinned(folder, "richer")[name], rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", pinned(V2, "chosen"))
-def test_saved_fits_keep_their_widened_variance(name, tmp_path):
-    fit = bw.load(V2 / f"{name}.nc")
-    assert_allclose(pin.chosen_predictions(fit), pinned(V2, "chosen")[name], rtol=0, atol=1e-7)
+@pytest.mark.parametrize(
+    ("folder", "record", "name"),
+    [
+        pytest.param(folder, record, name, id=f"{folder.name}-{name}")
+        for folder, record in [(V2, "chosen"), (V3, "chosen"), (V3, "bounded")]
+        for name in pinned(folder, record)
+    ],
+)
+def test_saved_fits_keep_their_inflation_and_likelihood(folder, record, name, tmp_path):
+    fit = bw.load(folder / f"{name}.nc")
+    assert_allclose(pin.chosen_predictions(fit), pinned(folder, record)[name], rtol=0, atol=1e-7)
     fit.save(tmp_path / "again.nc")
     again = bw.load(tmp_path / "again.nc")
     assert np.array_equal(pin.chosen_predictions(again), pin.chosen_predictions(fit))
 
 
-def test_pickled_distributions_open():
-    stored = pickle.loads((V2 / "distributions.pickle").read_bytes())
+@since_v2
+def test_pickled_distributions_open(folder):
+    stored = pickle.loads((folder / "distributions.pickle").read_bytes())
     made = pin.table_of_distributions()
     assert stored["x"] == made["x"]
     assert stored["pair"] == made["pair"]
@@ -83,16 +93,24 @@ def test_the_checkpoint_and_the_run_files_open(folder, tmp_path):
         assert max(map(bw.wasserstein, table["mu"], NEW["mu"])) < 1e-12
 
 
-def test_the_files_with_every_kind_of_input_and_output_open(tmp_path):
-    X, path = pin.richer_runs(24, seed=0)[:3], shutil.copy(V2 / "richer.jsonl", tmp_path)
+@since_v2
+def test_the_files_with_every_kind_of_input_and_output_open(folder, tmp_path):
+    X, path = pin.richer_runs(24, seed=0)[:3], shutil.copy(folder / "richer.jsonl", tmp_path)
     stored = bw.run_design(never, X, 2, average=False, checkpoint=path)
     again = bw.run_design(pin.richer_simulator, X, 2, seed=0, average=False)
     assert_frame_equal(stored[["y", "z"]], again[["y", "z"]])
     assert max(map(bw.wasserstein, stored["times"], again["times"])) < 1e-12
     for suffix in ("csv", "xlsx"):
-        table = bw.read_runs(V2 / f"richer.{suffix}")
+        table = bw.read_runs(folder / f"richer.{suffix}")
         assert_frame_equal(table[["x", "k", "site"]], X[["x", "k", "site"]])
         assert max(map(bw.sliced_wasserstein, table["pair"], X["pair"])) < 1e-12
+
+
+def test_the_checkpoint_with_curves_opens(tmp_path):
+    X, path = pin.SPACE.sample(24, seed=0)[:8], shutil.copy(V3 / "curves.jsonl", tmp_path)
+    stored = bw.run_design(never, X, 3, average=False, checkpoint=path)
+    assert stored["heat[8]"].isna().any()
+    assert_frame_equal(stored, bw.run_design(pin.bounded_simulator, X, 3, seed=0, average=False))
 
 
 @every_version
