@@ -63,5 +63,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where to write queue.png and intervals.png")
     folder = parser.parse_args().folder
+    folder.mkdir(parents=True, exist_ok=True)
     for picture in (queue, intervals):
         picture().savefig(folder / f"{picture.__name__}.png", dpi=110)

@@ -125,7 +125,7 @@ def _verdict(
     grade = next((words for least, words in grades.items() if r2 >= least), "poorly")
     margin = 2 * np.sqrt(0.95 * 0.05 / len(runs))
     is_narrow = covered < 0.95 - margin
-    judgement = "so they are too narrow" if is_narrow else "which is as it should be"
+    judgement = "so they are too narrow" if is_narrow else "which is enough"
     if covered > 0.95 + margin:
         judgement = "so they err on the wide side"
     advice = _advice(fit, output, runs, is_poor=r2 < 0.75, is_narrow=is_narrow)
