@@ -5,10 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import problems
-from scipy import stats
 
 import bayeswass as bw
-from bayeswass.simulators import function_i, function_ii
+from bayeswass.simulators import function_i
 
 SPACE = problems.space("II")
 BRIEF = {"draws": 300, "chains": 2, "tune": 120, "progressbar": False}
@@ -32,23 +31,6 @@ def intervals(studies=100):
                 rows.append((runs, carried, lower <= truth <= upper, upper - lower))
     table = pd.DataFrame(rows, columns=["runs", "surrogate_error", "coverage", "width"])
     print(table.groupby(["runs", "surrogate_error"]).mean().round(3))
-
-
-def band():
-    """Function II's distribution, from 25 observations along x with noise 0.02."""
-    for seed, shape in enumerate([(2, 3), (5, 2), (3, 3), (1.2, 1.2)]):
-        rng, truth = np.random.default_rng(seed), bw.Distribution.from_scipy(stats.beta(*shape))
-        X, field = SPACE.sample(80, rng), pd.DataFrame({"x": np.linspace(0, 1, 25), "mu": truth})
-        fit = bw.WassersteinGP(X, problems.respond(function_ii, X)).sample(seed=rng, **BRIEF)
-        y = problems.respond(function_ii, field) + 0.02 * rng.standard_normal(25)
-        result = bw.calibrate(
-            fit, field, y, {"mu": SPACE["mu"]}, 0.02, rng, draws=500, chains=2, progressbar=False
-        )
-        after, before = result.cdf("mu"), result.cdf("mu", prior=True)
-        curve = truth.cdf(after.index)
-        held = ((after["lower"] <= curve) & (curve <= after["upper"])).mean()
-        share = after.eval("upper - lower").mean() / before.eval("upper - lower").mean()
-        print(f"Beta{shape}: holds {held:.0%} of the CDF, at {share:.2f} of the prior's width")
 
 
 def indices():
@@ -89,4 +71,4 @@ def suggestions():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)  # The chains are short, and 8 runs are too few.
-    problems.run_parts(__doc__, intervals, band, indices, suggestions)
+    problems.run_parts(__doc__, intervals, indices, suggestions)
