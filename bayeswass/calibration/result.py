@@ -55,7 +55,7 @@ class Calibration:
         statistics: xr.Dataset,
         rng: np.random.Generator,
     ) -> None:
-        self._density, self._fixed, self._chains = density, fixed, len(vectors)
+        self._density, self._fixed = density, fixed
         self._names, self._is_single, self._statistics = list(observed), is_single, statistics
         values = [density.values(vector) for vector in np.concatenate(vectors)]
         self._posterior = {name: np.array([v[name] for v in values]) for name in density.unknowns}
@@ -82,7 +82,7 @@ class Calibration:
         outputs = {} if is_single else {"output": [*map(str, observed)]}
         self.idata = compat.inference_data(
             {
-                "posterior": self._dataset(self._posterior, self._chains),
+                "posterior": self._dataset(self._posterior, len(vectors)),
                 "prior": self._dataset(self._prior, 1),
                 "sample_stats": statistics,
                 "observed_data": xr.Dataset({"y": data}, outputs),
