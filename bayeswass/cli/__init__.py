@@ -60,6 +60,13 @@ class _StoreAndNote(argparse.Action):
         options.given = [*getattr(options, "given", []), self.dest]
 
 
+class _Families(list[str]):
+    """The words, each perhaps after the name of a response."""
+
+    def __contains__(self, text: object) -> bool:
+        return super().__contains__(str(text).rpartition("=")[2].lower())
+
+
 class _Goals(list[str]):
     """The words, or any number."""
 
@@ -137,7 +144,6 @@ def _parser() -> argparse.ArgumentParser:
     for flag, choices, default in [
         ("--method", ["mle", "map", "nuts"], "nuts"),
         ("--sampler", ["auto", "nuts"], "auto"),
-        ("--family", ["normal", "positive", "binomial"], "normal"),
         ("--missing", ["error", "skip", "failed"], "error"),
         ("--kernel", ["gaussian", "matern52", "matern32", "exponential"], "gaussian"),
         ("--trend", ["zero", "constant", "linear"], "linear"),
@@ -152,7 +158,21 @@ def _parser() -> argparse.ArgumentParser:
             default=default,
             help=f"default: {default}",
         )
-    add("--bounds", nargs=2, metavar=("LOW", "HIGH"), help="of the response; either may be none")
+    add(
+        "--family",
+        action="append",
+        default=[],
+        choices=_Families(["normal", "positive", "binomial"]),
+        help="default: normal. For one of several responses, write wait=positive",
+    )
+    add(
+        "--bounds",
+        action="append",
+        default=[],
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="of the response; either may be none. For one of several, write wait=0 600",
+    )
     add("--separable", action="store_true", help="multiply one kernel for each input")
     add(
         "--log",

@@ -63,6 +63,7 @@ def page(fit: AnyFit, title: str, seed: int | None, *, with_posterior: bool) -> 
         headlines=[line for each in fits.values() for line in _headlines(each)],
         warnings=dict.fromkeys(map(str, said)),
         folds=folds,
+        is_validated=_is_validated(fit),
         scores=scores,
         parameters=parameters,
         runs=runs,
@@ -74,6 +75,10 @@ def page(fit: AnyFit, title: str, seed: int | None, *, with_posterior: bool) -> 
 def _headlines(fit: AnyFit) -> list[str]:
     """One for each component."""
     return repr(fit).splitlines()[: len(getattr(fit, "components", [fit]))]
+
+
+def _is_validated(fit: AnyFit) -> bool:
+    return "Cross-validated" in repr(fit.model)
 
 
 def _outputs(fit: AnyFit) -> dict[Hashable, str]:
@@ -151,7 +156,7 @@ def _advice(
         )
     if is_poor and noise > np.mean((y - runs["predicted"]) ** 2) / 2:
         return "Most of that error is the runs' own noise: add replicates."
-    if (is_poor or is_narrow) and "Cross-validated" not in repr(fit.model):
+    if (is_poor or is_narrow) and not _is_validated(fit):
         return "Fit again with --auto, which chooses the model and checks its intervals."
     if is_poor:
         return "Add runs, or look for a missing input."

@@ -176,6 +176,7 @@ def test_the_report_leads_with_its_verdict(run):
     assert run("report f.nc --seed 0")[0] == 0
     page = Path("f.html").read_text(encoding="utf-8")
     assert page.index("predicts y poorly") < page.index("<img") < page.index("<li>kernel: ")
+    assert "it is for the runs' means" in page
 
 
 def test_calibration_indices_and_contours(run):
@@ -215,6 +216,7 @@ def test_the_report_gives_a_run_one_row_and_names_its_noise(run):
     page = Path("f.html").read_text(encoding="utf-8")
     assert page.partition("Run by run")[2].partition("</table>")[0].count("<td>3</td>") == 15
     assert "own noise: add replicates" in page and "R-hat" not in page
+    assert "it is for the runs' means" not in page
 
 
 def test_the_report_names_the_run_that_spoils_its_score(run):
@@ -224,3 +226,39 @@ def test_the_report_names_the_run_that_spoils_its_score(run):
     assert run("fit runs.csv --response y --auto --method map --out f.nc")[0] == 0
     assert run("report f.nc")[0] == 0
     assert "hangs on run 7, which gave -50" in Path("f.html").read_text(encoding="utf-8")
+
+
+def test_a_forgotten_response_is_noticed_among_replicates(run):
+    X, rng = SPACE.sample(12, seed=0), np.random.default_rng(0)
+    rows = X.loc[X.index.repeat(3)]
+    y, count, cost = rng.normal(respond(rows), 0.1), rng.poisson(9, 36), rng.random(36)
+    bw.write_runs(rows.assign(count=count, y=y, cost=cost), "runs.csv")
+    line = "fit runs.csv --response y --noise estimate --trend constant --method map --out f.nc"
+    assert "'count', 'cost' is taken for an input" in run(line)[2]
+    assert "'cost' is taken for an input" in run(f"{line} --ignore count")[2]
+    assert "taken for" not in run(f"{line} --ignore count --ignore cost")[2]
+    assert "taken for" not in run(f"{line} --input x --input mu --input cost")[2]
+
+    bw.write_runs(rows.assign(mesh=[1, 2, 4] * 12, y=y), "runs.csv")  # A crossed factor.
+    assert "taken for" not in run(line)[2]
+
+
+def test_a_family_and_bounds_for_each_response(run):
+    X, rng = SPACE.sample(24, seed=0), np.random.default_rng(0)
+    Y = {"n=late": rng.binomial(20, X["x"]), "wait": rng.gamma(9, 0.1 + X["x"]), "y": respond(X)}
+    bw.write_runs(X.assign(**Y), "runs.csv")
+    line = "fit runs.csv --response n=late --method map --out f.nc --bounds n=late=0 20"
+    line += " --family n=late=Binomial --noise estimate --trend constant"
+    assert run(f"{line} --response wait --response y --family wait=positive")[0] == 0
+    expected = bw.MultiOutputGP(
+        X,
+        pd.DataFrame(Y),
+        noise="estimate",
+        trend="constant",
+        family={"n=late": "binomial", "wait": "positive"},
+        bounds={"n=late": (0, 20)},
+    )
+    assert repr(bw.load("f.nc").model) == repr(expected)
+    assert "binomial family" in run(f"{line} --input x")[1]
+    assert "'cost', which is not a --response" in run(f"{line} --input x --family cost=normal")[2]
+    assert run(f"{line} --family wait=poisson")[0] == 2

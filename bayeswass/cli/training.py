@@ -1,0 +1,139 @@
+"""The runs and the model's options that the flags of ``fit`` ask for."""
+
+import re
+from argparse import Namespace
+from collections.abc import Hashable, Sequence
+from typing import TypeVar
+
+import pandas as pd
+
+from ..inputs.columns import finite, holds_objects
+from ..selection.responses import Settings
+from ..support import checks
+from ..support.messages import listing
+from .values import ends_of, noise_of, runs_of
+
+T = TypeVar("T")
+
+_NO_INPUT = re.compile(r"(?i)se|std[ _]?err(or)?|standard[ _]error|run|id|index|seed")
+_LEAST_RUNS = 6  # Fewer groups of rows are more likely the levels of a factor.
+
+
+def training_runs(
+    options: Namespace,
+) -> tuple[pd.DataFrame, pd.DataFrame | pd.Series, pd.Series | float | str | None]:
+    """The inputs, the responses and the noise."""
+    responses = list(dict.fromkeys(options.response))
+    table = runs_of(
+        options, [*responses, *options.ignore, *options.input, options.noise, *(options.log or [])]
+    )
+    noise = noise_of(options.noise, table)
+    non_inputs = [*responses, *options.ignore]
+    if noise == "column":
+        non_inputs.append(options.noise)
+    if missing := [name for name in non_inputs + options.input if name not in table.columns]:
+        present = listing(table.columns, 12)
+        message = f"{options.runs} has no column {listing(missing)}; it has {present}."
+        if options.noise in missing:
+            message += " --noise takes none, estimate, varying, a number or a column."
+        raise ValueError(message)
+    for name in responses:
+        empty = table[name].isna()
+        if empty.any() and options.missing == "error":
+            problem = f"{name!r} is empty in run {listing(table.index[empty])}"
+            if not options.skip_missing:
+                raise ValueError(
+                    f"{problem}. Fill it in, or pass --skip-missing to drop those runs, --missing "
+                    "skip to leave them out for that response, or --missing failed to learn where "
+                    "runs fail."
+                )
+            checks.warn(f"{problem}; those runs are left out.")
+            table = table[~empty]
+        if not holds_objects(table[name]):
+            finite(table[name], f"The response {name!r}", gaps=True)
+    if both := [name for name in options.input if name in non_inputs]:
+        raise ValueError(f"{listing(both)} cannot be an --input as well.")
+    X = (
+        table[list(dict.fromkeys(options.input))]
+        if options.input
+        else table.drop(columns=non_inputs)
+    )
+    if not options.input:
+        _warn_if_not_inputs(X, responses)
+    y = table[responses if len(responses) > 1 else responses[0]]
+    return X, y, table[options.noise] if noise == "column" else noise
+
+
+def _warn_if_not_inputs(X: pd.DataFrame, responses: list[str]) -> None:
+    errors = [f"{name} se" for name in responses]
+    named = [name for name in X.columns if _NO_INPUT.fullmatch(str(name)) or name in errors]
+    if named:
+        checks.warn(f"{listing(named)} is taken for an input; see --input, --ignore and --noise.")
+    if results := _differing_in_replicates(X.drop(columns=named)):
+        checks.warn(
+            f"{listing(results)} is taken for an input, but it differs between rows that repeat "
+            "the other inputs, as a response would. If it is one, pass it to --ignore; if not, "
+            "name the inputs with --input."
+        )
+
+
+def _differing_in_replicates(X: pd.DataFrame) -> list[Hashable]:
+    """The last columns, if the rows are replicates of runs but for those.
+
+    A factorial design repeats rows too, but no one column then tells all its groups apart, and each
+    group has the same few values of the last factor.
+    """
+    codes = pd.DataFrame({j: pd.factorize(X[name])[0] for j, name in enumerate(X.columns)})
+    counts = codes.nunique().to_numpy()
+    for first in range(len(counts) - 1, 1, -1):
+        sizes = codes.iloc[:, :first].value_counts()
+        is_replicated = _LEAST_RUNS <= len(sizes) == counts[:first].max() and sizes.median() > 1
+        if is_replicated and (counts[:first] > 1).sum() > 1 and counts[first:].min() > sizes.max():
+            return list(X.columns[first:])
+    return []
+
+
+def model_settings(options: Namespace, noise: pd.Series | float | str | None) -> Settings:
+    """With --auto, only those that were given."""
+    settings: Settings = {
+        "kernel": options.kernel,
+        "trend": options.trend,
+        "metric": options.metric,
+        "transform": None if options.transform == "none" else options.transform,
+        "noise": noise,
+    }
+    given = getattr(options, "given", [])
+    if options.auto:
+        if "draws" in given:
+            raise ValueError("--auto chooses the number of draws itself; leave --draws out.")
+        settings = {name: value for name, value in settings.items() if name in given}
+    families = [text.rpartition("=")[::2] for text in options.family]
+    bounds = [(*low.rpartition("=")[::2], high) for low, high in options.bounds]
+    optional = {
+        "knots": options.knots,
+        "separable": options.separable or None,
+        "log": options.log,
+        "missing": options.missing,
+        "family": _by_response(
+            {name: word.lower() for name, word in families}, options.response, "--family"
+        ),
+        "bounds": _by_response(
+            {name: ends_of(ends, "--bounds") for name, *ends in bounds},
+            options.response,
+            "--bounds",
+        ),
+    }
+    return settings | {name: value for name, value in optional.items() if value is not None}
+
+
+def _by_response(
+    values: dict[str, T], responses: Sequence[str], flag: str
+) -> T | dict[str, T] | None:
+    """A value under no name is for all the responses that have none of their own."""
+    if unknown := [name for name in values if name and name not in responses]:
+        raise ValueError(f"{flag} names {listing(unknown)}, which is not a --response.")
+    if len(set(responses)) == 1 or not any(values):
+        return values.get(responses[0], values.get(""))
+    return (dict.fromkeys(responses, values[""]) if "" in values else {}) | {
+        name: value for name, value in values.items() if name
+    }
