@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..distributions.distribution import Distribution, as_distribution, drop_it
+from ..distributions.polyline import is_scipy
 from ..support.aliases import StandardErrors, Table
 from ..support.checks import unmasked
 from ..support.messages import ROW, Message, Phrase, in_rows, listing
+from ..support.region import Region
 
 _AS_CATEGORY = Phrase('with astype("category")', "by heading it 'name (category)'")
 
@@ -39,6 +41,17 @@ def as_frame(X: Table) -> pd.DataFrame:
         repeated = listing(X.columns[X.columns.duplicated()].unique())
         raise ValueError(f"The table has more than one column named {repeated}; rename them.")
     return X
+
+
+def refuse_regions(column: pd.Series, name: Hashable) -> None:
+    for kind in set(map(type, column)) if column.dtype == object else ():
+        if issubclass(kind, Region):
+            example = ", such as its .distribution" if kind.__name__ == "Measured" else ""
+            raise TypeError(
+                f"Column {name!r} holds a whole {kind.__name__}, but a run has one value of each "
+                f"input. Give one{example}, or a table from Space.sample. To predict over all of "
+                "it, use propagate."
+            )
 
 
 def holds_objects(column: pd.Series) -> bool:
@@ -80,7 +93,10 @@ def finite(column: pd.Series, label: str, *, gaps: bool = False) -> np.ndarray:
 
 def _not_a_number(label: str, row: Hashable, cell: object) -> Message:
     template = "{label}, {row} {at!r}, holds {cell} where a number belongs. "
-    if label.startswith("Column"):
+    is_distribution = isinstance(cell, Distribution) or is_scipy(cell)
+    if label.startswith("Column") and is_distribution:
+        template += "Give a number; to predict over an uncertain one, use propagate."
+    elif label.startswith("Column"):
         template += "Convert the column to numbers, make it a category {how}, or {drop}."
     else:
         template += "Convert the column to numbers, or {drop}."
@@ -89,7 +105,7 @@ def _not_a_number(label: str, row: Hashable, cell: object) -> Message:
         label=label,
         row=ROW,
         at=row,
-        cell=repr(cell),
+        cell="a distribution" if is_distribution else repr(cell),
         how=_AS_CATEGORY,
         drop=drop_it(label),
     )

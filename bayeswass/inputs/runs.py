@@ -12,7 +12,7 @@ from ..distributions.distribution import Distribution
 from ..support.aliases import Table
 from ..support.messages import listing
 from .category import CategoryInput, warn_if_alike
-from .columns import as_frame
+from .columns import as_frame, refuse_regions
 from .distribution import DistributionInput
 from .joint import JointInput
 from .kind import Input
@@ -92,6 +92,8 @@ def as_runs(X: Table, like: Runs | None = None, without: Collection[Hashable] = 
     missing = [name for name in kinds if name not in X.columns]
     if missing:
         raise ValueError(f"The table lacks column {listing(missing)}; it has {listing(X.columns)}.")
+    for name in kinds:
+        refuse_regions(X[name], name)
     return Runs(X.index, {name: kind.read(X[name], name) for name, kind in kinds.items()}, kinds)
 
 

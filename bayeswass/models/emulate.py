@@ -142,7 +142,8 @@ def emulate(
     sampler : {"auto", "nuts"}
         As in `WassersteinGP.sample`.
     noise, kernel, trend, knots, priors, metric, separable, transform, log, family, bounds
-        As in those two models. Any that you give is held.
+        As in those two models. Any that you give is held. An output that a dict of families or
+        bounds leaves out has its own chosen.
     components
         Likewise. With a number, the outputs that can share components all do.
     missing
@@ -205,7 +206,7 @@ def _choose_for_several(
     outputs = read_outputs(Y, inputs.index)
     groups = group_outputs(inputs, outputs, noise, settings, by_curve=count is None)
     if free:
-        blocks, lines = BlockSearch(count, free, show=show).choose(groups)
+        blocks, lines = BlockSearch(count, settings, free, show=show).choose(groups)
     else:
         blocks, lines = build_as_given(groups, count, show=show)
     return MultiOutputGP(X, Y, count, _built=Built(names_in(groups, outputs), blocks, lines))

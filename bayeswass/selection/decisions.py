@@ -23,8 +23,9 @@ def score_margin(ratio: float, score: str = "CRPS") -> str:
         return f"{score} over 1000 times lower"
     if ratio < 0.1:
         return f"{score} {_two_digits(1 / ratio)} times lower"
-    amount = _two_digits(100 * abs(1 - ratio))
-    return f"{score} {amount}% {'lower' if ratio <= 1 else 'higher, which may be chance'}"
+    if ratio > 1:
+        return f"the other's {_two_digits(100 * (1 - 1 / ratio))}% lower {score} may be chance"
+    return f"{score} {_two_digits(100 * (1 - ratio))}% lower"
 
 
 def log_margin(quantity: str, lead: float) -> str:

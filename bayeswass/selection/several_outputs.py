@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from itertools import compress
 
@@ -36,10 +36,18 @@ class BlockSearch:
 
     Outputs share a block unless one has a bound or a noise of its own, or does better alone. The
     points of a curve share the options of the kernel even when they have models of their own.
+    A family or bounds in ``given`` that is a dict stays free for the outputs that it leaves out.
     """
 
-    def __init__(self, count: int | None, free: Collection[str], *, show: bool) -> None:
+    def __init__(
+        self, count: int | None, given: Settings, free: Collection[str], *, show: bool
+    ) -> None:
         self._count, self._free, self._show = count, set(free), show
+        self._given_for: dict[str, set[Hashable]] = {
+            option: set(given[option])
+            for option in ("family", "bounds")
+            if isinstance(given.get(option), Mapping)
+        }
         self._kernels: dict[str, Settings] = {}  # By the label of a curve.
         self._tried: dict[OutputGroup, ValidatedBlock] = {}
         self._kept: list[ValidatedBlock] = []
@@ -67,7 +75,7 @@ class BlockSearch:
         if rest := [name for name in group.outputs.names if name not in bounded]:
             self._keep_together(group.only(rest), free)
         for name in tracked("Choosing for each output", bounded, self._show):
-            self._keep(*_alone(group.only([name]), free, show=False))
+            self._keep(*self._alone(group.only([name]), free, show=False))
         chosen = self._kept[-1].block.likelihoods[0].gp.options
         self._kernels[curve.label] = {
             option: getattr(chosen, option) for option in self._free & _KERNEL_OPTIONS
@@ -89,7 +97,7 @@ class BlockSearch:
         names, alone = group.outputs.names, {}
         if len(names) <= FEW_OUTPUTS:
             alone = {
-                name: _alone(group.only([name]), self._free, show=self._show) for name in names
+                name: self._alone(group.only([name]), self._free, show=self._show) for name in names
             }
             chosen = [plan for plan, _ in alone.values()]
             rest = replace(
@@ -108,7 +116,7 @@ class BlockSearch:
                 staying = self._share(plan, alone)
         for name in names:
             if name not in staying:
-                plan, decisions = alone.get(name) or _alone(
+                plan, decisions = alone.get(name) or self._alone(
                     group.only([name]), self._free, show=self._show
                 )
                 self._keep(plan, decisions)
@@ -156,20 +164,33 @@ class BlockSearch:
         self._decisions += decisions
         for plan in group.blocks(is_everything=self._count is not None):
             if plan.is_separate:
-                self._keep(*_alone(plan, free, show=self._show))
+                self._keep(*self._alone(plan, free, show=self._show))
             else:
                 self._keep(*_shared_options(plan, self._count, free, show=self._show))
 
     def _bounded(self, group: OutputGroup) -> list[Hashable]:
         """Those that have a family, or whose responses lie on a bound that is given or shown."""
 
-        def is_bounded(observations: Observations, options: ModelOptions) -> bool:
-            bounds = shared_extremes(observations) if "bounds" in self._free else options.bounds
+        def is_bounded(name: Hashable, observations: Observations, options: ModelOptions) -> bool:
+            is_free = "bounds" in self._free | self._left_open(name)
+            bounds = shared_extremes(observations) if is_free else options.bounds
             ends = [end for end in bounds if end is not None]
             return options.family != "normal" or bool(np.isin(observations.y, ends).any())
 
-        flags = map(is_bounded, group.observations, group.options)
+        flags = map(is_bounded, group.outputs.names, group.observations, group.options)
         return list(compress(group.outputs.names, flags))
+
+    def _left_open(self, name: Hashable) -> set[str]:
+        return {option for option, names in self._given_for.items() if name not in names}
+
+    def _alone(self, output: OutputGroup, free: set[str], *, show: bool) -> Chosen:
+        (name,) = output.outputs.names
+        observations, options, decisions = choose_options(
+            output.observations[0], output.options[0], free | self._left_open(name), show=show
+        )
+        options = with_default_knots(observations, options)
+        plan = replace(output, observations=[observations], options=[options], is_separate=True)
+        return plan, [d._replace(option=f"{d.option} of {observations.name}") for d in decisions]
 
     def _validated(self, plan: OutputGroup) -> ValidatedBlock:
         if plan not in self._tried:
@@ -229,15 +250,6 @@ def choose_transforms(group: OutputGroup, free: Collection[str] = ()) -> Chosen:
         label = f"transform of {by_output[members[0]].name}" if len(members) == 1 else "transform"
         decisions += [decision._replace(option=label) for decision in search.decisions.values()]
     return replace(group, options=chosen), decisions
-
-
-def _alone(output: OutputGroup, free: Collection[str], *, show: bool) -> Chosen:
-    observations, options, decisions = choose_options(
-        output.observations[0], output.options[0], free, show=show
-    )
-    options = with_default_knots(observations, options)
-    named = [d._replace(option=f"{d.option} of {observations.name}") for d in decisions]
-    return replace(output, observations=[observations], options=[options], is_separate=True), named
 
 
 def _shared_options(

@@ -19,10 +19,15 @@ from ..multioutput.blocks import Block
 from ..multioutput.curves import FEW_OUTPUTS
 from ..multioutput.predictor import OutputPredictor
 from ..prediction.single_output import SingleOutputPredictor
+from ..support import checks
+from ..support.messages import Message, Phrase
 from .candidates import with_knots
 from .cross_validation import LEAST_RUNS, HeldOut, cross_validate
-from .scoring import block_at_mode
+from .scoring import block_at_mode, is_clear
 from .variance_inflation import inflation
+
+_MUCH_WORSE = 1.5  # An RMSE, over the plain model's.
+_NEGLIGIBLE = 0.01  # An RMSE, over the response's sd.
 
 
 def validated(likelihood: Likelihood, *, show: bool) -> tuple[Likelihood, list[str]]:
@@ -30,9 +35,9 @@ def validated(likelihood: Likelihood, *, show: bool) -> tuple[Likelihood, list[s
     if len(likelihood.gp.y) < LEAST_RUNS:
         return likelihood, []
     inflated, held_out = _inflated(likelihood, show=show)
-    scores = _in_words([_single_results(inflated, held_out)])
-    plain = _beside_plain(likelihood.observations, likelihood.gp.options, show=show)
-    return inflated, [f"Cross-validated: {scores}{plain}"]
+    results = _single_results(inflated, held_out)
+    scores = _beside_plain(results, likelihood.observations, likelihood.gp.options, show=show)
+    return inflated, [f"Cross-validated: {scores}"]
 
 
 class ValidatedBlock:
@@ -62,8 +67,8 @@ class ValidatedBlock:
             return [f"Cross-validated, over {len(self._results)} outputs: {scores}"]
         by_output = [first.observations] if components is None else outputs.like(first.observations)
         return [
-            f"Cross-validated, {name}: {_in_words([result])}"
-            + _beside_plain(observations, first.gp.options, show=self._show)
+            f"Cross-validated, {name}: "
+            + _beside_plain(result, observations, first.gp.options, show=self._show)
             for name, observations, result in zip(outputs.names, by_output, self._results)
         ]
 
@@ -89,17 +94,37 @@ def _inflated(likelihood: Likelihood, *, show: bool) -> tuple[Likelihood, HeldOu
     )
 
 
-def _beside_plain(observations: Observations, options: ModelOptions, *, show: bool) -> str:
-    """The paper's model, with a noise if the chosen one has any, in the same folds."""
+def _beside_plain(
+    chosen: _Results, observations: Observations, options: ModelOptions, *, show: bool
+) -> str:
+    """That is the paper's model, with a noise if the chosen one has any, in the same folds."""
     if observations.noise == "varying" or (options.family != "normal" and observations.se is None):
         observations = observations.with_noise("estimate")
     try:
         distinct = find_distinct_runs(observations, ModelOptions())
         plain = make_likelihood(observations, with_knots(ModelOptions(), distinct), distinct)
     except (ConflictingRuns, TooFewRuns):
-        return ""
+        return _in_words([chosen])
     results = _single_results(plain, cross_validate(plain.gp, show=show))
-    return f"; the plain model has {_in_words([results])}"
+    words = f"{_in_words([chosen])}; the plain model has {_in_words([results])}"
+    rmse, plain_rmse = _rmse(chosen.errors), _rmse(results.errors)
+    if not rmse > max(_MUCH_WORSE * plain_rmse, _NEGLIGIBLE * observations.y.std()):
+        return words
+    is_paired = len(chosen.errors) == len(results.errors)
+    if not (is_paired and is_clear(abs(chosen.errors) - abs(results.errors))):
+        return f"{words}, but its lead rests on a few runs, and may be chance"
+    checks.warn(
+        Message(
+            "In cross-validation the plain model predicts {name!r} better: its RMSE is "
+            "{plain:.3g}, and this model's {rmse:.3g}. If you gave options, leave them to be "
+            "chosen. Otherwise compare this fit on new runs with {rival}.",
+            name=observations.name,
+            plain=plain_rmse,
+            rmse=rmse,
+            rival=Phrase("one of WassersteinGP", "one made without --auto"),
+        )
+    )
+    return f"{words}, and so predicts better"
 
 
 def _single_results(likelihood: Likelihood, held_out: HeldOut) -> _Results:
@@ -148,4 +173,8 @@ def _results(
 
 def _in_words(results: list[_Results]) -> str:
     errors, is_covered = map(np.concatenate, zip(*results))
-    return f"RMSE {np.sqrt(np.mean(errors**2)):.3g} and coverage {is_covered.mean():.2f}"
+    return f"RMSE {_rmse(errors):.3g} and coverage {is_covered.mean():.2f}"
+
+
+def _rmse(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2)))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..support import checks
+from ..support.region import Region
 from .parts import MOST_DISTRIBUTIONS
 
 LEVELS = (np.arange(128) + 0.5) / 128
@@ -69,7 +70,7 @@ class SetEncoding(ABC):
         return np.reshape([mu.ppf(LEVELS) for mu in values], (-1, len(LEVELS)))
 
 
-class DistributionSet:
+class DistributionSet(Region):
     """A part of a space that is described by some distributions, and not by a range."""
 
     def __init__(self, encoding: SetEncoding, identity: tuple[Any, ...]) -> None:

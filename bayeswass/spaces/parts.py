@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 from ..distributions.distribution import Distribution, from_polyline
 from ..support import checks
+from ..support.region import Region
 from ..support.threads import blocks
 
 BINS = 40
@@ -20,7 +21,7 @@ MOST_DISTRIBUTIONS = 10**6  # In one sample.
 
 
 @dataclass(frozen=True)
-class _Range:
+class _Range(Region):
     low: float
     high: float
 
@@ -94,7 +95,7 @@ class Integer(_Range):
 
 
 @dataclass(frozen=True)
-class Choice:
+class Choice(Region):
     """The levels of a category: text, numbers or truth values."""
 
     levels: Any

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from reference import QUIET, SPACE, respond
+from scipy import stats
 
 import bayeswass as bw
 from bayeswass.gp.fit_warnings import warn_if_coded
@@ -150,3 +151,41 @@ def test_one_run_as_a_series_or_a_dict(mle):
     expected = mle.predict(NEW.iloc[[2]])
     assert mle.predict(NEW.iloc[2]).equals(expected)
     assert mle.predict(dict(NEW.iloc[2])).equals(expected.reset_index(drop=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("mu", bw.Measured([0.2, 0.5, 0.6, 0.9, 0.3])),
+        ("mu", bw.Pool(X["mu"])),
+        ("mu", SPACE["mu"]),
+        ("x", SPACE["x"]),
+        ("x", stats.beta(2, 2)),
+    ],
+)
+def test_an_uncertain_input_is_sent_to_propagate(name, value):
+    fit, inputs = bw.WassersteinGP(X, Y).fit_map(), X.iloc[0].to_dict() | {name: value}
+    with pytest.raises((TypeError, ValueError), match=f"{name!r}.*use propagate"):
+        fit.predict(inputs)
+    assert np.isfinite(bw.propagate(fit, inputs, n=100, seed=0).summary()).all(axis=None)
+
+
+def test_options_that_lose_to_the_plain_model_are_named():
+    new, rough = SPACE.sample(200, seed=5), {"kernel": "exponential", "trend": "constant"}
+    with pytest.warns(UserWarning, match="the plain model predicts 'y' better"):
+        fit = bw.emulate(X, Y, method="map", metric="w2", **rough, **QUIET)
+    assert "and so predicts better" in repr(fit.model)
+    fits = {"given": fit, "plain": bw.WassersteinGP(X, Y).fit_map()}
+    errors = bw.compare(fits, new, respond(new))["rmse"]
+    assert errors["given"] > 1.5 * errors["plain"]
+
+
+def test_emulate_chooses_for_an_output_that_a_dict_leaves_out():
+    outputs = {"share": np.random.default_rng(0).binomial(20, X["x"]), "margin": Y - np.median(Y)}
+    outputs = pd.DataFrame(outputs).clip(0)
+    given = {"family": {"share": "binomial"}, "bounds": {"share": (0, 20)}}
+    fit = bw.emulate(X, outputs, method="map", kernel="matern52", **given, **QUIET)
+    alone = bw.emulate(X, outputs["margin"], method="map", kernel="matern52", **QUIET)
+    assert "binomial family" in repr(fit.model)
+    assert_allclose(fit.predict(NEW)["margin"], alone.predict(NEW), atol=1e-6)
+    assert alone.predict(NEW)["lower"].min() >= 0
