@@ -14,7 +14,8 @@ import numpy as np
 from .factor_normal import FactorNormal, Moments
 
 _MOST_STEPS, _UNDAMPED_STEPS, _TOLERANCE = 40, 4, 3e-3  # That is in posterior sds.
-_NODES = np.linspace(-8, 8, 257)[:, None, None]  # Fine enough for the edge of a step.
+_NODES = np.linspace(-8, 8, 257)  # Fine enough for the edge of a step.
+_POWERS = _NODES ** np.arange(3)[:, None]
 _LEAST_SD = 1e-3  # Of a cavity, in scales of the latent response.
 _REACH = 100  # How far from its cavity a working response may lie, in those or the cavity's sds.
 
@@ -46,10 +47,11 @@ def working_responses(
 
     marginal = np.where(present, moments.marginal_variances()[:, columns], 0)
     cavity = tilted = normal_of(moments.mean[:, columns], marginal)
+    grid = _Grid(lambda f: np.where(present, log_likelihood(f), 0), cavity)
     precision = shift = np.zeros(present.shape)
     for step in range(_MOST_STEPS):
         before = tilted
-        tilted, log_mass = _tilt(lambda f: np.where(present, log_likelihood(f), 0), cavity, tilted)
+        tilted, log_mass = grid.tilted(cavity)
         change = np.hypot(tilted.mean - before.mean, tilted.sd - before.sd) / tilted.sd
         if step == _MOST_STEPS - 1 or (step and not change.max() > _TOLERANCE):
             break
@@ -74,20 +76,30 @@ def working_responses(
     return WorkingResponses(normal, y, float(correction[present].sum()))
 
 
-def _tilt(
-    log_likelihood: Callable[[np.ndarray], np.ndarray], cavity: _Normal, window: _Normal
-) -> tuple[_Normal, np.ndarray]:
-    """The moments and log mass of the cavity times the likelihood, on a grid that seeks them."""
-    for _ in range(_MOST_STEPS):
-        f = window.mean + window.sd * _NODES
-        logs = log_likelihood(f) - ((f - cavity.mean) / cavity.sd) ** 2 / 2
-        weights = np.exp(logs - logs.max(axis=0))
-        mass = weights.sum(axis=0)
-        shift = (weights * _NODES).sum(axis=0) / mass
-        ratio = np.sqrt((weights * (_NODES - shift) ** 2).sum(axis=0) / mass)
-        spacing = (_NODES[1] - _NODES[0]) * window.sd / (np.sqrt(2 * np.pi) * cavity.sd)
-        growth = np.where(np.abs(shift) > 6, 3, ratio.clip(0.2))
-        window = _Normal(window.mean + shift * window.sd, growth * window.sd)
-        if not ((np.abs(shift) > 2) | (ratio < 0.4) | (ratio > 1.3)).any():
-            break
-    return window, logs.max(axis=0) + np.log(mass * spacing)
+class _Grid:
+    """The likelihood at nodes, which move only when the cavity times it no longer suits them."""
+
+    def __init__(self, log_likelihood: Callable[[np.ndarray], np.ndarray], window: _Normal) -> None:
+        self._log_likelihood = log_likelihood
+        self._place(window)
+
+    def tilted(self, cavity: _Normal) -> tuple[_Normal, np.ndarray]:
+        """The moments and the log mass of that product."""
+        for _ in range(_MOST_STEPS):
+            window = self._window
+            offset, scale = (window.mean - cavity.mean) / cavity.sd, window.sd / cavity.sd
+            logs = self._logs - (offset + scale * _NODES[:, None, None]) ** 2 / 2
+            top = logs.max(axis=0)
+            mass, first, second = np.einsum("kn,nij->kij", _POWERS, np.exp(logs - top))
+            shift = first / mass
+            ratio = np.sqrt((second / mass - shift**2).clip(0))
+            growth = np.where(np.abs(shift) > 6, 3, ratio.clip(0.2))
+            found = _Normal(window.mean + shift * window.sd, growth * window.sd)
+            if not ((np.abs(shift) > 2) | (ratio < 0.4) | (ratio > 1.3)).any():
+                break
+            self._place(found)
+        return found, top + np.log(mass * scale * (_NODES[1] - _NODES[0]) / np.sqrt(2 * np.pi))
+
+    def _place(self, window: _Normal) -> None:
+        self._window = window
+        self._logs = self._log_likelihood(window.mean + window.sd * _NODES[:, None, None])
