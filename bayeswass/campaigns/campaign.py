@@ -144,7 +144,7 @@ def run_design(
     return table
 
 
-def _check_call(simulator: object, names: list[Any]) -> None:
+def _check_call(simulator: object, names: list[str]) -> None:
     """Refuse at once what would make every run fail."""
     if not callable(simulator):
         raise TypeError(f"simulator must be a function, not {type(simulator).__name__}.")

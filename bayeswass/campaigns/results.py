@@ -6,7 +6,7 @@ import math
 import re
 import statistics
 from collections import Counter
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -122,7 +122,7 @@ def _is_curve(value: object) -> bool:
     return (is_flat or isinstance(value, list | tuple)) and len(cast(Sized, value)) > 1
 
 
-def _points(name: str, curve: Any) -> list[tuple[str, object]]:
+def _points(name: str, curve: pd.Series | np.ndarray | Sequence[float]) -> list[tuple[str, object]]:
     points = (curve if isinstance(curve, pd.Series) else pd.Series(curve)).dropna()
     if points.empty:
         raise ValueError(f"The simulator returned nothing but NaN for {name!r}.")

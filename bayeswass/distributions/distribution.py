@@ -374,7 +374,7 @@ def evaluate(func: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
     return result
 
 
-def along(at: np.ndarray, x: np.ndarray, y: np.ndarray, side: Side) -> Any:
+def along(at: np.ndarray, x: np.ndarray, y: np.ndarray, side: Side) -> np.ndarray:
     """Interpolate a polyline, taking the limit from ``side`` where it is vertical."""
     i = np.searchsorted(x, at, side=side)
     before, after = np.maximum(i - 1, 0), np.minimum(i, len(x) - 1)

@@ -167,7 +167,9 @@ def from_scipy(dist: Any) -> Polyline:
     return p, q
 
 
-def _quantile_polyline(ppf: Callable[[np.ndarray], Any], support: ArrayLike, sd: float) -> Polyline:
+def _quantile_polyline(
+    ppf: Callable[[np.ndarray], ArrayLike], support: ArrayLike, sd: float
+) -> Polyline:
     """A quantile function on a grid that is fine enough for it."""
     p = ndtr(np.linspace(-_TAIL, _TAIL, 513))
     cuts = ppf(p[[0, -1]])

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from ..inputs.kind import Arrays
+from ..support.aliases import Tensor
 
 _PREFIX = "inflation_"
 _DIMENSIONS = "inflation_feature", "inflation_run", "inflation_run"
@@ -22,9 +23,9 @@ class LocalInflation(NamedTuple):
     runs: np.ndarray
     log_factors: np.ndarray
 
-    def at(self, squared: np.ndarray | Sequence[Any], library: ModuleType = np) -> Any:
+    def at(self, squared: np.ndarray | Sequence[Tensor], library: ModuleType = np) -> Tensor:
         """From each feature's squared distances (training runs, m), as arrays or in PyTensor."""
-        distances: Any = sum(theta * each for theta, each in zip(self.theta, squared))
+        distances: Tensor = sum(theta * each for theta, each in zip(self.theta, squared))
         weights = library.exp(distances[self.runs].min(axis=0) - distances[self.runs])
         return library.exp(library.dot(self.log_factors, weights) / weights.sum(axis=0))
 

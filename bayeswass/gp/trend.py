@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..inputs.columns import once_each
 from ..inputs.geometry import Geometry
@@ -40,7 +41,7 @@ class Trend:
 
     g: TrendName | Callable[[dict[Hashable, Any]], Any] = "linear"
     h: Callable[[Any], Any] | Mapping[Hashable, Callable[[Any], Any]] | None = None
-    basis: Literal["lagrange", "spline"] | Callable[[np.ndarray], Any] | None = "lagrange"
+    basis: Literal["lagrange", "spline"] | Callable[[np.ndarray], ArrayLike] | None = "lagrange"
 
     def __post_init__(self) -> None:
         if not callable(self.g):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
+from numpy.typing import ArrayLike
 
 from ..distributions.distribution import clipped, evaluate, quadrature, vertices
 from ..support.threads import blocks
@@ -26,7 +27,7 @@ class KnotBasis:
     Beyond the training supports they keep their values at its ends.
     """
 
-    kind: str | Callable[[np.ndarray], Any]
+    kind: str | Callable[[np.ndarray], ArrayLike]
     h: Callable[[Any], Any] | None
     low: float  # The range of h(t) over the training runs.
     high: float
@@ -107,7 +108,7 @@ class KnotBasis:
         return np.zeros(self.size), np.linalg.solve(chebvander(nodes, degree), at_nodes)
 
 
-def _user_basis(basis: Callable[[np.ndarray], Any], t: np.ndarray) -> np.ndarray:
+def _user_basis(basis: Callable[[np.ndarray], ArrayLike], t: np.ndarray) -> np.ndarray:
     values = basis(t)
     values = np.asarray(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
     if values.ndim != 2 or len(values) != len(t) or not np.isfinite(values).all():

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from ..distributions.distribution import clipped, segments
+from ..support.aliases import Tensor
 from ..support.compiling import compiled
 
 _SMOOTH_DEGREE = 12
@@ -45,7 +46,7 @@ class Warp(NamedTuple):
             return cls(low, high, median, 2 * (third - first), 1.0)
         return cls.linear(low, high)
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Tensor) -> Tensor:
         """Of an array or a PyTensor variable."""
         first, last = self._ends()
         t = t.clip(np.float64(self.low), np.float64(self.high))
@@ -82,7 +83,7 @@ class Warp(NamedTuple):
                 out[i] = max(raised.mean() - inside, 0) + max(inside - lowered.mean(), 0)
         return out
 
-    def _saturated(self, t: Any) -> Any:
+    def _saturated(self, t: Tensor) -> Tensor:
         z = (t - np.float64(self.centre)) / np.float64(self.scale)
         return z / (1 + z * z) ** 0.5 if self.saturation else z
 

@@ -9,10 +9,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..support.aliases import Tensor
 
 Arrays = Mapping[str, tuple[Any, np.ndarray]]  # By name, the dimensions and the values.
 
@@ -20,7 +24,7 @@ Arrays = Mapping[str, tuple[Any, np.ndarray]]  # By name, the dimensions and the
 class BasisChoice(NamedTuple):
     """What the trend asks of an input that has a function alpha; see `gp.trend.Trend`."""
 
-    kind: str | Callable[[np.ndarray], Any]
+    kind: str | Callable[[np.ndarray], ArrayLike]
     h: Callable[[Any], Any] | None
     knots: int
     long_tails: bool  # Whether long tails may get a basis that suits them, in place of the paper's.
@@ -61,10 +65,10 @@ class FreeInput(Protocol):
     PyTensor variables.
     """
 
-    def terms(self, value: Any, library: Any = np) -> InputTerms:
+    def terms(self, value: Tensor, library: ModuleType = np) -> InputTerms:
         """What the model needs of this value."""
 
-    def among(self, value: Any, library: Any = np) -> list[Any]:
+    def among(self, value: Tensor, library: ModuleType = np) -> list[Tensor]:
         """For each feature, the squared distances among the new runs."""
 
     def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:
@@ -74,9 +78,9 @@ class FreeInput(Protocol):
 class InputTerms(NamedTuple):
     """All that the model needs of one input at m new runs; m is 1 if they share the value."""
 
-    squared: Any  # For each feature, the squared distances (training runs, m).
-    covariate: Any = None  # (m,)
-    regressors: Any = None  # (basis size, m)
+    squared: Tensor  # For each feature, the squared distances (training runs, m).
+    covariate: Tensor = None  # (m,)
+    regressors: Tensor = None  # (basis size, m)
     workings: Any = None  # Whatever `FreeInput.gradient` would otherwise compute again.
 
 

@@ -1,11 +1,13 @@
 """Any input on a log scale: its kind sees the logarithms of its values."""
 
 from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..support.aliases import Tensor
 from ..support.messages import Message, Option, in_rows
 from .kind import Basis, BasisChoice, FreeInput, Input, InputTerms
 from .quantiles import interpolation_matrix
@@ -98,10 +100,10 @@ class _LoggedFree:
     def __init__(self, inner: FreeInput, interpolation: np.ndarray | None) -> None:
         self._inner, self._interpolation = inner, interpolation
 
-    def terms(self, value: Any, library: Any = np) -> InputTerms:
+    def terms(self, value: Tensor, library: ModuleType = np) -> InputTerms:
         return self._inner.terms(library.log(self._finer(value)), library)
 
-    def among(self, value: Any, library: Any = np) -> list[Any]:
+    def among(self, value: Tensor, library: ModuleType = np) -> list[Tensor]:
         return self._inner.among(library.log(self._finer(value)), library)
 
     def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:
@@ -109,5 +111,5 @@ class _LoggedFree:
         by_finer = self._inner.gradient(np.log(finer), terms, by) / finer
         return by_finer if self._interpolation is None else by_finer @ self._interpolation
 
-    def _finer(self, value: Any) -> Any:
+    def _finer(self, value: Tensor) -> Tensor:
         return value if self._interpolation is None else value @ self._interpolation.T

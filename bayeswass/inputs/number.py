@@ -1,11 +1,13 @@
 """A number as an input. Its distance is the difference, and the trend's g sees it as it is."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
+from ..support.aliases import Tensor
 from .columns import finite, holds_objects
 from .kind import Arrays, Basis, Input, InputTerms
 
@@ -74,11 +76,11 @@ class FreeNumber:
     def __init__(self, training: np.ndarray) -> None:
         self._training = training[:, None]
 
-    def terms(self, value: Any, library: Any = np) -> InputTerms:
+    def terms(self, value: Tensor, library: ModuleType = np) -> InputTerms:
         gaps = value - self._training
         return InputTerms([gaps**2], covariate=value, workings=gaps)
 
-    def among(self, value: Any, library: Any = np) -> list[Any]:
+    def among(self, value: Tensor, library: ModuleType = np) -> list[Tensor]:
         return [(value[:, None] - value) ** 2]
 
     def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:

@@ -1,12 +1,14 @@
 """A distribution input that is still to be found: its quantiles at fixed probabilities."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from ..distributions.distribution import Distributions, vertices
+from ..support.aliases import Tensor
 from ..support.compiling import compiled
 from .basis import KnotBasis
 from .chebyshev import ChebyshevBasis, SmoothFeatures
@@ -64,7 +66,7 @@ class FreeQuantiles:
         self._masses = self._gram.sum(axis=0)
         self._nearest, self._residuals = closest_polylines(training, grid)
 
-    def terms(self, value: Any, library: Any = np) -> InputTerms:
+    def terms(self, value: Tensor, library: ModuleType = np) -> InputTerms:
         gap = value - self._nearest
         squared = []
         workings = {}
@@ -86,7 +88,7 @@ class FreeQuantiles:
             [feature[:, None] for feature in squared], None, regressors, workings | {"gap": gap}
         )
 
-    def among(self, value: Any, library: Any = np) -> list[Any]:
+    def among(self, value: Tensor, library: ModuleType = np) -> list[Tensor]:
         return [0.0] * (1 if self._smooth is None else 4)
 
     def gradient(self, value: np.ndarray, terms: InputTerms, by: InputTerms) -> np.ndarray:
@@ -119,7 +121,7 @@ class BasisExpectations:
         u, self._weights = _gauss(np.interp(finer, pieces, grid), order)
         self._interpolation = np.ascontiguousarray(interpolation_matrix(u, grid))
 
-    def __call__(self, q: Any, library: Any) -> tuple[Any, Any]:
+    def __call__(self, q: Tensor, library: ModuleType) -> tuple[Tensor, Tensor]:
         """The expectations, and for an array their derivatives in q (a row for each quantile)."""
         warp = self._warp
         if library is np:

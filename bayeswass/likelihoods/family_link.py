@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..gp.predictive import LatentPredictive
-from ..transforms.link import LatentNoise, Tensor
+from ..support.aliases import Tensor
+from ..transforms.link import LatentNoise
 from ..transforms.mapped import Mapped
 from ..transforms.simulated import Simulated, round_at_random
 from .family import Family

@@ -17,9 +17,10 @@ from ..gp.observations import Observations
 from ..gp.options import FamilyName, ModelOptions
 from ..gp.predictive import LatentPredictive, Mixture, equal_mixture
 from ..gp.replicates import DistinctRuns, RunMeans, average_replicates, find_distinct_runs
+from ..support.aliases import Tensor
 from ..transforms.clipping import Clipped
 from ..transforms.inverse_links import InverseLink, Logistic, SoftPower
-from ..transforms.link import LatentNoise, Tensor
+from ..transforms.link import LatentNoise
 from ..transforms.mapped import Mapped, even_scores, latent_at
 from .base import Likelihood
 from .expectation_propagation import Sites, propagate

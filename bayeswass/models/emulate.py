@@ -44,7 +44,7 @@ from ..selection.several_outputs import BlockSearch, build_as_given
 from ..selection.single_output import choose_options
 from ..selection.validation import validated
 from ..support import checks
-from ..support.aliases import ForeignTable, Table
+from ..support.aliases import ForeignTable, Responses, Table
 from .multi_output_fit import MultiOutputFit
 from .multi_output_gp import Built, ByOutput, MultiOutputGP, refuse_unknown_options
 from .plugin_fit import PluginFit
@@ -186,7 +186,9 @@ def emulate(
     return model.sample(draws, chains, seed, progressbar, tune=tune, sampler=sampler)
 
 
-def _choose(X: Table, y: Any, settings: Settings, free: set[str], *, show: bool) -> WassersteinGP:
+def _choose(
+    X: Table, y: Responses, settings: Settings, free: set[str], *, show: bool
+) -> WassersteinGP:
     given = read_observations(X, y, settings.pop("noise", "estimate"))
     options = with_family_of(given, ModelOptions(**settings))
     observations = given.without_missing(options.missing)
@@ -200,7 +202,7 @@ def _choose(X: Table, y: Any, settings: Settings, free: set[str], *, show: bool)
 
 
 def _choose_for_several(
-    X: Table, Y: Any, count: int | None, settings: Settings, free: set[str], *, show: bool
+    X: Table, Y: Responses, count: int | None, settings: Settings, free: set[str], *, show: bool
 ) -> MultiOutputGP:
     noise, inputs = settings.pop("noise", "estimate"), as_runs(X)
     outputs = read_outputs(Y, inputs.index)

@@ -1,6 +1,6 @@
 """Matching what a user has observed to a fit's outputs."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sized
 from typing import Any, Literal
 
 import numpy as np
@@ -40,7 +40,7 @@ def as_rows(y: Any, predictors: Predictors) -> Any:
     return [y] if np.shape(y) == (len(names),) and len(names) > 1 else y
 
 
-def row_labels(rows: Any) -> pd.Index:
+def row_labels(rows: Sized) -> pd.Index:
     """Of what `as_rows` gives."""
     return rows.index if isinstance(rows, pd.Series | pd.DataFrame) else pd.RangeIndex(len(rows))
 

@@ -1,4 +1,4 @@
-"""Names for the forms in which users may give tables and responses."""
+"""Names for the forms that tables, responses and arrays may take."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
@@ -24,3 +24,5 @@ Responses: TypeAlias = Table | np.ndarray | Sequence[Any]
 StandardErrors: TypeAlias = float | Response
 Name: TypeAlias = Hashable  # Of an input or an output: any label of a pandas column.
 FilePath: TypeAlias = str | PathLike[str]
+# An array, or a PyTensor variable if ``library`` is ``pytensor.tensor``. PyTensor has no stubs.
+Tensor: TypeAlias = Any

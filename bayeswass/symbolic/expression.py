@@ -17,10 +17,10 @@ from ..inputs.runs import Runs
 from ..likelihoods.varying_noise import MOST_LOG_VARIANCE
 from ..prediction.ensemble import Ensemble, Truncation, WeightedGP
 from ..prediction.joint_ensemble import JointEnsemble
-from ..support.aliases import Table
+from ..support.aliases import Table, Tensor
 from ..support.checks import unmasked
 from ..support.messages import listing
-from ..transforms.link import Link, Tensor
+from ..transforms.link import Link
 from ..transforms.quadrature import NORMAL
 from .kernel import correlation
 

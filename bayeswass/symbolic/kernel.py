@@ -20,9 +20,8 @@ from ..inputs.kind import Input
 from ..inputs.runs import as_runs
 from ..kriging.kernels import KERNELS
 from ..support import checks
-from ..support.aliases import Table
+from ..support.aliases import Table, Tensor
 from ..support.messages import listing
-from ..transforms.link import Tensor
 
 Covariance: Any = compat.pymc().gp.cov.Covariance
 

@@ -12,7 +12,7 @@ from ..gp.coefficients import standardised
 from ..gp.latent import LatentGP
 from ..gp.priors import COEFFICIENTS, DIMENSIONS, SHRINKAGE
 from ..inference.pymc_priors import pm, register
-from ..transforms.link import Tensor
+from ..support.aliases import Tensor
 from .kernel import correlation
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..gp.observations import Observations
+from ..support.aliases import Tensor
 from ..support.messages import Message, Option, in_rows, listing
-from .link import Tensor
 
 POWERS = {"sqrt": 0.5, "fourth root": 0.25, "log": 0.0}
 _LARGEST = 300.0  # Of an exponent, so that a square cannot overflow.

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import erfc
 
 from ..gp.predictive import LatentPredictive
-from .link import LatentNoise, Tensor
+from ..support.aliases import Tensor
+from .link import LatentNoise
 from .mapped import Mapped, even_scores
 
 

@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 from scipy.special import expit, logit
 
+from ..support.aliases import Tensor
 from .box_cox import POWERS
-from .link import Tensor
 
 _SOFTNESS = 0.1  # Of the latent value at a typical response.
 _SATURATED = 20.0  # On the scale of a logarithm.

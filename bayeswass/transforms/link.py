@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..gp.predictive import LatentPredictive, Predictive
-
-Tensor: TypeAlias = Any  # An array, or a PyTensor variable if ``library`` is ``pytensor.tensor``.
+from ..support.aliases import Tensor
 
 
 class LatentNoise(NamedTuple):

@@ -15,8 +15,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..gp.predictive import LatentPredictive
+from ..support.aliases import Tensor
 from .box_cox import Transform
-from .link import LatentNoise, Tensor
+from .link import LatentNoise
 from .quadrature import NORMAL, Quadrature, are_enough, standardised
 from .simulated import Simulated
 
