@@ -32,7 +32,7 @@ def calibrate(
     fit: AnyFit,
     X: Table | None,
     y: Responses | float | DistributionLike,
-    unknown: Mapping[Any, Any],
+    unknown: Mapping[Any, object],
     noise: FieldNoise | Table = "estimate",
     seed: checks.Seed = None,
     *,
@@ -166,7 +166,7 @@ def _unknowns(unknown: Any, inputs: tuple[Any, ...]) -> tuple[dict[Any, Any], di
     return priors, fixed
 
 
-def _warn_if_varying(X: pd.DataFrame, priors: dict[Any, Any]) -> None:
+def _warn_if_varying(X: pd.DataFrame, priors: dict[Any, object]) -> None:
     """One spare column of real numbers is usual, since a field is often sampled from the space."""
     names = [name for name in priors if name in X and len(set(X[name])) > 1]
     if len(names) > 1 or any(isinstance(priors[name], Integer | Choice) for name in names):

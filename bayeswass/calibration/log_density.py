@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -50,7 +49,7 @@ class CalibrationDensity:
         observed: Mapping[Hashable, np.ndarray],
         noises: Sequence[FieldNoise],
         known: Runs,
-        priors: Mapping[Hashable, Any],
+        priors: Mapping[Hashable, object],
         *,
         discrepancy: bool | float,
         surrogate_error: bool,

@@ -57,7 +57,7 @@ def _in_the_tails(posterior: np.ndarray, prior: np.ndarray) -> bool:
     return bool(np.mean((median < low) | (median > high)) > 0.5)
 
 
-def levels_of(prior: Any) -> tuple[Any, ...] | None:
+def levels_of(prior: object) -> tuple[Any, ...] | None:
     """The values of an unknown that has few enough for each to be tried."""
     if isinstance(prior, Integer) and prior.width < _MOST_LEVELS:
         return tuple(range(prior.low, prior.high + 1))
@@ -128,7 +128,7 @@ class ManyIntegers(Uniform):
 
 
 class FromPyMC(Number):
-    def __init__(self, name: Hashable, dist: Any) -> None:
+    def __init__(self, name: Hashable, dist: object) -> None:
         from ..inference.pymc_priors import Unconstrained, describe
 
         try:

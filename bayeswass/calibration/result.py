@@ -49,7 +49,7 @@ class Calibration:
         self,
         density: CalibrationDensity,
         observed: dict[Hashable, np.ndarray],
-        fixed: dict[Hashable, Any],
+        fixed: dict[Hashable, object],
         is_single: bool,
         vectors: np.ndarray,
         statistics: xr.Dataset,
@@ -225,7 +225,7 @@ class Calibration:
 
     def _dataset(self, draws: Values, chains: int) -> xr.Dataset:
         density, labels = self._density, self._density.geometry.labels
-        coords: dict[str, Any] = {
+        coords: dict[str, object] = {
             "probability": PROBABILITIES,
             "input": [str(labels[j]) for j in density.geometry.features_of(density.known.columns)],
             "output": [group.label for group in density.groups],

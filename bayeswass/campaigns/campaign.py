@@ -177,7 +177,7 @@ def _as_integer(seed: checks.Seed) -> int | None:
 
 def _run(
     simulator: Simulator,
-    inputs: dict[str, Any],
+    inputs: dict[str, object],
     row: int,
     *,
     replicates: int,
@@ -207,7 +207,7 @@ def _run(
 
 
 def _call(
-    simulator: Simulator, inputs: dict[str, Any], stream: np.random.SeedSequence, retries: int
+    simulator: Simulator, inputs: dict[str, object], stream: np.random.SeedSequence, retries: int
 ) -> Outputs:
     def attempt() -> Outputs:
         return results.checked(simulator(**inputs, rng=np.random.default_rng(copy.copy(stream))))

@@ -166,7 +166,7 @@ class Checkpoint:
         return int(stored)
 
     def _load_record(self, record: object, number: int) -> None:
-        fields: dict[str, Any] = record if isinstance(record, dict) else {}
+        fields: dict[str, object] = record if isinstance(record, dict) else {}
         row = fields.get("row")
         result = _result(fields, self._replicates)
         if result is None or not (type(row) is int and 0 <= row < self._runs):
@@ -188,7 +188,7 @@ def _as_json(output: float | Distribution) -> float | list[list[float]] | None:
     return None if math.isnan(output) else output
 
 
-def _result(fields: dict[str, Any], replicates: int) -> Result | None:
+def _result(fields: dict[str, object], replicates: int) -> Result | None:
     """None if the line is damaged."""
     if "outputs" in fields:
         named = fields["outputs"] if isinstance(fields["outputs"], dict) else {}
@@ -207,7 +207,7 @@ def _result(fields: dict[str, Any], replicates: int) -> Result | None:
     return Result({None: values}) if values else None
 
 
-def _values(stored: object, replicates: int, name: str = "") -> list[Any]:
+def _values(stored: object, replicates: int, name: str = "") -> list[object]:
     """Numbers or distributions; none if they are damaged."""
     if not isinstance(stored, list):
         return []
@@ -224,7 +224,7 @@ def _values(stored: object, replicates: int, name: str = "") -> list[Any]:
     return [from_polyline(*polyline) for polyline in polylines] if sound else []
 
 
-def _parse(line: bytes) -> Any:
+def _parse(line: bytes) -> object:
     try:
         return json.loads(line.decode("utf-8-sig"))
     except (ValueError, RecursionError):

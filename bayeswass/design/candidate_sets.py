@@ -21,8 +21,8 @@ def select_distributions(
     n: int,
     criterion: Criterion,
     p: float,
-    target: Sequence[Any] | None,
-    earlier: Sequence[Any],
+    target: Sequence[object] | None,
+    earlier: Sequence[object],
     rng: np.random.Generator,
     exponent: float = EXPONENT,
 ) -> list[Any]:

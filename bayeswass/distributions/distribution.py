@@ -31,7 +31,7 @@ class Distribution:
     _p: np.ndarray
     _q: np.ndarray
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError(f"Make a Distribution with {CONSTRUCTORS}.")
 
     @classmethod
@@ -146,7 +146,7 @@ class Distribution:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Distribution cannot be changed; make a new one.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return from_polyline, (self._p, self._q)
 
     def __eq__(self, other: object) -> bool:

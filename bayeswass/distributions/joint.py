@@ -33,7 +33,7 @@ class JointDistribution:
     _widths: np.ndarray | None
     names: tuple[Hashable, ...]
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("Make a JointDistribution with its from_samples or from_histogram.")
 
     @classmethod
@@ -150,7 +150,7 @@ class JointDistribution:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A JointDistribution cannot be changed; make a new one.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return from_boxes, (*boxes(self), self.names)
 
     def __eq__(self, other: object) -> bool:
@@ -161,7 +161,7 @@ class JointDistribution:
     def __hash__(self) -> int:
         return hash(self._key())
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[object, ...]:
         return self.names, *(None if array is None else array.tobytes() for array in boxes(self))
 
     def __repr__(self) -> str:

@@ -116,7 +116,7 @@ def is_boolean(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column.dropna()) == "boolean"
 
 
-def aligned(values: Any, index: pd.Index, name: str) -> np.ndarray:
+def aligned(values: object, index: pd.Index, name: str) -> np.ndarray:
     """One finite number for each run."""
     return finite(matched_rows(values, index, name), name)
 
@@ -188,6 +188,6 @@ def with_fixed(X: Table, fixed: Mapping[Hashable, object]) -> pd.DataFrame:
     return table
 
 
-def objects(cells: Sequence[Any]) -> np.ndarray:
+def objects(cells: Sequence[object]) -> np.ndarray:
     """An array with one cell in each entry, whatever the cells are."""
     return np.fromiter(cells, dtype=object, count=len(cells))

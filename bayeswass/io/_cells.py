@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import lru_cache
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -204,7 +204,7 @@ def _check_percent(nonzero: Sequence[Cell]) -> None:
         )
 
 
-def as_cell(value: Any) -> Value:
+def as_cell(value: object) -> Value:
     if pd.isna(value):
         return ""
     if isinstance(value, bool | np.bool_):

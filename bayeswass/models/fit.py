@@ -160,7 +160,7 @@ class Fit(ABC):
         """The same kind of fit of a model like its own."""
 
     @abstractmethod
-    def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, Any]]:
+    def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, object]]:
         """The file's groups, arrays to go beside the runs, and the user's attributes."""
 
     @abstractmethod

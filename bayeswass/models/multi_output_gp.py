@@ -92,7 +92,7 @@ class MultiOutputGP:
     ) -> None:
         if _built is None:
             refuse_unknown_options(options)
-            given: dict[str, Any] = dict(options)
+            given: dict[str, object] = dict(options)
             noise, inputs = given.pop("noise", None), as_runs(X)
             outputs = read_outputs(Y, inputs.index)
             groups = group_outputs(inputs, outputs, noise, given, by_curve=components is None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ class PluginFit(Fit):
         near = self._predictor.conditional.hyper if is_alike else None
         return type(self)(model, plug_in(model._gp, self.method, show=show, near=near))
 
-    def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, Any]]:
+    def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, object]]:
         estimates = self._predictor.conditional.hyper.to_arrays()
         return {"observed_data": xr.Dataset({"y": ("run", self._gp.y)})}, estimates, {}
 

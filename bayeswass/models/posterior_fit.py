@@ -97,7 +97,7 @@ class PosteriorFit(Fit):
         settings = SamplerSettings(draws=max(draws, 8), chains=chains, tune=300, progressbar=show)
         return cast(Self, model._sample(settings, seed))
 
-    def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, Any]]:
+    def _stored(self) -> tuple[dict[str, xr.Dataset], Arrays, dict[str, object]]:
         return compat.groups(self.idata), {}, dict(self.idata.attrs)
 
     def _headline(self) -> str:

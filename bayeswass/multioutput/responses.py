@@ -103,7 +103,7 @@ class Outputs:
     def _label_of(self, name: Hashable) -> str:
         return str(name) if self.distributions is None else self.label
 
-    def _noises(self, noise: Any) -> list[Noise]:
+    def _noises(self, noise: object) -> list[Noise]:
         if not is_table(noise):
             return [noise] * len(self.names)
         noise = noise if isinstance(noise, Mapping) else as_frame(noise)
@@ -158,7 +158,7 @@ def read_outputs(Y: Responses, index: pd.Index) -> Outputs:
     return Outputs(LEVELS.tolist(), y, [None] * len(LEVELS), mus, str(name))
 
 
-def _as_table(Y: Any, index: pd.Index) -> pd.DataFrame:
+def _as_table(Y: object, index: pd.Index) -> pd.DataFrame:
     if isinstance(Y, pd.Series):
         return Y.to_frame("y" if Y.name is None else Y.name)
     if isinstance(Y, pd.DataFrame):

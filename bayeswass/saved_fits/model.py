@@ -69,7 +69,7 @@ def restore_model(
     settings: Mapping[str, Any],
     group: xr.Dataset,
     trend: Trend | None,
-    priors: Mapping[str, Any],
+    priors: Mapping[str, object],
     distinct: DistinctRuns | None = None,
 ) -> Likelihood:
     """With the ``trend`` and ``priors`` that a file cannot hold."""

@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import product
-from typing import Any
 
 import pandas as pd
 
@@ -26,7 +25,7 @@ def _values(part: object) -> Sequence[object]:
     return part.levels if isinstance(part, Choice) else ()
 
 
-def runs_left(space: Space, made: Mapping[Hashable, Any]) -> pd.DataFrame | None:
+def runs_left(space: Space, made: Mapping[Hashable, object]) -> pd.DataFrame | None:
     """All the runs that are not among those ``made``; None if they are too many to list."""
     values = {name: _values(part) for name, part in varying(space).items()}
     if not 0 < math.prod(map(len, values.values())) <= _MOST_LISTED:
@@ -47,7 +46,7 @@ def say_how_many_are_left(left: int, wanted: int) -> None:
 
 
 def without_repeats(
-    space: Space, table: pd.DataFrame, earlier: Mapping[Hashable, Any]
+    space: Space, table: pd.DataFrame, earlier: Mapping[Hashable, object]
 ) -> pd.DataFrame:
     """In a finite space, each repeat gives way to the run that best keeps the levels balanced."""
     if runs_left(space, earlier) is None:

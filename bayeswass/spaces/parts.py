@@ -101,7 +101,7 @@ class Choice(Region):
     levels: Any
 
     def __post_init__(self) -> None:
-        levels: tuple[Any, ...] = ()
+        levels: tuple[object, ...] = ()
         if isinstance(self.levels, Iterable) and not isinstance(self.levels, str | set):
             levels = tuple(
                 level.item() if isinstance(level, np.generic) else level for level in self.levels

@@ -1,7 +1,6 @@
 """Sobol indices of a fit, with the surrogate's uncertainty."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -130,7 +129,7 @@ def _samples(
     if len(pool) < 2:
         raise ValueError("The population needs at least two rows.")
     unit = qmc.Sobol(2 * len(pool.columns), rng=rng).random(n).T.reshape(2, -1, n)
-    tables: list[dict[Hashable, Any]] = [{}, {}]
+    tables: list[dict[Hashable, object]] = [{}, {}]
     for j, name in enumerate(pool.columns):
         values = pool[name][np.argsort(pool.kinds[name].locate(pool[name]), kind="stable")]
         part = population[name] if isinstance(population, Space) else None

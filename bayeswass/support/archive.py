@@ -83,7 +83,7 @@ def _with_attrs(group: xr.Dataset, convert: Callable[[dict], dict]) -> xr.Datase
 
 
 def _encoded(attrs: dict[str, Any]) -> dict[str, Any]:
-    def is_native(value: Any) -> bool:
+    def is_native(value: object) -> bool:
         if isinstance(value, np.ndarray):
             return value.dtype.kind in "iuf" and value.ndim == 1 and len(value) > 1
         return isinstance(value, str | float | np.number) or (
@@ -100,7 +100,7 @@ def _decoded(attrs: dict[str, Any]) -> dict[str, Any]:
     return json.loads(attrs.pop(_ENCODED, "{}")) | attrs
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if not isinstance(value, np.ndarray | np.generic):
         raise TypeError(
             f"Cannot save the attribute {value!r:.60}; make it text, numbers or a list."
@@ -108,7 +108,7 @@ def _plain(value: Any) -> Any:
     return value.tolist()
 
 
-def to_json(label: Any) -> Any:
+def to_json(label: object) -> Any:
     """Text, numbers, times and tuples of them keep their type; any other label becomes text."""
     if isinstance(label, tuple):
         return [to_json(part) for part in label]
@@ -118,7 +118,7 @@ def to_json(label: Any) -> Any:
     return label if label is None or isinstance(label, str | int | float) else str(label)
 
 
-def from_json(label: Any) -> Any:
+def from_json(label: object) -> Any:
     if isinstance(label, list):
         return tuple(map(from_json, label))
     return pd.Timestamp(label["time"]) if isinstance(label, dict) else label

@@ -63,14 +63,14 @@ def level(value: object) -> float:
     return float(value)
 
 
-def unmasked(values: Any) -> Any:
+def unmasked(values: object) -> Any:
     """A masked array with NaN where it is masked; anything else as it is."""
     if not isinstance(values, np.ma.MaskedArray):
         return values
     return np.where(np.ma.getmaskarray(values), np.nan, values.data)
 
 
-def vector(values: Any, name: str) -> np.ndarray:
+def vector(values: object, name: str) -> np.ndarray:
     """A fresh one-dimensional array of finite floats, with at least one entry."""
     try:
         array = np.array(unmasked(values), dtype=float, ndmin=1)
