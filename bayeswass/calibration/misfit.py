@@ -1,15 +1,17 @@
 """A posterior predictive check of a calibration (Gelman, Meng and Stern, 1996).
 
-Its test quantities are the residuals' chi-squared, and each curve's or scalar's mean residual. An
-estimated noise can hide a misfit from the first, but not from the second.
+Its test quantities are the residuals' chi-squared, and how much of each curve's or scalar's
+residuals a line in the predictions explains. An estimated noise can hide a misfit from the first,
+but not from the second.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, fdtrc, ndtri
 
 from .factor_normal import FactorNormal, Moments
+from .field_errors import Nuisance
 from .forecast import predictives
 from .latent_moments import Values
 from .log_density import CalibrationDensity
@@ -19,7 +21,7 @@ _LEVELS = (np.arange(512) + 0.5) / 512
 
 class Misfit(NamedTuple):
     residuals: np.ndarray  # Standardised: (observations, outputs), with NaN for any gap.
-    p_values: np.ndarray  # Of each output's chi-squared.
+    p_values: np.ndarray  # By output.
     p_value: float  # Of them all, with Bonferroni's allowance for the test quantities.
 
 
@@ -27,11 +29,7 @@ def misfit(density: CalibrationDensity, draws: list[Values], cases: np.ndarray) 
     present = np.column_stack([output.present for output in density.outputs])
     has_family = np.array([output.family is not None for output in density.outputs])
     y = np.where(has_family, _normal_scores(density, draws, cases), density.y)
-    shifts = np.zeros((len(density.groups), *y.shape))
-    for shift, group in zip(shifts, density.groups):
-        shift[:, group.columns] = [
-            1 if has_family[j] else density.outputs[j].unit for j in group.columns
-        ]
+    units = np.where(has_family, 1, [output.unit for output in density.outputs])
 
     def with_scores(moments: Moments, variance: float) -> Moments:
         """A family's normal scores are independent, and have a mean of zero."""
@@ -42,22 +40,68 @@ def misfit(density: CalibrationDensity, draws: list[Values], cases: np.ndarray) 
             np.where(has_family & present, variance, moments.variances),
         )
 
-    residuals, by_output, by_quantity = [], [], []
+    residuals, by_draw, by_quantity = [], [], []
     for values, case in zip(draws, cases):
         plain = with_scores(density.moments(values, case, tempered=False)[0], 1.0)
         residuals.append((y - plain.mean) / np.sqrt(plain.marginal_variances()))
-        by_output.append(chdtrc(present.sum(axis=0), _chi_squared_by_output(plain, y)))
-        normal = FactorNormal(with_scores(density.moments(values, case)[0], density.design_effect))
-        solved = normal.solve(y - plain.mean)
-        biases = [(u * solved).sum() ** 2 / (u * normal.solve(u)).sum() for u in shifts]
-        total = chdtrc(present.sum(), ((y - plain.mean) * solved).sum())
-        by_quantity.append([total, *chdtrc(1, biases)])
-    p_values = np.mean(by_quantity, axis=0)
+        by_draw.append(chdtrc(present.sum(axis=0), _chi_squared_by_output(plain, y)))
+        tempered = density.moments(values, case)[0]
+        moments = with_scores(tempered, density.design_effect)
+        estimated = np.where(has_family, 0, _estimated(density, values))
+        total = ((y - plain.mean) * FactorNormal(moments).solve(y - plain.mean)).sum()
+        lines = [
+            _p_of_line(moments, y, columns, units, tempered.mean, estimated)
+            for _, columns in density.groups
+        ]
+        by_quantity.append([chdtrc(present.sum(), total), *lines])
+    p_values, by_output = np.mean(by_quantity, axis=0), np.mean(by_draw, axis=0)
+    for (_, columns), of_line in zip(density.groups, p_values[1:]):
+        if len(columns) == 1:
+            by_output[columns] = np.minimum(2 * np.minimum(by_output[columns], of_line), 1)
     return Misfit(
         np.where(present, np.mean(residuals, axis=0), np.nan),
-        np.mean(by_output, axis=0),
+        by_output,
         float(min(len(p_values) * p_values.min(), 1)),
     )
+
+
+def _estimated(density: CalibrationDensity, values: Values) -> np.ndarray:
+    """Each output's variance from a noise that is estimated."""
+    without: Values = {Nuisance.noise: np.zeros(len(density.errors.groups))}
+    return density.errors.variances(values) - density.errors.variances(without)
+
+
+def _p_of_line(
+    moments: Moments,
+    y: np.ndarray,
+    columns: list[int],
+    units: np.ndarray,
+    predictions: np.ndarray,
+    estimated: np.ndarray,
+) -> float:
+    """Of the generalised least squares line of these columns' residuals on their predictions.
+
+    An estimated noise grows to cover such a line. So the line is also judged against the scatter
+    that it leaves, by an F test, though never against less than the errors that are not estimated.
+    """
+    mean, loadings, covariances, variances = moments
+    own = Moments(mean[:, columns], loadings[:, columns], covariances, variances[:, columns])
+    normal, present = FactorNormal(own), np.isfinite(own.variances)
+    residuals, predictions = y[:, columns] - own.mean, predictions[:, columns]
+    regressors = [present * units[columns]]
+    if np.ptp(predictions[present]) > 1e-9 * np.abs(predictions[present]).max():
+        regressors.append(present * (predictions - predictions[present].mean()))
+    solved = np.array([normal.solve(u).ravel() for u in regressors])
+    gram, scores = solved @ np.reshape(regressors, solved.shape).T, solved @ residuals.ravel()
+    sizes = np.sqrt(gram.diagonal())
+    inverse = np.linalg.pinv(gram / np.outer(sizes, sizes), 1e-10)
+    explained, terms = (scores / sizes) @ inverse @ (scores / sizes), len(regressors)
+    p_value, df = chdtrc(terms, explained), present.sum() - terms
+    if df < 1:
+        return p_value
+    left = ((residuals * normal.solve(residuals)).sum() - explained) / df
+    least = 1 - np.mean(estimated[columns] / own.marginal_variances(), where=present)
+    return min(p_value, fdtrc(terms, df, explained / terms / max(left, least, 1e-12)))
 
 
 def _chi_squared_by_output(moments: Moments, y: np.ndarray) -> np.ndarray:

@@ -86,7 +86,7 @@ def _warn_of_misfit(
             f"simulator by more than their errors allow (p = {p_value:.1g}), so "
             "the intervals cannot be trusted; see check()."
         )
-        remedies.append("check the units and that noise is an sd, not a variance")
+        remedies.append("check the units and meaning of the observations, and that noise is an sd")
     if cornered:
         faults.append(f"The data push {listing(cornered)} against a bound of its prior.")
         remedies.append("widen the prior")

@@ -62,14 +62,18 @@ def truncation():
 
 
 def misfit():
-    """How often the check warns, in 30 studies, with a bias in noise sds"""
+    """How often the check warns, in 30 studies, with a bias of three noise sds or a wrong slope"""
     rng, warned = np.random.default_rng(0), {}
     for study in range(30):
         fit, (X, y) = fitted(60, study), field(3, 0.03, rng)
-        for bias in (0, 3):
+        for fault, error in {
+            "none": 0,
+            "bias": 0.09,
+            "slope": 0.15 * (y - y.values.mean()),
+        }.items():
             for noise in (0.03, "estimate"):
-                result = calibrate(fit, X, y + 0.03 * bias, noise, rng, draws=150)
-                warned.setdefault((bias, noise), []).append(result.check().attrs["p_value"] < 0.01)
+                result = calibrate(fit, X, y + error, noise, rng, draws=150)
+                warned.setdefault((fault, noise), []).append(result.check().attrs["p_value"] < 0.01)
     print(pd.DataFrame(warned).mean().to_string())
 
 

@@ -1,5 +1,7 @@
 """Calibration to curves: its algebra, the field's errors, the check, and later waves."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from scipy import stats
 import bayeswass as bw
 from bayeswass.calibration.factor_normal import FactorNormal, Moments
 from bayeswass.calibration.log_density import CalibrationDensity
+from bayeswass.calibration.misfit import _p_of_line
 from bayeswass.calibration.priors import PROBABILITIES
 from bayeswass.calibration.summary import Summary, features
 from bayeswass.multioutput.curves import find_curves
@@ -164,6 +167,30 @@ def test_the_check_passes_what_fits_and_names_what_does_not(fit):
 def test_an_estimated_noise_does_not_hide_a_bias(fit):
     with pytest.warns(UserWarning, match="disagree"):
         calibrate(fit, seen(0.02) + 0.3, "estimate")
+
+
+@pytest.mark.filterwarnings("ignore:The posterior may be", "ignore:The data (say|push)")
+@pytest.mark.parametrize("slope", [-1, 0.4, 1])
+def test_an_estimated_noise_does_not_hide_a_wrong_slope(slope):
+    fit = bw.WassersteinGP(X, curve(X).iloc[:, -1], "matern52").fit_map()
+    field = pd.DataFrame({"a": 0.4, "b": np.linspace(0, 1, 12)})
+    truth = curve(field).iloc[:, -1]
+    y = truth.mean() + slope * (truth - truth.mean()) + np.random.default_rng(0).normal(0, 0.01, 12)
+    with nullcontext() if slope == 1 else pytest.warns(UserWarning, match="disagree"):
+        result = bw.calibrate(fit, field[["b"]], y, {"a": UNIT}, **BRIEF | {"draws": 150})
+    table = result.check()
+    assert (table["p_value"].item() > 0.05) == (slope == 1)
+
+
+def test_the_test_of_a_line_is_that_of_least_squares():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 9)[:, None]
+    y = 1.3 * x + rng.normal(0, 0.1, x.shape)
+    moments = Moments(x, np.zeros((9, 1, 1)), np.zeros((9, 9, 1)), np.full(x.shape, 0.04))
+    _, (left,), *_ = np.linalg.lstsq(np.c_[np.ones(9), x], y - x)
+    explained = ((y - x) ** 2).sum() - left
+    stated, estimated = (_p_of_line(moments, y, [0], np.ones(1), x, np.r_[v]) for v in (0, 0.04))
+    assert_allclose(stated, stats.chi2(2).sf(explained / 0.04))
+    assert_allclose(estimated, stats.f(2, 7).sf(explained / 2 / (left / 7)))
 
 
 @pytest.mark.filterwarnings("ignore:The posterior may be unreliable")  # The chains are short.
