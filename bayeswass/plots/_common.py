@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -19,11 +20,13 @@ if TYPE_CHECKING:  # Importing these would load ArviZ.
 
 
 def axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
+    if ax is None:
+        import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+        ax = plt.subplots(layout="constrained")[1]
+    with suppress(AttributeError):  # The user's axes have other labels than plain numbers.
+        ax.ticklabel_format(axis="x", scilimits=(-3, 5))  # Longer ones would run together.
+    return ax
 
 
 def text(name: object) -> str:

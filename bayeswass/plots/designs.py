@@ -36,6 +36,9 @@ def cdfs(
     for mu, colour in zip(mus, colours.to_rgba(np.array([mu.mean() for mu in mus]))):
         p, q = vertices(mu)
         ax.plot([low, *q, high], [0, *p, 1], color=colour, lw=1)
+    bulk = np.array([mu.ppf([0.02, 0.98]) for mu in mus])
+    if 0 < 2 * (span := np.ptp(bulk)) < high - low:  # Thin tails would squeeze the rest.
+        ax.set_xlim(max(bulk.min() - span / 4, low - span / 20), min(bulk.max() + span / 4, high))
     ax.set(xlabel=text(name), ylabel="cumulative probability")
     return ax
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from reference import QUIET, SPACE, noisy, respond
+from scipy import stats
 
 import bayeswass as bw
 
@@ -99,3 +100,9 @@ def test_profile_along_a_distribution(model):
     means, predicted = bw.plots.profile(fit).lines[0].get_data()
     assert_allclose(predicted, 3 * means, atol=1e-6)
     assert bw.plots.cdfs(model.X).figure.axes[1].get_ylabel() == "mean of mu"
+
+
+def test_thin_tails_do_not_squeeze_the_cdfs():
+    mus = [stats.lognorm(0.8, scale=scale) for scale in (2e-5, 5e-5)]
+    low, high = bw.plots.cdfs(mus).get_xlim()
+    assert low < mus[0].ppf(0.001) and mus[1].ppf(0.98) < high < mus[1].ppf(0.999)
