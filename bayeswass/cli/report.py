@@ -130,8 +130,10 @@ def _verdict(
     grade = next((words for least, words in grades.items() if r2 >= least), "poorly")
     margin = 2 * np.sqrt(0.95 * 0.05 / len(runs))
     is_narrow = covered < 0.95 - margin
-    judgement = "so they are too narrow" if is_narrow else "which is enough"
-    if covered > 0.95 + margin:
+    judgement = f"which is enough, as far as {len(runs)} runs can tell"
+    if is_narrow:
+        judgement = "so they are too narrow"
+    elif covered > 0.95 + margin:
         judgement = "so they err on the wide side"
     advice = _advice(fit, output, runs, is_poor=r2 < 0.75, is_narrow=is_narrow)
     method = "cross-validated" if folds else "leave-one-out"

@@ -93,7 +93,19 @@ class Observations:
 def read_observations(X: Table, y: Response, noise: Noise) -> Observations:
     given = as_given(X, y, noise)
     warn_of_like_levels(given.inputs)
+    warn_if_input(given)
     return without_zero_errors([replace(given, y=without_rounding_error(given.y))])[0]
+
+
+def warn_if_input(observations: Observations) -> None:
+    """An input of another name may well equal the response, as when it is also an objective."""
+    y, name = observations.y, observations.name
+    column = observations.inputs.numbers.get(name)
+    if column is not None and np.array_equal(column, y):
+        checks.warn(
+            f"The input {name!r} is the response itself, so the fit will only copy it. Drop that "
+            "column from X."
+        )
 
 
 def as_given(X: Table, y: Response, noise: Noise) -> Observations:

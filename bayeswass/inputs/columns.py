@@ -49,8 +49,8 @@ def refuse_regions(column: pd.Series, name: Hashable) -> None:
             example = ", such as its .distribution" if kind.__name__ == "Measured" else ""
             raise TypeError(
                 f"Column {name!r} holds a whole {kind.__name__}, but a run has one value of each "
-                f"input. Give one{example}, or a table from Space.sample. To predict over all of "
-                "it, use propagate."
+                "input. To allow for its uncertainty, use propagate, or give it to calibrate as "
+                f"an unknown. Otherwise give one value{example}, or a table from Space.sample."
             )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..support.aliases import Tensor
-from ..support.messages import Message, Option, in_rows
+from ..support.messages import Message, Option, Phrase, in_rows
 from .kind import Basis, BasisChoice, FreeInput, Input, InputTerms
 from .quantiles import interpolation_matrix
 
@@ -21,12 +21,13 @@ def check_positive(kind: type[Input], name: Hashable, values: np.ndarray, index:
         raise ValueError(
             Message(
                 "Input {name!r} is on a log scale, but this {noun} has no logarithm {rows}. Only "
-                "positive numbers, and distributions of them, have one; leave any other out of "
-                "{option}.",
+                "positive numbers, and distributions of them, have one. For others, fit with this "
+                "input left out of {option}, which {chooser} otherwise chooses.",
                 name=name,
                 noun=kind.noun,
                 rows=in_rows(index[~positive]),
                 option=Option("log"),
+                chooser=Phrase("emulate", "--auto"),
             )
         )
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..gp.latent import TooFewRuns
-from ..gp.observations import Observations, with_family_of
+from ..gp.observations import Observations, warn_if_input, with_family_of
 from ..gp.options import ModelOptions
 from ..gp.replicates import LEAST_DF
 from ..inputs.runs import Runs, warn_of_like_levels
@@ -130,6 +130,8 @@ def group_outputs(
             raise ValueError(f"{option} names {listing(unknown)}, which is not an output.")
     warn_of_like_levels(inputs)
     by_output = outputs.observations(inputs, noise)
+    for observations in by_output:
+        warn_if_input(observations)
     options = [
         with_family_of(y, _options_of(name, given)) for name, y in zip(outputs.names, by_output)
     ]

@@ -26,7 +26,7 @@ from ..inputs.distribution import DistributionInput
 from ..inputs.runs import Runs
 from ..support import checks
 from ..support.aliases import Responses, Table
-from ..support.messages import listing
+from ..support.messages import Message, Option, listing
 from ..transforms.box_cox import Transform
 from .curves import Curve, find_curves
 
@@ -134,6 +134,7 @@ def read_outputs(Y: Responses, index: pd.Index) -> Outputs:
     table = _as_table(Y, index)
     if not table.shape[1]:
         raise ValueError("Y has no columns; it needs at least one output.")
+    _check_for_errors(table)
     of_objects = [name for name, cells in table.items() if holds_objects(cells)]
     if not of_objects:
         columns = {
@@ -156,6 +157,25 @@ def read_outputs(Y: Responses, index: pd.Index) -> Outputs:
     mus[present] = DistributionInput.read(cells[present], name)
     y[present] = quantile_table(mus[present])
     return Outputs(LEVELS.tolist(), y, [None] * len(LEVELS), mus, str(name))
+
+
+def _check_for_errors(table: pd.DataFrame) -> None:
+    """The table from `run_design` has standard errors beside its outputs."""
+    errors = {name: error_column(name, table) for name in table}
+    if found := [label for name, label in errors.items() if label != name]:
+        outputs = [name for name in table if name not in found]
+        problem = f"The responses include standard errors, in {listing(found)}"
+        remedy = f"Give {listing(outputs)} alone"
+        if table[found].isna().all(axis=None):
+            raise ValueError(f"{problem}, which are empty. {remedy}.")
+        checks.warn(
+            Message(
+                "{problem}, which are fitted as outputs. {remedy}, and the errors as {noise}.",
+                problem=problem,
+                remedy=remedy,
+                noise=Option("noise"),
+            )
+        )
 
 
 def _as_table(Y: object, index: pd.Index) -> pd.DataFrame:

@@ -33,6 +33,11 @@ class Space(Mapping[Hashable, Any]):
             for name, part in inputs.items()
         }
         wrong = [name for name, part in self.items() if not _is_allowed(part)]
+        if calibrated := [name for name in wrong if hasattr(self[name], "__calibrated__")]:
+            raise TypeError(
+                f"Input {listing(calibrated)} is a Calibration, which a Space cannot hold. Hold it "
+                "at its posterior mean here, or give propagate a plain dict."
+            )
         if wrong:
             raise TypeError(
                 f"Input {listing(wrong)} must be an Interval, an Integer, a Choice, a "

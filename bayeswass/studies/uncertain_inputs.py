@@ -29,6 +29,7 @@ Inputs: TypeAlias = "Table | Calibration | tuple[Calibration, Table]"
 Columns: TypeAlias = dict[Hashable, np.ndarray]
 
 _MOST_DISTINCT = 4096  # Of a distribution input's values. More draws reuse them.
+_MOST_MOVED, _NOTABLE_DRAWS = 0.025, 0.1  # A share of a scatter; and an expected number of draws.
 
 
 class Source(NamedTuple):
@@ -44,7 +45,7 @@ class UncertainInputs:
     def __init__(
         self, predictors: Predictors, inputs: Inputs, n: int, rng: np.random.Generator
     ) -> None:
-        self._predictors, self._size = predictors, min(n, _MOST_DISTINCT)
+        self._predictors, self._n, self._size = predictors, n, min(n, _MOST_DISTINCT)
         self._kinds = predictors.geometry.runs.kinds
         self._fixed: dict[Hashable, Any] = {}
         self.sources: list[Source] = []
@@ -122,7 +123,9 @@ class UncertainInputs:
             self.sources.append(Source(name, at, is_epistemic=isinstance(value, Measured)))
         elif noun == "number" and (is_scipy(value) or isinstance(value, Distribution)):
             scatter = value if hasattr(value, "ppf") else as_distribution(value, f"Input {name!r}")
-            self.sources.append(Source(name, lambda u: {name: scatter.ppf(u)}))
+            is_logged = name in self._predictors.geometry.log
+            least = self._least_level(name, float(scatter.cdf(0))) if is_logged else 0.0
+            self.sources.append(Source(name, lambda u: {name: scatter.ppf(u.clip(least))}))
         elif pd.api.types.is_list_like(value):
             if not len(value):
                 raise ValueError(f"inputs has no values of {name!r}.")
@@ -136,6 +139,19 @@ class UncertainInputs:
             self._fixed[name] = (
                 as_distribution(value, f"Input {name!r}") if is_scipy(value) else value
             )
+
+    def _least_level(self, name: Hashable, share: float) -> float:
+        """A scatter's lowest draws are moved up, if this share of it has no logarithm."""
+        problem = (
+            f"{100 * share:.2g}% of the scatter of {name!r} is at or below zero, and the fit has "
+            "that input on a log scale"
+        )
+        remedy = "Give a scatter that stays positive, such as a lognormal, or fit with log=[]."
+        if share > _MOST_MOVED:
+            raise ValueError(f"{problem}. {remedy}")
+        if share * self._n > _NOTABLE_DRAWS:
+            checks.warn(f"{problem}, so those draws are moved just above zero. {remedy}")
+        return 2 * share
 
 
 def _parts(inputs: Inputs) -> tuple[Mapping[Any, Any] | pd.DataFrame, list[Calibrated]]:

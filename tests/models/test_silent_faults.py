@@ -189,3 +189,32 @@ def test_emulate_chooses_for_an_output_that_a_dict_leaves_out():
     assert "binomial family" in repr(fit.model)
     assert_allclose(fit.predict(NEW)["margin"], alone.predict(NEW), atol=1e-6)
     assert alone.predict(NEW)["lower"].min() >= 0
+
+
+def test_a_response_among_the_inputs():
+    table = X.assign(wait=Y)
+    with pytest.warns(UserWarning, match="'wait' is the response itself"):
+        bw.WassersteinGP(table, table["wait"])
+    with pytest.warns(UserWarning, match="'wait' is the response itself"):
+        bw.MultiOutputGP(table, {"wait": Y, "cost": Y**2})
+    bw.MultiOutputGP(X, {"wait": Y, "served": X["x"]})
+
+
+def test_standard_errors_among_the_responses():
+    def simulator(x, mu, rng):
+        return rng.normal(x + mu.mean(), 0.1)
+
+    with pytest.raises(ValueError, match=r"in 'se', which are empty\. Give 'y' alone"):
+        bw.emulate(X, bw.run_design(simulator, X, **QUIET))
+    with pytest.warns(UserWarning, match="in 'se', which are fitted as outputs"):
+        bw.MultiOutputGP(X, bw.run_design(simulator, X, 3, **QUIET), noise="estimate")
+
+
+def test_a_scatter_that_reaches_zero_on_a_log_scale():
+    runs = pd.DataFrame({"x": np.geomspace(0.05, 3, 20)})
+    fit = bw.WassersteinGP(runs, np.log(runs["x"]), log=["x"]).fit_map()
+    with pytest.warns(UserWarning, match="0.13% of the scatter of 'x' is at or below zero"):
+        result = bw.propagate(fit, {"x": stats.norm(1.2, 0.4)}, **QUIET)
+    assert_allclose(result.probability(below=0)["mean"], stats.norm.cdf(-0.5), atol=0.002)
+    with pytest.raises(ValueError, match=r"16% of the scatter.*lognormal"):
+        bw.propagate(fit, {"x": stats.norm(1, 1)})

@@ -174,6 +174,8 @@ def test_optimize_says_what_to_do_with_a_calibration(mle):
     for space in (result, {"x": result, "mu": SPACE["mu"]}):
         with pytest.raises(TypeError, match="posterior means"):
             bw.optimize(mle, space)
+    with pytest.raises(TypeError, match="posterior mean here"):
+        bw.Space({"x": result, "mu": SPACE["mu"]})
 
 
 @pytest.mark.slow
