@@ -86,9 +86,11 @@ def _differing_in_replicates(X: pd.DataFrame) -> list[Hashable]:
     codes = pd.DataFrame({j: pd.factorize(X[name])[0] for j, name in enumerate(X.columns)})
     counts = codes.nunique().to_numpy()
     for first in range(len(counts) - 1, 1, -1):
-        sizes = codes.iloc[:, :first].value_counts()
-        is_replicated = _LEAST_RUNS <= len(sizes) == counts[:first].max() and sizes.median() > 1
-        if is_replicated and (counts[:first] > 1).sum() > 1 and counts[first:].min() > sizes.max():
+        groups = codes.groupby(list(range(first)))
+        sizes, within = groups.size(), groups.nunique()
+        are_runs = _LEAST_RUNS <= len(sizes) == counts[:first].max()
+        differ = (within.max() > 1).all() and counts[first:].min() > sizes.max()
+        if are_runs and (counts[:first] > 1).sum() > 1 and sizes.median() > 1 and differ:
             return list(X.columns[first:])
     return []
 

@@ -232,6 +232,7 @@ def test_a_forgotten_response_is_noticed_among_replicates(run):
     X, rng = SPACE.sample(12, seed=0), np.random.default_rng(0)
     rows = X.loc[X.index.repeat(3)]
     y, count, cost = rng.normal(respond(rows), 0.1), rng.poisson(9, 36), rng.random(36)
+    rows = rows.assign(speed=rng.random(12).repeat(3))
     bw.write_runs(rows.assign(count=count, y=y, cost=cost), "runs.csv")
     line = "fit runs.csv --response y --noise estimate --trend constant --method map --out f.nc"
     assert "'count', 'cost' is taken for an input" in run(line)[2]
