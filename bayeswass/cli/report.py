@@ -54,12 +54,14 @@ def page(fit: AnyFit, title: str, seed: int | None, *, with_posterior: bool) -> 
     if "posterior" in fits:
         parameters = parameters.join(fits["posterior"].summary()[_POSTERIOR_COLUMNS], how="right")
     said = [worded(w.message, as_flag) for w in caught if w.category is UserWarning]
+    description = repr(fit.model).splitlines()
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
         title=title,
         version=__version__,
         verdicts=verdicts,
-        model=[line.strip() for line in repr(fit.model).splitlines()],
+        models=[line for line in description if not line.startswith(" ")],
+        choices=[line.strip() for line in description if line.startswith(" ")],
         headlines=[line for each in fits.values() for line in _headlines(each)],
         warnings=dict.fromkeys(map(str, said)),
         folds=folds,
