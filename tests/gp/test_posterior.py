@@ -169,7 +169,7 @@ def test_simulation_based_calibration(noise):
     priors = stated_priors() | {"gamma": pm.Normal.dist(0, 1)}
     if noise:
         priors["noise"] = pm.HalfNormal.dist(0.3)
-    U = bw.WassersteinGP(X, X["x"], knots=3)._gp.u.T
+    U = bw.WassersteinGP(X, respond(X), knots=3)._gp.u.T
     ranks = []
     for _ in range(studies):
         truth = {
