@@ -85,9 +85,9 @@ def _p_of_line(
     that it leaves, by an F test, though never against less than the errors that are not estimated.
     """
     mean, loadings, covariances, variances = moments
-    own = Moments(mean[:, columns], loadings[:, columns], covariances, variances[:, columns])
-    normal, present = FactorNormal(own), np.isfinite(own.variances)
-    residuals, predictions = y[:, columns] - own.mean, predictions[:, columns]
+    part = Moments(mean[:, columns], loadings[:, columns], covariances, variances[:, columns])
+    normal, present = FactorNormal(part), np.isfinite(part.variances)
+    residuals, predictions = y[:, columns] - part.mean, predictions[:, columns]
     regressors = [present * units[columns]]
     if np.ptp(predictions[present]) > 1e-9 * np.abs(predictions[present]).max():
         regressors.append(present * (predictions - predictions[present].mean()))
@@ -100,7 +100,7 @@ def _p_of_line(
     if df < 1:
         return p_value
     left = ((residuals * normal.solve(residuals)).sum() - explained) / df
-    least = 1 - np.mean(estimated[columns] / own.marginal_variances(), where=present)
+    least = 1 - np.mean(estimated[columns] / part.marginal_variances(), where=present)
     return min(p_value, fdtrc(terms, df, explained / terms / max(left, least, 1e-12)))
 
 
